@@ -1,0 +1,95 @@
+"""What a method is given, and what it gives back."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import Blur, dot
+from restore_cli.imaging.unobserved import Unobserved, gradient_penalty
+from restore_cli.specs import Count, NonNegative, Positive, Spec
+
+
+@dataclass
+class Problem:
+    """A periodic deconvolution, on a scale where the data's range is 255."""
+
+    observed: Array
+    """float32, (1 or 3, height, width). Unobserved pixels hold their most likely values."""
+    blur: Blur
+    sigma: float
+    """The noise's standard deviation; for correlated noise, that of equally harmful white noise."""
+    correlated: bool = False
+    noise_map: Array | None = None
+    """σ at each pixel, (1, height, width), where it depends on the signal."""
+    unobserved: Unobserved | None = None
+    ceiling: float = np.inf
+    """The scene's greatest possible value, where that is known."""
+    whole: bool = True
+    """False for one tile of a larger image."""
+
+    def refresh(self, estimate: Array, steps: int = 3) -> None:
+        """Bring the unobserved pixels in line with a better estimate of the scene."""
+        if self.unobserved is not None:
+            penalty = gradient_penalty(self.blur.grid, self.sigma, contrast=6)
+            self.unobserved.complete(self.observed, self.blur, penalty, steps, self.blur(estimate))
+
+    def seen(self, image: Array) -> Array:
+        """A copy that is zero at the unobserved pixels."""
+        return image if self.unobserved is None else image * ~self.unobserved.mask
+
+    @property
+    def count(self) -> int:
+        """The number of observed samples."""
+        missing = 0 if self.unobserved is None else len(self.unobserved.index)
+        return max(1, self.observed.size - missing)
+
+    def mean_square(self, image: Array) -> float:
+        """Over the observed pixels."""
+        return dot(self.seen(image), image) / self.count
+
+
+@dataclass
+class Step:
+    """One iterate. The method must not change `estimate` after yielding it."""
+
+    estimate: Array
+    quantities: Mapping[str, float] = field(default_factory=dict)
+    """The method's own columns of the history."""
+    settled: bool = False
+    """The method's own reason to stop, which a tolerance from the user replaces."""
+    iterations: int = 1
+    """How many iterations this step stands for."""
+
+
+class Stop(Spec, frozen=True):
+    """When to stop, at the latest."""
+
+    max_iterations: Count | None = None
+    tolerance: NonNegative | None = None
+    """On ‖Δx‖² / ‖x‖². 0 never stops early."""
+    max_seconds: Positive | None = None
+
+
+class Method(Spec, frozen=True):
+    """A method and its parameters. The first line of a subclass's docstring is its summary."""
+
+    non_negative: ClassVar[bool] = False
+    """Signed scenes are shifted above zero for it."""
+    masks_impulses: ClassVar[bool] = True
+    bytes_per_sample: ClassVar[int] = 100
+    """Peak working memory, which sets the size of tiles."""
+
+    def settle(self, problem: Problem) -> Self:
+        """Fill in the parameters left to `auto`. Called once for all tiles of an image."""
+        return self
+
+    def stop(self, problem: Problem) -> Stop:
+        """The default limits."""
+        return Stop(max_iterations=200)
+
+    def iterate(self, problem: Problem) -> Iterator[Step]:
+        """Yield ever better estimates. The loop in `methods.loop` decides when to stop."""
+        raise NotImplementedError

@@ -1,0 +1,65 @@
+"""The one iteration loop: stopping, history, progress and the check for divergence."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from restore_cli.errors import InputError
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import dot
+from restore_cli.methods.base import Method, Problem, Stop
+
+Row = dict[str, float]
+Watcher = Callable[[Row, Array, int | None], None]
+"""Sees each row of the history, its estimate, and the limit on iterations."""
+
+DIVERGED = 1e6
+"""An estimate with this many times the observation's energy is no picture."""
+
+
+class Solution(NamedTuple):
+    estimate: Array
+    iterations: int
+    stopped_by: str
+
+
+def solve(method: Method, problem: Problem, stop: Stop, watch: Watcher | None = None) -> Solution:
+    """Run a settled method until `stop`, or its own default, says to."""
+    default = method.stop(problem)
+    limit = stop.max_iterations or default.max_iterations
+    tolerance = default.tolerance if stop.tolerance is None else stop.tolerance
+    estimate, done, reason = problem.observed, 0, "finished"
+    bound = DIVERGED * (dot(estimate, estimate) + estimate.size)
+    started = time.perf_counter()
+    with np.errstate(all="ignore"):  # overflow is reported below, as divergence
+        for step in method.iterate(problem):
+            if done and limit and done + step.iterations > limit:
+                return Solution(estimate, done, "max_iterations")
+            done += step.iterations
+            energy = dot(step.estimate, step.estimate)
+            if not energy <= bound:
+                raise InputError(
+                    f"the method diverged at iteration {done}; "
+                    "check the PSF, the noise level and any --set values"
+                )
+            difference, estimate = step.estimate - estimate, step.estimate
+            change = dot(difference, difference) / (energy or 1.0)
+            del difference
+            seconds = time.perf_counter() - started
+            if watch:
+                row = {"iteration": done, "seconds": seconds, "change": change}
+                watch(row | dict(step.quantities), estimate, limit)
+                started = time.perf_counter() - seconds  # watching is not the method's time
+            reasons = {
+                "tolerance": bool(tolerance and change <= tolerance),
+                "settled": step.settled and stop.tolerance is None,
+                "max_iterations": done + step.iterations > (limit or math.inf),
+                "max_seconds": seconds >= (stop.max_seconds or math.inf),
+            }
+            if any(reasons.values()):
+                reason = next(name for name, holds in reasons.items() if holds)
+                break
+    return Solution(estimate, done, reason)

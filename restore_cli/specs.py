@@ -1,0 +1,141 @@
+"""Text such as `gaussian:sigma=2`, and mappings from configs, as checked and frozen objects."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+
+from restore_cli.errors import UsageError
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+NonNegative = Annotated[float, msgspec.Meta(ge=0)]
+Count = Annotated[int, msgspec.Meta(ge=1)]
+
+
+class Spec(msgspec.Struct, frozen=True):
+    """Base of every group of settings."""
+
+
+S = TypeVar("S", bound=Spec)
+
+
+def unknown(what: str, name: str, choices: Iterable[str]) -> UsageError:
+    """The error for a name that is not among `choices`, with the nearest that is."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(name, known, n=1)
+    hint = f"did you mean '{nearest[0]}'?" if nearest else f"known: {', '.join(known) or 'none'}"
+    return UsageError(f"unknown {what} '{name}'; {hint}")
+
+
+def key_of(text: object) -> str:
+    """A key in its one spelling: `Max-Iterations` is `max_iterations`."""
+    return str(text).strip().lower().replace("-", "_")
+
+
+def pairs(items: Iterable[str], what: str) -> dict[str, str]:
+    """Parse `KEY=VALUE` items."""
+    parsed = {}
+    for item in items:
+        key, equals, value = item.partition("=")
+        if not (equals and key.strip() and value.strip()):
+            raise UsageError(f"{what}: expected KEY=VALUE, got '{item}'")
+        parsed[key_of(key)] = value.strip()
+    return parsed
+
+
+def _readings(value: object) -> list[object]:
+    """What a value may mean, the most literal first."""
+    if hasattr(value, "item"):  # a NumPy scalar
+        value = value.item()
+    if isinstance(value, bool):
+        return [value]
+    if isinstance(value, str):
+        word = value.strip().lower()
+        switch = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+        try:
+            return [*_readings(float(word)), value]
+        except ValueError:
+            return [value, word, *([switch[word]] if word in switch else [])] + (
+                [None] if word == "auto" else []
+            )
+    if isinstance(value, int | float):
+        return [value, *([int(value)] if value == int(value) else [])] if math.isfinite(value) else []
+    return [value]
+
+
+def expectation(kind: Any) -> str:
+    """A field's type in a user's words."""
+
+    def words(info: msgspec.inspect.Type) -> str:
+        match info:
+            case msgspec.inspect.Metadata():
+                return words(info.type)
+            case msgspec.inspect.UnionType():
+                return " or ".join(filter(None, map(words, info.types)))
+            case msgspec.inspect.LiteralType():
+                return "|".join(map(str, info.values))
+            case msgspec.inspect.BoolType():
+                return "true|false"
+            case msgspec.inspect.IntType() | msgspec.inspect.FloatType():
+                noun = "a number" if isinstance(info, msgspec.inspect.FloatType) else "an integer"
+                limits = {">": info.gt, ">=": info.ge, "<": info.lt, "<=": info.le}
+                given = [f"{sign} {limit:g}" for sign, limit in limits.items() if limit is not None]
+                return f"{noun} {' and '.join(given)}".strip()
+            case msgspec.inspect.NoneType():
+                return ""
+        return re.sub("Type$", "", type(info).__name__).lower()
+
+    return words(msgspec.inspect.type_info(kind))
+
+
+def build(cls: type[S], values: Mapping[Any, object], what: str) -> S:
+    """Make a `cls` from loosely typed values, refusing unknown keys and wrong values."""
+    fields = {field.name: field for field in msgspec.structs.fields(cls)}
+    checked = {}
+    for raw_key, value in values.items():
+        key = key_of(raw_key)
+        if key not in fields:
+            raise unknown(f"{what} key", str(raw_key), fields)
+        for reading in _readings(value):
+            try:
+                checked[key] = msgspec.convert(reading, fields[key].type)
+                break
+            except msgspec.ValidationError:
+                continue
+        else:
+            raise UsageError(f"{what}: {key} must be {expectation(fields[key].type)}, not {value!r}")
+    for name, field in fields.items():
+        if field.required and name not in checked:
+            raise UsageError(f"{what} needs {name}=...")
+    return cls(**checked)
+
+
+def parse_kind(spec: str | Mapping[Any, object], kinds: Mapping[str, type[S]], what: str) -> S:
+    """Parse `kind:key=value,...`, or a mapping with a `kind` key."""
+    values: dict[str, object]
+    if isinstance(spec, str):
+        name, _, rest = spec.partition(":")
+        values = dict(pairs(rest.split(","), f"{what} '{spec}'")) if rest.strip() else {}
+    else:
+        values = {key_of(key): value for key, value in spec.items()}
+        if "kind" not in values:
+            raise UsageError(f"{what} needs a 'kind': one of {', '.join(kinds)}")
+        name = str(values.pop("kind"))
+    name = name.strip().lower()
+    if name not in kinds:
+        raise unknown(f"{what} kind", name, kinds)
+    return build(kinds[name], values, f"{what} {name}")
+
+
+def format_kind(spec: Spec, kinds: Mapping[str, type[Spec]]) -> str:
+    """The inverse of `parse_kind`, leaving out defaults."""
+    name = next(name for name, cls in kinds.items() if type(spec) is cls)
+    given = [
+        f"{field.name}={getattr(spec, field.name)}".removesuffix(".0")
+        for field in msgspec.structs.fields(spec)
+        if getattr(spec, field.name) != field.default
+    ]
+    return f"{name}:{','.join(given)}" if given else name

@@ -1,0 +1,55 @@
+"""How many threads the work at hand may use. No result depends on that number."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def available() -> int:
+    """The limit in force, or else the cores that this process may run on."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _limit.get() or cores or 1
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """Hold the work inside to `threads` threads."""
+    token = _limit.set(max(1, threads))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None) -> Iterator[R]:
+    """Like `map`, in order, with the threads shared among up to `at_once` items."""
+    items, threads = list(items), available()
+    workers = min(threads, len(items), at_once or threads)
+    if workers <= 1:
+        yield from map(work, items)
+        return
+
+    def share(item: T) -> R:
+        with limited(threads // workers):
+            return work(item)
+
+    pool = ThreadPoolExecutor(workers)
+    pending: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(share, item))
+            if len(pending) > workers:  # finished results must not pile up in memory
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

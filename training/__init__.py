@@ -1,0 +1,1 @@
+"""Training and export of the learned method's networks. Not installed with the package."""

@@ -1,0 +1,111 @@
+"""Sharp crops to learn from: photographs, and generated scientific images, shapes and text."""
+
+import string
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+from scipy.ndimage import gaussian_filter
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.psf import trace
+
+HELD_OUT = 10
+"""Every tenth photograph is for validation only."""
+
+
+def photo_paths(data: Path, *, validation: bool) -> list[Path]:
+    paths = sorted((data / "training").glob("*/*.png"))
+    if not paths:
+        raise SystemExit(f"no images under {data / 'training'}")
+    return [path for i, path in enumerate(paths) if (i % HELD_OUT == 3) == validation]
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def stars(rng: np.random.Generator, size: int) -> Array:
+    """Points or small spots of very unequal brightness, on a dark and sometimes cloudy sky."""
+    count = int(log_uniform(rng, 1, 120))
+    rows, columns = rng.uniform(-size / 2, size / 2, (2, count))
+    field = trace(rows, columns, size, rng.pareto(rng.uniform(0.8, 3), count) + 0.2)
+    field = gaussian_filter(field, rng.choice([0, 0.5, rng.uniform(0.5, 3)]), mode="wrap")
+    field *= log_uniform(rng, 100, 3000) / field.max()
+    cloud = gaussian_filter(rng.normal(size=(size, size)), rng.uniform(3, 12), mode="wrap")
+    return field + np.maximum(cloud, 0) / cloud.std() * rng.choice([0, rng.uniform(0, 20)])
+
+
+def filaments(rng: np.random.Generator, size: int) -> Array:
+    """Thin bright curves, as in a stained cytoskeleton."""
+    field = np.zeros((size, size))
+    for _ in range(rng.integers(1, 10)):
+        heading = rng.uniform(0, 7) + np.cumsum(rng.normal(0, 0.04, 2 * size))
+        path = np.cumsum([np.sin(heading), np.cos(heading)], axis=1) / 2
+        path += rng.uniform(-size / 2, size / 2, (2, 1)) - path.mean(axis=1, keepdims=True)
+        field += trace(path[0], path[1], size, rng.uniform(0.2, 1))
+    field = gaussian_filter(field, rng.uniform(0.3, 1.5))
+    return field * rng.uniform(80, 400) / max(field.max(), 1e-6)
+
+
+def leaves(rng: np.random.Generator, size: int) -> Array:
+    """Overlapping disks, polygons and bars of all sizes: sharp edges at every contrast."""
+    side = 3 * size
+    canvas = Image.new("RGB", (side, side), tuple(rng.integers(0, 256, 3)))
+    draw = ImageDraw.Draw(canvas)
+    for radius in sorted((log_uniform(rng, 4, side / 2) for _ in range(30)), reverse=True):
+        centre = rng.uniform(0, side, 2)
+        colour = tuple(np.clip(rng.uniform(0, 255) + rng.normal(0, 25, 3), 0, 255).astype(int))
+        corners = [tuple(centre + rng.normal(0, radius, 2)) for _ in range(3)]
+        match rng.integers(3):
+            case 0:
+                draw.circle(tuple(centre), radius, colour)
+            case 1:
+                draw.polygon(corners, colour)
+            case _:
+                draw.line(corners[:2], colour, int(rng.integers(2, 12)))
+    return np.asarray(canvas.reduce(3), float).transpose(2, 0, 1)
+
+
+def text(rng: np.random.Generator, size: int) -> Array:
+    """Lines of print, slightly tilted."""
+    height = int(rng.integers(9, 40))
+    paper, ink = rng.permutation([int(rng.integers(150, 256)), int(rng.integers(0, 90))])
+    canvas = Image.new("L", (size + 16, size + 16), int(paper))
+    letters = list(string.ascii_letters + string.digits + " " * 10)
+    lines = ["".join(rng.choice(letters, 2 * size // height + 2)) for _ in range(size // height + 1)]
+    ImageDraw.Draw(canvas).text((0, 0), "\n".join(lines), int(ink), ImageFont.load_default(height))
+    tilted = canvas.rotate(rng.normal(0, 4), Image.Resampling.BICUBIC)
+    return np.asarray(tilted, float)[8:-8, 8:-8]
+
+
+class Scenes:
+    """Draws (channels, size, size) crops on the 0..255 scale."""
+
+    def __init__(self, paths: list[Path], channels: int) -> None:
+        self.channels = channels
+        self.photos = []
+        for path in paths:
+            photo = Image.open(path).convert("RGB" if channels == 3 else "L")
+            for scale in (1, 0.7, 0.5) if "-sc" not in path.parent.name else (0.7,):
+                shape = (round(photo.width * scale), round(photo.height * scale))
+                resized = np.asarray(photo.resize(shape, Image.Resampling.LANCZOS))
+                self.photos.append(np.atleast_3d(resized).transpose(2, 0, 1))
+
+    def _crop(self, rng: np.random.Generator, size: int) -> Array:
+        photo = self.photos[rng.integers(len(self.photos))]
+        top, left = (rng.integers(side - size + 1) for side in photo.shape[1:])
+        return photo[:, top : top + size, left : left + size].astype(np.float32)
+
+    def photo(self, rng: np.random.Generator, size: int) -> Array:
+        """The busier of two crops: flat ones teach little."""
+        return max(self._crop(rng, size), self._crop(rng, size), key=lambda c: c[0].std())
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        makers = [self.photo, stars, filaments, leaves, text]
+        scene = makers[rng.choice(5, p=[0.85, 0.06, 0.02, 0.05, 0.02])](rng, size)
+        if scene.ndim == 2:
+            scene = scene * rng.uniform(1 - 0.2 * (self.channels - 1), 1, (self.channels, 1, 1))
+        scene = np.rot90(scene[: self.channels], rng.integers(4), (1, 2))
+        scene = scene[:, :: rng.choice([1, -1])] * rng.uniform(0.8, 1.25)
+        return np.ascontiguousarray(scene, np.float32)

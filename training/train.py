@@ -1,0 +1,153 @@
+"""Train a network: python -m training.train runs/grey.pt --steps 30000
+
+Run the same command again to resume. Every batch follows from the seed and the step's number.
+"""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from restore_cli.imaging import psf
+from restore_cli.imaging.blur import Blur
+from training.degradations import Example, degrade
+from training.network import Unrolled
+from training.scenes import Scenes, photo_paths
+
+CHECKPOINT_EVERY = 500
+
+
+def stack(examples: list[Example]) -> list[Tensor]:
+    return [torch.from_numpy(np.stack(field)) for field in zip(*examples, strict=True)]
+
+
+def validation_sets(scenes: Scenes) -> dict[str, list[Tensor]]:
+    """Held-out photographs under everything that training sees, and under plain white noise."""
+    rng = np.random.default_rng(0)
+    mixed = [degrade(rng, scenes.photo(rng, 128)) for _ in range(36)]
+    cases = [(psf.Gaussian(1.5), 2), (psf.Disk(4), 1), (psf.Shake(), 2), (psf.Gaussian(0.6), 8)]
+    white = []
+    for shape, sigma in cases * 9:
+        scene, blur = scenes.photo(rng, 128), Blur(shape.render(), (128, 128))
+        observed = blur(scene) + sigma * rng.standard_normal(scene.shape, np.float32)
+        noise, no = np.full((1, 128, 128), sigma, "f4"), np.zeros((1, 1, 1), "f4")
+        white.append(Example(scene, observed, blur.transfer[None], noise, no))
+    return {"mixed": stack(mixed), "white": stack(white)}
+
+
+@torch.no_grad()
+def psnr(network: Unrolled, batch: list[Tensor]) -> float:
+    with torch.compiler.set_stance("force_eager"):
+        error = (network(*batch[1:])[-1] - batch[0])[..., 8:-8, 8:-8]
+    return float((10 * torch.log10(255**2 / (error.square().mean((1, 2, 3)) + 1))).mean())
+
+
+def loss_of(estimates: list[Tensor], scene: Tensor) -> Tensor:
+    """The logarithm makes a decibel worth the same on every crop."""
+    losses = [torch.log((x - scene).square().mean((1, 2, 3)) + 2).mean() for x in estimates]
+    return losses[-1] + 0.05 * sum(losses[:-1])
+
+
+class Muon(torch.optim.Optimizer):
+    """Momentum whose every update is made near-orthogonal (Jordan et al., 2024).
+
+    PyTorch's own takes only matrices, one at a time; this batches convolutions by shape.
+    """
+
+    def __init__(self, weights: list[Tensor], lr: float) -> None:
+        shapes = sorted({weight.shape for weight in weights})
+        groups = [{"params": [w for w in weights if w.shape == shape]} for shape in shapes]
+        super().__init__(groups, {"lr": lr})
+
+    @torch.no_grad()
+    def step(self) -> None:
+        for group in self.param_groups:
+            weights = group["params"]
+            gradient = torch.stack([weight.grad.flatten(1) for weight in weights])
+            momentum = self.state[weights[0]].setdefault("momentum", torch.zeros_like(gradient))
+            update = gradient.lerp(momentum.lerp_(gradient, 0.05), 0.95)
+            update = (update / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).bfloat16()
+            for _ in range(5):
+                gram = update @ update.mT
+                update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+            for weight, change in zip(weights, update, strict=True):
+                weight.mul_(1 - 0.02 * group["lr"]).sub_(change.view(weight.shape), alpha=group["lr"])
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("--data", type=Path, default=os.environ.get("RESTORE_CLI_DATA"))
+    parser.add_argument("--start-from", type=Path, help="a grey checkpoint, for a colour network")
+    parser.add_argument("--compile", action="store_true", help="faster; needs a C++ compiler")
+    defaults = {"channels": 1, "stages": 5, "width": 32, "depth": 2, "steps": 30000, "batch": 8}
+    defaults |= {"crop": 64, "rate": 0.008, "seed": 0, "threads": 1}
+    for name, default in defaults.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    args = parser.parse_args()
+    if args.data is None:
+        parser.error("give --data, or set RESTORE_CLI_DATA")
+    return args
+
+
+def main() -> None:
+    args = arguments()
+    torch.manual_seed(args.seed)
+    torch.set_num_threads(args.threads)
+    torch.set_flush_denormal(True)
+    shape = {name: getattr(args, name) for name in ("channels", "stages", "width", "depth")}
+    network = Unrolled(**shape).to(memory_format=torch.channels_last)
+    inner = [w for name, w in network.named_parameters() if w.ndim == 4 and "tail" not in name]
+    tails = [stage.tail.weight for stage in network.stages]
+    optimisers = [
+        Muon(inner, args.rate),
+        torch.optim.Adam(
+            [{"params": tails}, {"params": [network.penalties], "lr": args.rate}],
+            args.rate / 10,
+            betas=(0.9, 0.99),
+        ),
+    ]
+    groups = [(group, group["lr"]) for each in optimisers for group in each.param_groups]
+    done = 0
+    if args.checkpoint.exists():
+        saved = torch.load(args.checkpoint)
+        network.load_state_dict(saved["network"])
+        for optimiser, state in zip(optimisers, saved["optimisers"], strict=True):
+            optimiser.load_state_dict(state)
+        live = [group for each in optimisers for group in each.param_groups]
+        groups = [(group, rate) for group, (_, rate) in zip(live, groups, strict=True)]
+        done = saved["step"]
+    elif args.start_from:
+        network.adopt(torch.load(args.start_from)["network"])
+    if args.compile:
+        for stage in network.stages:
+            stage.compile(dynamic=False)
+
+    scenes = Scenes(photo_paths(args.data, validation=False), args.channels)
+    held_out = validation_sets(Scenes(photo_paths(args.data, validation=True), args.channels))
+    args.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    for step in range(done + 1, args.steps + 1):
+        rng = np.random.default_rng([args.seed, step])
+        batch = stack([degrade(rng, scenes.draw(rng, args.crop)) for _ in range(args.batch)])
+        network.zero_grad()
+        loss_of(network(*batch[1:]), batch[0]).backward()
+        for group, rate in groups:
+            group["lr"] = rate * min(step / 40, 1 - (step - 1) / args.steps)
+        if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+            for optimiser in optimisers:
+                optimiser.step()
+        if step % CHECKPOINT_EVERY == 0 or step == args.steps:
+            states = [optimiser.state_dict() for optimiser in optimisers]
+            saved = {"shape": shape, "network": network.state_dict(), "optimisers": states}
+            torch.save(saved | {"step": step}, partial := args.checkpoint.with_suffix(".part"))
+            partial.replace(args.checkpoint)
+            scores = "  ".join(f"{name} {psnr(network, s):.3f} dB" for name, s in held_out.items())
+            print(f"step {step}  {scores}  {time.process_time():.0f} s of CPU", flush=True)
+
+
+if __name__ == "__main__":
+    main()
