@@ -62,7 +62,9 @@ def _readings(value: object) -> list[object]:
                 [None] if word == "auto" else []
             )
     if isinstance(value, int | float):
-        return [value, *([int(value)] if value == int(value) else [])] if math.isfinite(value) else []
+        return (
+            [value, *([int(value)] if value == int(value) else [])] if math.isfinite(value) else []
+        )
     return [value]
 
 
@@ -106,7 +108,9 @@ def build(cls: type[S], values: Mapping[Any, object], what: str) -> S:
             except msgspec.ValidationError:
                 continue
         else:
-            raise UsageError(f"{what}: {key} must be {expectation(fields[key].type)}, not {value!r}")
+            raise UsageError(
+                f"{what}: {key} must be {expectation(fields[key].type)}, not {value!r}"
+            )
     for name, field in fields.items():
         if field.required and name not in checked:
             raise UsageError(f"{what} needs {name}=...")

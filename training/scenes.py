@@ -73,7 +73,9 @@ def text(rng: np.random.Generator, size: int) -> Array:
     paper, ink = rng.permutation([int(rng.integers(150, 256)), int(rng.integers(0, 90))])
     canvas = Image.new("L", (size + 16, size + 16), int(paper))
     letters = list(string.ascii_letters + string.digits + " " * 10)
-    lines = ["".join(rng.choice(letters, 2 * size // height + 2)) for _ in range(size // height + 1)]
+    lines = [
+        "".join(rng.choice(letters, 2 * size // height + 2)) for _ in range(size // height + 1)
+    ]
     ImageDraw.Draw(canvas).text((0, 0), "\n".join(lines), int(ink), ImageFont.load_default(height))
     tilted = canvas.rotate(rng.normal(0, 4), Image.Resampling.BICUBIC)
     return np.asarray(tilted, float)[8:-8, 8:-8]

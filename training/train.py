@@ -75,7 +75,9 @@ class Muon(torch.optim.Optimizer):
                 gram = update @ update.mT
                 update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
             for weight, change in zip(weights, update, strict=True):
-                weight.mul_(1 - 0.02 * group["lr"]).sub_(change.view(weight.shape), alpha=group["lr"])
+                weight.mul_(1 - 0.02 * group["lr"]).sub_(
+                    change.view(weight.shape), alpha=group["lr"]
+                )
 
 
 def arguments() -> argparse.Namespace:

@@ -27,8 +27,10 @@ class Problem:
     unobserved: Unobserved | None = None
     ceiling: float = np.inf
     """The scene's greatest possible value, where that is known."""
+    impulses: float = 0.0
+    """The fraction of salt-and-pepper pixels left in, for a method that does not mask them."""
     whole: bool = True
-    """False for one tile of a larger image."""
+    """False for a part of a larger image."""
 
     def refresh(self, estimate: Array, steps: int = 3) -> None:
         """Bring the unobserved pixels in line with a better estimate of the scene."""
@@ -80,7 +82,8 @@ class Method(Spec, frozen=True):
     """Signed scenes are shifted above zero for it."""
     masks_impulses: ClassVar[bool] = True
     bytes_per_sample: ClassVar[int] = 100
-    """Peak working memory, which sets the size of tiles."""
+    bytes_per_pixel: ClassVar[int] = 30
+    """Peak working memory, for each channel and besides, which sets the size of tiles."""
 
     def settle(self, problem: Problem) -> Self:
         """Fill in the parameters left to `auto`. Called once for all tiles of an image."""

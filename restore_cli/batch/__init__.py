@@ -1,0 +1,1 @@
+"""Inputs become jobs, which run here or on a Dask cluster."""

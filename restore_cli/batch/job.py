@@ -1,0 +1,74 @@
+"""One job: read a file, compute, write the result."""
+
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from restore_cli import files, operations, threads
+from restore_cli.config import Settings
+from restore_cli.errors import InputError, RestoreError, cause_of
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
+from restore_cli.pipeline.restore import Observer, Progress
+
+Record = dict[str, Any]
+"""A line of `--json`."""
+
+
+class Job(NamedTuple):
+    source: Path
+    target: Path
+    settings: Settings
+    format: str | None = None
+    """None keeps the input's."""
+    reference: Path | None = None
+    skip: bool = False
+
+    def record(self, status: str, **more: object) -> Record:
+        paths = {"input": str(self.source), "output": str(self.target)}
+        counts = {"iterations": 0} if self.settings.restoration else {}
+        return {**paths, "status": status, "seconds": 0.0, **counts, **more}
+
+
+def _references(job: Job, pictures: list[Picture]) -> list[Array] | None:
+    if job.reference is None:
+        return None
+    try:
+        truths = files.read(job.reference, job.settings.options.max_pixels)
+    except InputError as error:
+        raise InputError(f"reference {job.reference}: {error}") from error
+    planes = [plane for truth in truths for plane in truth.planes()]
+    if [p.shape for p in planes] != [p.shape for picture in pictures for p in picture.planes()]:
+        raise InputError(f"reference {job.reference} has another shape")
+    return planes
+
+
+def _work(job: Job, progress: Progress | None) -> Record:
+    settings, options = job.settings, job.settings.options
+    pictures = files.read(job.source, options.max_pixels)
+    name = job.format or pictures[0].format
+    files.check_fits(pictures, name, options.output_dtype)
+    if settings.restoration:
+        observer = Observer([] if options.history or options.plot else None, progress=progress)
+        results, record = operations.restored(
+            pictures, settings, observer, _references(job, pictures)
+        )
+        record |= {"history": observer.history} if observer.history is not None else {}
+    else:
+        results, record = operations.degraded(pictures, settings, job.source.name)
+    del pictures
+    record["warnings"] += files.write(job.target, results, name, options.quality)
+    return record | {"format": name, "dtype": results[0].pixels.dtype.name}
+
+
+def run(job: Job, thread_count: int = 1, progress: Progress | None = None) -> Record:
+    """Do the job. Whatever goes wrong is in the record."""
+    started = time.perf_counter()
+    try:
+        with threads.limited(thread_count):
+            record = job.record("done", **_work(job, progress))
+    except Exception as error:
+        expected = isinstance(error, RestoreError | MemoryError | OSError)
+        cause = cause_of(error) if expected else f"{type(error).__name__}: {cause_of(error)}"
+        record = job.record("failed", error=cause)
+    return record | {"seconds": round(time.perf_counter() - started, 4)}

@@ -1,0 +1,110 @@
+"""Run jobs in worker processes, so that a crash costs only its own file."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from restore_cli import files, threads
+from restore_cli.batch.job import Job, Record, run
+from restore_cli.errors import RestoreError
+from restore_cli.pipeline.restore import DEFAULT_MEMORY, RUNTIME, Progress
+
+LARGE = 4_000_000
+"""From this many pixels, images run apart from the small ones, so that none is left to one core."""
+
+Work = Callable[[Job, int, Progress | None], Record]
+
+
+def _serve(pipe: Connection, work: Work, thread_count: int, reports: bool) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        known = os.getppid()
+        while parent.is_alive() and os.getppid() == known:
+            parent.join(0.05)
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            progress = (lambda *state: pipe.send(state)) if reports else None
+            pipe.send(work(pipe.recv(), thread_count, progress))
+
+
+def _in_workers(
+    jobs: list[Job], count: int, thread_count: int, progress: Progress | None, work: Work
+) -> Generator[Record]:
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    waiting, processes, busy = deque(jobs), dict[Any, Any](), dict[Any, Job]()
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < count:
+                pipe = next((pipe for pipe in processes if pipe not in busy), None)
+                if pipe is None:
+                    pipe, theirs = context.Pipe()
+                    arguments = theirs, work, thread_count, progress is not None
+                    processes[pipe] = context.Process(target=_serve, args=arguments, daemon=True)
+                    processes[pipe].start()
+                    theirs.close()
+                busy[pipe] = waiting.popleft()
+                with suppress(OSError):  # a dead worker shows below
+                    pipe.send(busy[pipe])
+            for pipe in wait(list(busy)):
+                try:
+                    message = pipe.recv()
+                except (EOFError, OSError):
+                    (process := processes.pop(pipe)).join()
+                    how = signal.strsignal(-process.exitcode) if process.exitcode < 0 else "exited"
+                    message = busy[pipe].record("failed", error=f"its worker crashed ({how})")
+                if isinstance(message, dict):
+                    del busy[pipe]
+                    yield message
+                elif progress:
+                    progress(*message)
+    finally:
+        for process in processes.values():
+            process.kill()
+        for process in processes.values():
+            process.join()
+
+
+def _size(job: Job) -> tuple[int, int]:
+    try:
+        return files.measure(job.source)
+    except RestoreError:  # the job will say why
+        return 0, 0
+
+
+def _machine_memory() -> int:
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return 4 * DEFAULT_MEMORY
+
+
+def run_all(
+    jobs: list[Job], progress: Progress | None = None, work: Work = run
+) -> Generator[Record]:
+    """Records, as the jobs end. The cores are shared among as many workers as memory allows."""
+    if not jobs:
+        return
+    settings = jobs[0].settings
+    cores = settings.options.jobs or threads.available()
+    budget = settings.restoration.memory if settings.restoration else None
+    sized = [(job, *(_size(job) if len(jobs) > 1 else (0, 0))) for job in jobs]
+    for large in (False, True):
+        group = [entry for entry in sized if (entry[1] >= LARGE) == large]
+        if not group:
+            continue
+        samples = max(pixels * each for _, pixels, each in group)
+        need = min(RUNTIME + 160 * samples, max(budget or DEFAULT_MEMORY, RUNTIME + 8 * samples))
+        count = max(1, min(cores, len(group), (budget or _machine_memory() // 2) // need))
+        yield from _in_workers([entry[0] for entry in group], count, cores // count, progress, work)

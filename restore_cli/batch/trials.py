@@ -1,0 +1,125 @@
+"""One image restored in several ways, for `compare`."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from restore_cli import config, files, methods, operations
+from restore_cli.batch import local
+from restore_cli.batch.job import Job, Record, run
+from restore_cli.batch.plan import check_distinct
+from restore_cli.errors import InputError
+from restore_cli.estimation.options import Auto
+from restore_cli.evaluation import page
+from restore_cli.evaluation.pairs import Pair, Result, load
+from restore_cli.evaluation.score import Scoring, score
+from restore_cli.files import atomic, formats
+from restore_cli.files.picture import from_array
+from restore_cli.imaging.psf import Identity
+from restore_cli.pipeline.restore import Progress
+from restore_cli.specs import unknown
+
+
+def variants(
+    flags: dict[str, Any], names: list[str], params: dict[str, str], sweep: tuple[str, str] | None
+) -> dict[str, config.Settings]:
+    """The settings of each run, by its label."""
+    names = names or ([methods.DEFAULT] if sweep else methods.names())
+    known = {name: methods.load(name).__struct_fields__ for name in names}
+    for key in params:
+        if key not in (every := [field for fields in known.values() for field in fields]):
+            raise unknown("--set key", key, every)
+    runs = {}
+    for name in names:
+        for value in sweep[1].split(",") if sweep else [""]:
+            own = {key: given for key, given in params.items() if key in known[name]}
+            values = flags | {"method": name, "params": own}
+            if sweep:
+                (values if sweep[0] == "noise" else own)[sweep[0]] = value.strip()
+            label = f"{name} {sweep[0]}={value.strip()}" if sweep else name
+            runs[label] = config.settings(config.merged({}, values), restoring=True)
+    return runs
+
+
+class Comparison:
+    """Checks everything when it is made."""
+
+    def __init__(
+        self,
+        source: Path,
+        reference: Path | None,
+        folder: Path,
+        runs: dict[str, config.Settings],
+        how: Scoring,
+    ) -> None:
+        self.source, self.reference, self.how, self.index = (
+            source,
+            reference,
+            how,
+            folder / "index.html",
+        )
+        first = next(iter(runs.values()))
+        psf = first.psf
+        if isinstance(psf, Path):
+            psf = Path(str(psf).replace("{stem}", source.stem))
+        try:
+            pictures = files.read(source)
+            load(self._pair("", source), how)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from error
+        # A lossy format would add its own faults to what is being compared.
+        kind = "tiff" if pictures[0].lossy or first.options.dtype else pictures[0].format
+        suffix = formats.FORMATS[kind].suffixes[0]
+        targets = {label: folder / (re.sub(r"[^\w.=-]", "_", label) + suffix) for label in runs}
+        outputs = [(self.index, "the page"), *((path, label) for label, path in targets.items())]
+        check_distinct([source, *filter(None, [reference])], outputs)
+        for path, _ in outputs:
+            atomic.check_free(path, overwrite=first.options.overwrite)
+        if isinstance(psf, Auto):
+            from restore_cli.pipeline.blind import estimate_psf
+
+            psf = estimate_psf(pictures, psf, first.options.data_range).kernel
+        config.kernel_of(psf, first.options)
+        self.jobs = {
+            label: Job(source, targets[label], settings._replace(psf=psf), kind)
+            for label, settings in runs.items()
+        }
+
+    def _pair(self, label: str, candidate: Path) -> Pair:
+        reference = self.reference or self.source
+        return Pair(
+            label, {"candidate": candidate, "reference": reference, "degraded": self.source}
+        )
+
+    def run(self) -> Iterator[Result]:
+        """One at a time, so that their times compare."""
+        for label, job in self.jobs.items():
+            [record] = local.run_all([job], work=_warm_run)
+            scores = {"seconds": record["seconds"]}
+            if "error" in record:
+                yield Result(label, error=record["error"])
+            elif self.reference:
+                yield Result(label, score(load(self._pair(label, job.target), self.how)) | scores)
+            else:
+                yield Result(label, scores)
+
+    def page(self, results: list[Result]) -> str:
+        def views(result: Result) -> page.Views:
+            images = load(self._pair(result.name, self.jobs[result.name].target), self.how)
+            return page.Views(
+                images.candidate, images.reference if self.reference else None, images.degraded
+            )
+
+        return page.render(f"{self.source.name}: {len(results)} restorations", results, views)
+
+
+def _warm_run(job: Job, thread_count: int, progress: Progress | None) -> Record:
+    """Run a job after a tiny one, which takes the time to load and compile the method."""
+    tiny = from_array(np.random.default_rng(0).integers(0, 255, (16, 16), np.uint8))
+    with suppress(Exception):  # the real run reports it
+        operations.restored([tiny], job.settings._replace(psf=Identity()))
+    return run(job, thread_count, progress)

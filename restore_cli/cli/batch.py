@@ -1,0 +1,131 @@
+"""What `degrade` and `restore` share: plan the jobs, run them, and report."""
+
+import json
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Generator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from restore_cli import config
+from restore_cli.batch import local
+from restore_cli.batch.job import Job, Record
+from restore_cli.batch.plan import plan
+from restore_cli.cli.output import progress_bar, say, show_notes
+from restore_cli.errors import UsageError
+from restore_cli.files import atomic, formats
+
+STREAM = Path("-")
+
+
+def _plan_streams(
+    inputs: list[Path], output: Path, settings: config.Settings, spool: Path
+) -> list[Job]:
+    """Standard input and output go through files in the folder `spool`."""
+    if len(inputs) > 1 or inputs[0].is_dir():
+        raise UsageError("'-' takes exactly one image")
+    if settings.options.scheduler:
+        raise UsageError("a cluster cannot reach standard input or output")
+    if inputs == [STREAM]:
+        if sys.stdin.isatty():
+            raise UsageError("'-' reads an image from standard input, which is a terminal")
+        with (spool / "stdin").open("wb") as stream:
+            shutil.copyfileobj(sys.stdin.buffer, stream)
+        kind = formats.by_content(spool / "stdin")
+        suffix = formats.FORMATS[kind].suffixes[0] if kind else ""
+        inputs = [(spool / "stdin").rename(spool / f"stdin{suffix}")]
+    if output == STREAM and sys.stdout.isatty():
+        raise UsageError("'-o -' writes an image to standard output, which is a terminal")
+    return plan(inputs, spool / "out" if output == STREAM else output, settings)
+
+
+def _records(jobs: list[Job], settings: config.Settings, quiet: bool) -> Generator[Record]:
+    """Do the jobs under a progress bar: of images, or of one image's iterations or tiles."""
+    yield from (job.record("skipped") for job in jobs if job.skip)
+    todo, address = [job for job in jobs if not job.skip], settings.options.scheduler
+    single = len(todo) == 1 and not address
+    with progress_bar(None if single else len(todo), "step" if single else "image", quiet) as bar:
+
+        def advance(done: int, total: int | None) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        if address and todo:
+            from restore_cli.batch import cluster
+
+            records = cluster.run_all(todo, address)
+        else:
+            records = local.run_all(todo, advance if single and not bar.disable else None)
+        try:
+            with closing(records):
+                for record in records:
+                    bar.clear()
+                    yield record
+                    bar.update(not single)
+        finally:
+            atomic.clear_leftovers(job.target for job in jobs)
+
+
+def _write_histories(histories: dict[str, Any], options: config.Options) -> None:
+    if not histories:
+        return
+    from restore_cli.batch import history
+
+    for path, write in ((options.history, history.write_csv), (options.plot, history.write_plot)):
+        if path:
+            write(Path(path), dict(sorted(histories.items())))
+
+
+def run(flags: dict[str, Any], *, restoring: bool) -> int:
+    """The exit code."""
+    inputs, output, path = list(flags.pop("inputs")), flags.pop("output"), flags.pop("config")
+    as_json, quiet, dry_run = (bool(flags.pop(key)) for key in ("as_json", "quiet", "dry_run"))
+    values = config.merged(config.load(path) if path else {}, flags)
+    settings = config.settings(values, restoring=restoring)
+    if as_json and output == STREAM:
+        raise UsageError("--json and '-o -' both need standard output")
+    show_notes(quiet)
+    started, counts, histories, warned = time.perf_counter(), Counter[str](), {}, set()
+    with ExitStack() as stack:
+        if STREAM in (*inputs, output):
+            spool = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            jobs = _plan_streams(inputs, output, settings, spool)
+        else:
+            jobs = plan(inputs, output, settings)
+        planned = (job.record("skipped" if job.skip else "planned") for job in jobs)
+        records = planned if dry_run else _records(jobs, settings, quiet)
+        for record in stack.enter_context(closing(records)):
+            record["input"] = name = "-" if inputs == [STREAM] else record["input"]
+            counts[record["status"]] += 1
+            if "history" in record:
+                histories[name] = record.pop("history")
+            if "error" in record:
+                say("error", f"{name}: {record['error']}")
+            for warning in record.get("warnings", []):
+                about_psf = warning.startswith("PSF ")
+                if not quiet and not (about_psf and warning in warned):
+                    say("warning", warning if about_psf else f"{name}: {warning}")
+                warned.add(warning)
+            if "psf_estimate" in record and not quiet:
+                say("", f"{name}: PSF {record['psf_estimate']['summary']}")
+            if as_json:
+                click.echo(json.dumps(record, allow_nan=False))
+            elif dry_run:
+                target = "-" if output == STREAM else record["output"]
+                click.echo(
+                    f"{name} -> {target}" + " (exists, skipped)" * (record["status"] == "skipped")
+                )
+        if output == STREAM and counts["done"]:
+            with jobs[0].target.open("rb") as stream:
+                shutil.copyfileobj(stream, sys.stdout.buffer)
+    _write_histories(histories, settings.options)
+    if not (quiet or dry_run or output == STREAM or (len(jobs) == 1 and counts["failed"])):
+        tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+        say("", f"{tally or 'nothing to do'} in {time.perf_counter() - started:.1f} s: {output}")
+    return 3 if counts["failed"] else 0

@@ -1,0 +1,81 @@
+"""restore-cli compare"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+from restore_cli.cli import options
+from restore_cli.cli.options import PATH
+from restore_cli.cli.output import progress_bar, say, show_notes
+from restore_cli.errors import UsageError
+
+EXAMPLES = """\b
+Examples:
+  restore-cli compare photo.png --psf disk:radius=4 -o trial
+  restore-cli compare photo.png --psf auto -o trial --sweep strength=0.5,1,2
+  restore-cli compare blurred.png --psf psf.txt --reference truth.png \\
+      -o trial --method learned,wiener,huber
+"""
+
+
+@click.command("compare", epilog=EXAMPLES)
+@click.argument("source", metavar="INPUT", type=PATH)
+@option(
+    "-o", "--output", required=True, type=PATH, help="The folder for the results and index.html."
+)
+@options.psf
+@option("--reference", type=PATH, help="The true image, to add scores and error maps.")
+@option(
+    "-m",
+    "--method",
+    "--methods",
+    "names",
+    metavar="NAME[,NAME]",
+    multiple=True,
+    shell_complete=options.complete_method,
+    help="The methods to run.  [default: all; with --sweep, learned]",
+)
+@option("--sweep", metavar="KEY=A,B,C", help="Try these values of one parameter, or of noise.")
+@option("--set", "params", metavar="KEY=VALUE", multiple=True, help="For the methods that have it.")
+@option("--noise", metavar="NOISE", multiple=True, help="As for restore.  [default: auto]")
+@option("--boundary", type=click.Choice(["unknown", "periodic"]), help="As for restore.")
+@options.together(options.units, options.scoring, options.overwrite, options.jobs, options.quiet)
+@options.flag("--json", "as_json", help="Print one JSON document.")
+def command(source: Path, output: Path, reference: Path | None, **flags: Any) -> int:
+    """Restore one image in several ways, and make a page to choose by eye."""
+    import json
+
+    from restore_cli.batch import trials
+    from restore_cli.evaluation import reports
+    from restore_cli.evaluation.score import Scoring
+    from restore_cli.files import atomic
+    from restore_cli.specs import build, pairs
+
+    for path in filter(None, (source, reference)):
+        if not path.is_file():
+            raise UsageError(f"{path}: {'give one image' if path.is_dir() else 'no such file'}")
+    as_json, quiet = flags.pop("as_json"), bool(flags.pop("quiet"))
+    given = {key: value for key in ("channel", "crop", "align") if (value := flags.pop(key))}
+    how = build(Scoring, given | {"data_range": flags["data_range"]}, "option")
+    names = [name.strip() for item in flags.pop("names") for name in item.split(",")]
+    sweep = pairs([text], "--sweep").popitem() if (text := flags.pop("sweep")) else None
+    variants = trials.variants(flags, names, pairs(flags.pop("params"), "--set"), sweep)
+    comparison = trials.Comparison(source, reference, output, variants, how)
+
+    show_notes(quiet)
+    results = []
+    with progress_bar(len(variants), "run", quiet) as bar:
+        for result in comparison.run():
+            if result.error:
+                say("error", f"{source}: {result.name}: {result.error}")
+            results.append(result)
+            bar.update()
+    atomic.write_text(comparison.index, comparison.page(results))
+    click.echo(
+        json.dumps(reports.document(results), indent=2) if as_json else reports.table(results)
+    )
+    if not quiet:
+        say("", f"open {comparison.index}")
+    return 3 if any(result.error for result in results) else 0

@@ -1,0 +1,116 @@
+"""Options that several commands share. An option that is not given is None, so a config can set it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from click import option
+
+F = TypeVar("F", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
+DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def flag(*names: str, help: str) -> Callable[[F], F]:
+    return option(*names, is_flag=True, default=None, help=help)
+
+
+def complete_method(_: click.Context, __: click.Parameter, start: str) -> list[str]:
+    from restore_cli import methods
+
+    return [name for name in methods.names() if name.startswith(start)]
+
+
+quiet = flag("-q", "--quiet", help="Print only results and errors.")
+overwrite = flag("--overwrite", help="Replace outputs that exist.")
+recursive = flag("-r", "--recursive", help="Descend into subfolders.")
+jobs = option("-j", "--jobs", type=click.IntRange(1), help="Cores to use.  [default: all]")
+max_pixels = option(
+    "--max-pixels",
+    metavar="N",
+    type=click.IntRange(1),
+    help="Refuse larger files.  [default: 2^30]",
+)
+psf_cleaning = together(
+    flag("--psf-background", help="Subtract a PSF file's constant background."),
+    flag("--psf-center", help="Move a PSF file's centre of mass to its origin."),
+)
+psf = together(
+    option(
+        "--psf",
+        metavar="PSF",
+        help="A file, in whose path {stem} is each input's name; or gaussian:sigma=2, "
+        "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3, "
+        "shake:size=21, none; to restore, also auto.",
+    ),
+    psf_cleaning,
+)
+units = together(
+    option(
+        "--dtype",
+        type=click.Choice(DTYPES),
+        metavar="TYPE",
+        help="The output's type, such as float32. Values are not rescaled.",
+    ),
+    option(
+        "--data-range",
+        metavar="X",
+        help="The value of white.  [default: 255 for 8-bit, else from the data]",
+    ),
+    flag("--linear", help="Work in linear light, for sRGB files."),
+)
+scoring = together(
+    option(
+        "--channel",
+        type=click.Choice(["all", "y"], case_sensitive=False),
+        help="y scores BT.601 luma alone.",
+    ),
+    option(
+        "--crop", type=click.IntRange(0), metavar="N", help="Leave out N pixels at each border."
+    ),
+    option(
+        "--align",
+        type=click.IntRange(0, 100),
+        is_flag=False,
+        flag_value=5,
+        metavar="[N]",
+        help="Find the best shift of up to N pixels (5 if left out), in quarter steps.",
+    ),
+)
+inputs = together(
+    click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH),
+    option(
+        "-o",
+        "--output",
+        required=True,
+        type=PATH,
+        help="A file, a folder, or - for standard output.",
+    ),
+    psf,
+)
+batch = together(
+    option("-c", "--config", type=PATH, help="A YAML file of settings. Flags win over it."),
+    units,
+    option("--format", metavar="NAME", help="png, tif, jpg, webp, bmp, pnm, npy or fits."),
+    option("--quality", metavar="N", help="Of JPEG (95) and WebP (lossless) output."),
+    recursive,
+    overwrite,
+    flag("--skip-existing", help="Leave outputs that exist, and do the rest."),
+    flag("--dry-run", help="Show the plan, and write nothing."),
+    jobs,
+    max_pixels,
+    option("--shard", metavar="I/N", help="Do the Ith of N equal parts; I counts from 1."),
+    option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    flag("--json", "as_json", help="Print a line of JSON for each image."),
+    quiet,
+)

@@ -1,0 +1,125 @@
+"""restore-cli psf"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click import option
+
+from restore_cli.cli import options
+from restore_cli.cli.options import PATH
+from restore_cli.cli.output import say
+from restore_cli.errors import InputError, UsageError
+
+if TYPE_CHECKING:
+    from restore_cli.imaging import Array
+
+RENDER = """\b
+Examples:
+  restore-cli psf render motion:length=15,angle=30 -o motion.txt
+  restore-cli psf render bead.tif --psf-background --psf-center -o clean.npy
+  restore-cli psf render disk:radius=6 --preview look.png
+"""
+ESTIMATE = """\b
+Examples:
+  restore-cli psf estimate photo.jpg -o shake.txt --preview look.png
+  restore-cli psf estimate plate.jpg --kind motion
+  restore-cli psf estimate stars.fits --kind points -o seeing.npy
+"""
+outputs = options.together(
+    option("-o", "--output", type=PATH, help="A .txt, .csv, .npy, .tif, .png or .fits file."),
+    option("--preview", type=PATH, help="Draw it enlarged, with its frequency response, as PNG."),
+    options.overwrite,
+    options.quiet,
+)
+
+
+def _check(flags: dict[str, Any], sources: list[Path]) -> None:
+    from restore_cli.batch.plan import check_distinct
+    from restore_cli.files import atomic, psf
+
+    targets = [(flags[name], f"--{name}") for name in ("output", "preview") if flags[name]]
+    if flags["output"]:
+        psf.check_suffix(flags["output"])
+    if flags["preview"] and flags["preview"].suffix.lower() != ".png":
+        raise UsageError(f"--preview {flags['preview']}: the name must end in .png")
+    check_distinct(sources, targets)
+    for path, _ in targets:
+        atomic.check_free(path, overwrite=bool(flags["overwrite"]))
+
+
+def _write(kernel: "Array", warnings: list[str], flags: dict[str, Any]) -> None:
+    from restore_cli.files import psf
+
+    for warning in [] if flags["quiet"] else warnings:
+        say("warning", warning)
+    if flags["output"]:
+        psf.write(flags["output"], kernel)
+    if flags["preview"]:
+        psf.write_preview(flags["preview"], kernel)
+
+
+@click.group("psf", epilog=RENDER + ESTIMATE.removeprefix("\b\nExamples:\n"))
+def command() -> None:
+    """Draw, clean or estimate a point spread function."""
+
+
+@command.command(epilog=RENDER)
+@click.argument("spec", metavar="PSF")
+@options.together(outputs, options.psf_cleaning)
+def render(spec: str, **flags: Any) -> None:
+    """Write a PSF to a file, as degrade and restore would use it."""
+    from restore_cli import config
+    from restore_cli.estimation.options import Auto
+
+    if not (flags["output"] or flags["preview"]):
+        raise UsageError("give -o FILE, --preview FILE.png, or both")
+    source = config.parse_psf(spec)
+    if isinstance(source, Auto):
+        raise UsageError("auto needs an image: use 'restore-cli psf estimate'")
+    _check(flags, [source] if isinstance(source, Path) else [])
+    cleaning = config.Options(
+        psf_background=bool(flags["psf_background"]), psf_center=bool(flags["psf_center"])
+    )
+    _write(*config.kernel_of(source, cleaning), flags)
+
+
+@command.command(epilog=ESTIMATE)
+@click.argument("source", metavar="INPUT", type=PATH)
+@option(
+    "--kind",
+    type=click.Choice(["any", "gaussian", "disk", "motion", "shake", "points"]),
+    default="any",
+    help="shake is free-form; points averages stars or beads.  [default: any]",
+)
+@option("--size", metavar="N", help="The most pixels that the PSF may span.")
+@options.together(
+    outputs, options.max_pixels, options.flag("--json", "as_json", help="Print JSON.")
+)
+def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
+    """Find an image's PSF. Prints what --psf takes to use it again."""
+    import json
+    import time
+
+    from restore_cli import files
+    from restore_cli.estimation.options import Auto
+    from restore_cli.pipeline.blind import estimate_psf
+    from restore_cli.specs import build
+
+    search = build(Auto, {"kind": kind, "size": size}, "option")
+    if not source.is_file():
+        raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
+    _check(flags, [source])
+    try:
+        pictures, started = files.read(source, flags["max_pixels"]), time.perf_counter()
+        found = estimate_psf(pictures, search)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
+    seconds = round(time.perf_counter() - started, 4)
+    _write(found.kernel, [f"{source}: {note}" for note in found.notes()], flags)
+    output = flags["output"] and str(flags["output"])
+    if flags["as_json"]:
+        paths = {"input": str(source), "output": output, "psf": found.text or output}
+        click.echo(json.dumps(paths | found.record() | {"seconds": seconds}))
+    else:
+        click.echo(found.text or output or f"{found.record()['summary']}; -o FILE saves it")

@@ -1,0 +1,78 @@
+"""Fourth-order diffusion: You and Kaveh (2000), and its improvement by Yu et al. (2010).
+
+    equation 12:  u_t = −∇²(c(|∇²u|) ∇²u)
+    step 3:       u_t = −Σ c(|δ|) δ, over the differences δ of ∇²u toward the four neighbours
+    improved:     c(s) = 1 / √(1 + (s/k)²)        You and Kaveh:  c(s) = 1 / (1 + (s/k)²)
+
+The improved flux levels off and so wears impulses down; the other falls to zero and keeps them.
+"""
+
+import numpy as np
+
+from restore_cli import threads
+from restore_cli.denoisers.compiled import kernel
+from restore_cli.imaging import Array
+
+STEP = 1 / 40
+"""The explicit scheme is stable below 1/32."""
+
+
+@kernel
+def _mirror(u: Array) -> None:
+    """Fill the one-pixel frame, for symmetric borders."""
+    for x in range(u.shape[1]):
+        u[0, x], u[-1, x] = u[1, x], u[-2, x]
+    for y in range(u.shape[0]):
+        u[y, 0], u[y, -1] = u[y, 1], u[y, -2]
+
+
+@kernel
+def _flux(s: float, k: float, improved: bool) -> float:
+    slowing = np.float32(1) + s * s / (k * k)
+    return s / (np.sqrt(slowing) if improved else slowing)  # type: ignore[no-any-return]
+
+
+@kernel
+def _advance(u: Array, steps: int, k: float, improved: bool, directional: bool) -> None:
+    g, four, dt = np.empty_like(u), np.float32(4), np.float32(STEP)
+    for _ in range(steps):
+        _mirror(u)
+        for y in range(1, len(u) - 1):
+            up, row, down, out = u[y - 1], u[y], u[y + 1], g[y]
+            for x in range(len(row) - 2):
+                s = up[x + 1] + down[x + 1] + row[x] + row[x + 2] - four * row[x + 1]
+                out[x + 1] = s if directional else _flux(s, k, improved)
+        _mirror(g)
+        for y in range(1, len(u) - 1):
+            up, row, down, out = g[y - 1], g[y], g[y + 1], u[y]
+            if directional:
+                for x in range(len(row) - 2):
+                    own = row[x + 1]
+                    out[x + 1] -= dt * (
+                        _flux(up[x + 1] - own, k, improved)
+                        + _flux(down[x + 1] - own, k, improved)
+                        + _flux(row[x] - own, k, improved)
+                        + _flux(row[x + 2] - own, k, improved)
+                    )
+            else:
+                for x in range(len(row) - 2):
+                    around = up[x + 1] + down[x + 1] + row[x] + row[x + 2]
+                    out[x + 1] -= dt * (around - four * row[x + 1])
+
+
+def diffuse(
+    image: Array, time: float, k: float = 1, *, improved: bool = True, directional: bool = False
+) -> Array:
+    """Run the diffusion for `time`: by step 3 if `directional`, else by equation 12."""
+    framed = np.ascontiguousarray(np.pad(image, ((0, 0), (1, 1), (1, 1))), np.float32)
+
+    def advance(plane: Array) -> None:
+        _advance(plane, round(time / STEP), np.float32(k), improved, directional)  # type: ignore[arg-type]
+
+    list(threads.each(advance, framed))
+    return framed[:, 1:-1, 1:-1].copy()
+
+
+def denoise(image: Array, sigma: float) -> Array:
+    """The improved diffusion, for about as long as white noise of `sigma` lasts."""
+    return diffuse(image, 0.25 * sigma)

@@ -1,0 +1,133 @@
+"""Vectors of float32 for Numba kernels, which LLVM maps to the registers that the CPU has.
+
+Numba's own vectoriser gives up on loops as short as a patch's row. Here `load(array, i, 8)` is
+eight values in one variable, with the usual arithmetic. Arrays are flat, and indices unchecked.
+Numba's cache does not see changes to this file: touch its users after editing it.
+"""
+
+# mypy: ignore-errors
+import operator
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+INT = ir.IntType(32)
+FAST = ("contract",)
+TAG_MASK = 1023
+
+
+class Vector(types.Type):
+    def __init__(self, lanes):
+        self.lanes = lanes
+        self.llvm = ir.VectorType(ir.FloatType(), lanes)
+        super().__init__(f"Vector{lanes}")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager, vector):
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _integers(values):
+    return ir.Constant(ir.VectorType(INT, len(values)), values)
+
+
+def _broadcast(builder, scalar, lanes):
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
+    first = builder.insert_element(empty, scalar, INT(0))
+    return builder.shuffle_vector(first, empty, _integers([0] * lanes))
+
+
+def _address(context, builder, signature, args, llvm):
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), llvm.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(typing, array, index, lanes):
+    """array[index : index + lanes]"""
+    vector = Vector(lanes.literal_value)
+
+    def generate(context, builder, signature, args):
+        address = _address(context, builder, signature, args, vector.llvm)
+        return builder.load(address, align=4, typ=vector.llvm)
+
+    return vector(array, types.intp, lanes), generate
+
+
+@intrinsic(prefer_literal=True)
+def repeat(typing, array, index, lanes):
+    """array[index] in every lane."""
+    vector = Vector(lanes.literal_value)
+
+    def generate(context, builder, signature, args):
+        address = _address(context, builder, signature, args, ir.FloatType())
+        return _broadcast(builder, builder.load(address, typ=ir.FloatType()), vector.lanes)
+
+    return vector(array, types.intp, lanes), generate
+
+
+@intrinsic(prefer_literal=True)
+def splat(typing, value, lanes):
+    """`value` in every lane."""
+    vector = Vector(lanes.literal_value)
+    return vector(types.float32, lanes), lambda _, b, s, args: _broadcast(b, args[0], vector.lanes)
+
+
+@intrinsic
+def store(typing, array, index, vector):
+    """array[index : index + lanes] = vector"""
+
+    def generate(context, builder, signature, args):
+        builder.store(args[2], _address(context, builder, signature, args, vector.llvm), align=4)
+
+    return types.none(array, types.intp, vector), generate
+
+
+@intrinsic
+def where_less(typing, a, b, then, otherwise):
+    """`then` in the lanes where a < b, and `otherwise` in the rest."""
+
+    def generate(context, builder, signature, args):
+        return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
+
+    return a(a, b, then, otherwise), generate
+
+
+@intrinsic
+def shifted(typing, before, vector):
+    """`vector` moved up one lane, with the last lane of `before` coming in."""
+    lanes = _integers(list(range(vector.lanes - 1, 2 * vector.lanes - 1)))
+    return vector(before, vector), lambda _, b, s, args: b.shuffle_vector(*args, lanes)
+
+
+@intrinsic
+def tagged(typing, vector, first):
+    """Positive values whose lowest bits now hold first, first + 1, ..., which sorting keeps."""
+
+    def generate(context, builder, signature, args):
+        tags = _integers(list(range(vector.lanes)))
+        bits = builder.bitcast(args[0], tags.type)
+        bits = builder.and_(bits, _integers([~TAG_MASK] * vector.lanes))
+        tags = builder.add(tags, _broadcast(builder, args[1], vector.lanes))
+        return builder.bitcast(builder.or_(bits, tags), vector.llvm)
+
+    return vector(vector, types.int32), generate
+
+
+def _define(operation, instruction):
+    @intrinsic
+    def lanewise(typing, a, b):
+        return a(a, b), lambda _, builder, s, args: getattr(builder, instruction)(*args, flags=FAST)
+
+    @overload(operation)
+    def for_vectors(a, b):
+        return (lambda a, b: lanewise(a, b)) if isinstance(a, Vector) and a == b else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,15 @@
+"""What `--psf auto` can be told."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from restore_cli.specs import Spec
+
+
+class Auto(Spec, frozen=True):
+    """Estimate the PSF from the image."""
+
+    kind: Literal["any", "gaussian", "disk", "motion", "shake", "points"] = "any"
+    size: Annotated[int, Meta(ge=3, le=201)] | None = None
+    """The most pixels that the PSF may span."""

@@ -1,0 +1,118 @@
+"""Limits and baselines, which turn scores into a verdict."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+
+from restore_cli.errors import UsageError
+from restore_cli.evaluation.metrics import HIGHER_IS_BETTER
+from restore_cli.evaluation.pairs import Result, by_stem, counterpart
+from restore_cli.evaluation.score import Scoring
+from restore_cli.files.text import read_text
+from restore_cli.specs import pairs, unknown
+
+VERSION = 1
+TOLERANCES = {"psnr": 0.05}
+DIGITS = 8
+"""Significant digits in a baseline: few enough to diff well."""
+
+
+class Baseline(msgspec.Struct):
+    """The file that `--save-baseline` writes."""
+
+    version: int
+    settings: Scoring
+    images: dict[str, dict[str, float | None]]
+
+
+def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
+    """`METRIC=X` items."""
+    limits = {}
+    for metric, text in pairs(items, flag).items():
+        if metric not in HIGHER_IS_BETTER:
+            raise unknown("metric", metric, HIGHER_IS_BETTER)
+        try:
+            limits[metric] = float(text)
+        except ValueError:
+            limits[metric] = float("nan")
+        if limits[metric] != limits[metric]:
+            raise UsageError(f"{flag} {metric}: '{text}' is not a number")
+    return limits
+
+
+def check_limits(results: list[Result], least: dict[str, float], most: dict[str, float]) -> None:
+    """Add to each result the limits that it breaks."""
+    for result in (result for result in results if not result.error):
+        for limits, sign, words in (
+            (least, 1, "under the minimum"),
+            (most, -1, "over the maximum"),
+        ):
+            for metric, limit in limits.items():
+                value = result.scores[metric]
+                if value is None:
+                    result.failures.append(f"the image is too small for {metric}")
+                elif sign * (limit - value) > 0:
+                    gap = abs(limit - value)
+                    result.failures.append(f"{metric} {value:.6g} is {gap:.3g} {words} {limit:g}")
+
+
+def baseline_text(results: list[Result], settings: Scoring) -> str:
+    """Sorted, and with one value to a line."""
+    images = {
+        result.name: {
+            key: None if value is None else float(f"{value:.{DIGITS}g}")
+            for key, value in result.scores.items()
+            if key in (*HIGHER_IS_BETTER, "data_range")
+        }
+        for result in results
+    }
+    document = {"version": VERSION, "settings": msgspec.to_builtins(settings), "images": images}
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def load_baseline(path: Path) -> Baseline:
+    try:
+        document = json.loads(read_text(path, 2**28))
+        version = document.get("version") if isinstance(document, dict) else None
+        if isinstance(version, int) and version > VERSION:
+            raise UsageError(f"version {version} needs a newer restore-cli")
+        return msgspec.convert(document, Baseline)
+    except UsageError as error:
+        raise UsageError(f"baseline {path}: {error}") from error
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise UsageError(f"{path} is not a baseline: {error}") from error
+
+
+def check_baseline(
+    results: list[Result], baseline: Baseline, tolerances: dict[str, float]
+) -> list[str]:
+    """Add failures, and rows for missing images. Returns the names that the baseline lacks."""
+    stems, unseen, new = by_stem(baseline.images), dict(baseline.images), []
+    for result in results:
+        name = counterpart(result.name, baseline.images, stems)
+        if name is None:
+            new.append(result.name)
+            continue
+        unseen.pop(name, None)
+        if result.error:
+            result.failures.append("in the baseline, but not scored")
+            continue
+        before = baseline.images[name]
+        scale = before.get("data_range") or result.scores["data_range"]
+        if abs(scale / result.scores["data_range"] - 1) > 1e-6:
+            result.failures.append(f"data range {result.scores['data_range']:g} was {scale:g}")
+        for metric, tolerance in (TOLERANCES | tolerances).items():
+            old, now = before.get(metric), result.scores.get(metric)
+            if old is None or now is None:
+                result.failures.append(f"{metric} is not in both the baseline and this run")
+                continue
+            behind = (old - float(f"{now:.{DIGITS}g}")) * (1 if HIGHER_IS_BETTER[metric] else -1)
+            if behind > tolerance:
+                result.failures.append(
+                    f"{metric} {now:.6g} is {behind:.3g} behind the baseline's {old:.6g} "
+                    f"(tolerance {tolerance:g})"
+                )
+    results += [Result(name, failures=["in the baseline, but missing"]) for name in unseen]
+    return new

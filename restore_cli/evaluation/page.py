@@ -1,0 +1,112 @@
+"""The HTML report: one file, with its pictures inside."""
+
+import base64
+import io
+import json
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from restore_cli import threads
+from restore_cli.errors import InputError
+from restore_cli.evaluation import reports
+from restore_cli.evaluation.pairs import Result
+from restore_cli.imaging import Array
+
+EXACT = 16
+"""So many of the worst images are shown without loss, up to `EXACT_SIDE` pixels."""
+EXACT_SIDE = 1280
+PREVIEW_PIXELS = 40_000_000
+"""Shared among the rest, which keeps a page of a thousand images to some tens of megabytes."""
+ERROR_SPAN = 0.1
+"""The error, as a part of the displayed range, at which the error map turns white."""
+
+
+class Views(NamedTuple):
+    """(channels, height, width) arrays in the same units."""
+
+    result: Array
+    reference: Array | None
+    before: Array | None
+
+
+def _display_limits(image: Array) -> tuple[float, float]:
+    values = image[:, :: max(1, image.shape[1] // 512)].astype(float)
+    values = values[np.isfinite(values)]
+    low, high = np.quantile(values, [0.0005, 0.9995]) if values.size else (0, 1)
+    if image.dtype == np.uint8 or (low >= 0 and 128 < high <= 255):
+        return 0.0, 255.0
+    return float(low), float(high if high > low else low + 1)
+
+
+def _address(levels: Array, side: int, exact: bool) -> str:
+    """A data URL for an image from 0 to 1."""
+    pixels = np.rint(np.nan_to_num(levels).clip(0, 1) * 255).astype(np.uint8)
+    image = Image.fromarray(np.dstack(list(pixels)) if len(pixels) == 3 else pixels[0])
+    if not exact:
+        image.thumbnail((side, side))
+    stream = io.BytesIO()
+    image.save(stream, "webp", lossless=exact, quality=20 if exact else 80, method=1)
+    return "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()
+
+
+def _pictures(views: Views, side: int, exact: bool) -> dict[str, Any]:
+    height, width = views.result.shape[1:]
+    top, left = (max(0, n - side) // 2 if exact else 0 for n in (height, width))
+    part = (..., slice(top, top + side), slice(left, left + side)) if exact else (...,)
+    anchor = next(v for v in (views.reference, views.before, views.result) if v is not None)
+    low, high = _display_limits(anchor)
+    levels = {
+        name: (np.subtract(image[part], low, dtype=float) / (high - low)).astype(np.float32)
+        for name, image in views._asdict().items()
+        if image is not None
+    }
+    other = levels.get("reference", levels.get("before"))
+    if other is not None:
+        error = np.abs(levels["result"] - other).max(axis=0) / ERROR_SPAN
+        levels["error"] = np.stack([3 * error - channel for channel in range(3)])
+    note = "reduced preview" if not exact else "the middle part" if top or left else ""
+    return {
+        "pictures": {name: _address(image, side, exact) for name, image in levels.items()},
+        "note": note,
+        "errorSpan": f"{ERROR_SPAN * (high - low):.3g}",
+    }
+
+
+def render(title: str, results: list[Result], views: Callable[[Result], Views]) -> str:
+    """Rows stand in the order given."""
+    keys = reports.columns(results)
+    side = int(np.clip((PREVIEW_PIXELS / len(results)) ** 0.5, 48, 1024))
+
+    def row(ranked: tuple[int, Result]) -> dict[str, Any]:
+        rank, result = ranked
+        entry = {
+            "name": reports.printable(result.name),
+            "values": [result.scores.get(key) for key in keys],
+            "texts": [reports.shown(result.scores, key) for key in keys],
+            "problems": reports.printable("; ".join(result.problems)),
+        }
+        try:
+            exact = rank < EXACT
+            shown = (
+                _pictures(views(result), EXACT_SIDE if exact else side, exact)
+                if result.scores
+                else {}
+            )
+        except InputError:  # its row already says what is wrong
+            shown = {}
+        return entry | shown
+
+    mean = reports.means(results)
+    summary = ", ".join(f"{key} {reports.shown(mean, key)}" for key in keys)
+    data = {
+        "title": reports.printable(title),
+        "summary": f"{reports.verdict(results)}. Mean {summary}",
+        "columns": keys,
+        "rows": list(threads.each(row, enumerate(results))),
+    }
+    text = json.dumps(data, allow_nan=False).replace("<", r"\u003c").replace(">", r"\u003e")
+    return (files(__package__) / "page.html").read_text("utf-8").replace("{{data}}", text)

@@ -1,0 +1,122 @@
+"""Reading and writing images. Files are known by their content, and written whole or not at all."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from restore_cli.errors import InputError, RestoreError, cause_of
+from restore_cli.files.atomic import writing
+from restore_cli.files.formats import FORMATS, by_content
+from restore_cli.files.picture import ORIENTATION, Picture
+
+MAX_PIXELS = 2**30
+"""Over all planes of a file."""
+
+
+@contextmanager
+def _decoding(path: Path) -> Iterator[str]:
+    """The file's format. Whatever its decoder raises becomes one line."""
+    name = None
+    try:
+        name = by_content(path)
+        if name is None:
+            problem = "not an image in a known format" if path.stat().st_size else "an empty file"
+            raise InputError(problem)
+        with warnings.catch_warnings(action="ignore"):
+            yield name
+    except RestoreError:
+        raise
+    except Exception as error:
+        as_what = f" as {name.upper()}" if name else ""
+        raise InputError(f"cannot be read{as_what}: {cause_of(error)}") from error
+
+
+def measure(path: Path) -> tuple[int, int]:
+    """The number of pixels, and of samples in each, from the header alone."""
+    with _decoding(path) as name:
+        pixels, samples = FORMATS[name].codec().measure(path)
+    return int(pixels), int(samples)
+
+
+def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
+    """Decode a file. Errors do not name it; the caller does."""
+    (pixels, samples), limit = measure(path), max_pixels or MAX_PIXELS
+    pixels = max(pixels, pixels * samples // 4)
+    if pixels > limit:
+        raise InputError(f"{pixels:,} pixels are over the limit of {limit:,}; raise --max-pixels")
+    if not pixels:
+        raise InputError("the file holds no pixels")
+    with _decoding(path) as name:
+        return [replace(picture, format=name) for picture in FORMATS[name].codec().read(path)]
+
+
+def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None = None) -> None:
+    """Refuse a format that would lose pixels."""
+    kind = FORMATS[name]
+    for picture in pictures:
+        wanted = (dtype or picture.pixels.dtype).name
+        if kind.dtypes and wanted not in kind.dtypes:
+            raise InputError(
+                f"{name.upper()} cannot hold {wanted} pixels; "
+                f"write TIFF, or give --dtype {' or '.join(kind.dtypes)}"
+            )
+        needs = {
+            "series": (len(pictures) > 1, "several images"),
+            "stack": (picture.pixels.ndim > 3, "a stack"),
+            "alpha": (picture.extras > 0, "alpha"),
+            "cmyk": (picture.colour == "cmyk", "CMYK"),
+            "channels": (picture.colour == "channels" or picture.extras > 1, "these channels"),
+        }
+        for feature, (needed, words) in needs.items():
+            if needed and feature not in kind.holds.split():
+                raise InputError(f"{name.upper()} cannot hold {words}; write TIFF")
+
+
+def _converted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
+    """The picture with only the metadata that the format holds, and the names of the rest."""
+    holds, lost = FORMATS[name].holds.split(), list[str]()
+    if picture.format != name:
+        lost += picture.native_names
+        picture = replace(picture, format=name, native={})
+    if picture.icc and "icc" not in holds:
+        lost.append("colour profile")
+    if picture.resolution and (
+        ("resolution" if picture.physical else "aspect") not in holds
+        or (name == "jpeg" and picture.physical and max(picture.resolution) > 65535)
+    ):
+        lost.append("pixel size")
+        picture = replace(picture, resolution=None)
+    if "exif" not in holds:
+        lost += ["EXIF"] * bool(picture.exif)
+        sideways = picture.orientation > 4 and picture.resolution
+        resolution = (
+            picture.resolution[::-1] if sideways and picture.resolution else picture.resolution
+        )
+        picture = replace(picture, orientation=1, exif=None, resolution=resolution)
+    elif picture.orientation != 1 and not picture.exif and name != "tiff":
+        from PIL import Image
+
+        exif = Image.Exif()
+        exif[ORIENTATION] = picture.orientation
+        picture = replace(picture, exif=exif.tobytes().removeprefix(b"Exif\0\0"))
+    return picture, lost
+
+
+def write(path: Path, pictures: list[Picture], name: str, quality: int | None = None) -> list[str]:
+    """Write the format called `name`, and return a warning if metadata had to be left out."""
+    check_fits(pictures, name)
+    converted, lost = zip(*(_converted(picture, name) for picture in pictures), strict=True)
+    with writing(path) as stream, warnings.catch_warnings(action="ignore"):
+        try:
+            FORMATS[name].codec().write(stream, list(converted), quality)
+        except (RestoreError, OSError):
+            raise
+        except Exception as error:
+            raise InputError(f"cannot write {path}: {cause_of(error)}") from error
+    names = ", ".join(dict.fromkeys(item for items in lost for item in items))
+    return [f"{name.upper()} cannot hold the input's {names}"] if names else []

@@ -1,0 +1,97 @@
+"""An image as pixels and metadata, whatever file it came from."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from restore_cli.errors import InputError
+from restore_cli.imaging import Array
+
+Colour = Literal["grey", "rgb", "cmyk", "channels"]
+ORIENTATION = 274
+"""The EXIF and TIFF tag."""
+
+
+@dataclass
+class Picture:
+    """One image, or a stack of equal ones. A file holds a list of these."""
+
+    pixels: Array
+    """(..., height, width, samples), the way up that a viewer shows."""
+    colour: Colour = "grey"
+    extras: int = 0
+    """How many of the last samples are alpha or the like, and pass through."""
+    format: str = ""
+    lossy: bool = False
+    orientation: int = 1
+    icc: bytes | None = None
+    exif: bytes | None = None
+    """A TIFF structure, without JPEG's `Exif` prefix."""
+    resolution: tuple[float, float] | None = None
+    """Pixels per inch across and down, as stored; only their ratio counts if not `physical`."""
+    physical: bool = True
+    native: dict[str, Any] = field(default_factory=dict)
+    """What only `format` can hold, for its writer."""
+    native_names: tuple[str, ...] = ()
+    """What a user would miss if `native` were dropped."""
+
+    @property
+    def channels(self) -> int:
+        return int(self.pixels.shape[-1]) - self.extras
+
+    def planes(self) -> list[Array]:
+        """Views of shape (channels, height, width), without the extras."""
+        indices = np.ndindex(self.pixels.shape[:-3])
+        return [self.pixels[index].transpose(2, 0, 1)[: self.channels] for index in indices]
+
+    def stored(self) -> Array:
+        """The pixels as the file lays them out."""
+        return turned(self.pixels, {6: 8, 8: 6}.get(self.orientation, self.orientation))
+
+
+def turned(pixels: Array, orientation: int) -> Array:
+    """Apply an EXIF orientation. Values outside 2 to 8 mean none."""
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(-3, -2)
+    if orientation in (2, 3, 6, 7):
+        pixels = pixels[..., ::-1, :]
+    return pixels[..., ::-1, :, :] if orientation in (3, 4, 7, 8) else pixels
+
+
+def from_array(array: Array, *, samples_last: bool | None = None) -> Picture:
+    """A last axis of up to four is grey, two channels, RGB or RGBA; other axes are a stack."""
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"pixels of type {array.dtype} are not supported")
+    if array.ndim < 2 or not array.size:
+        raise InputError(f"an array of shape {array.shape} is not an image")
+    if array.dtype.kind == "b":
+        array = array.astype(np.uint8) * 255
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    if samples_last is None:
+        samples_last = array.ndim > 2 and array.shape[-1] <= 4
+    if not samples_last:
+        return Picture(array[..., None])
+    colours: list[Colour] = ["grey", "channels", "rgb", "rgb"]
+    samples = array.shape[-1]
+    return Picture(array, colours[samples - 1], int(samples == 4), native={"samples_last": True})
+
+
+def to_array(picture: Picture) -> Array:
+    """The inverse of `from_array`."""
+    bare = picture.pixels.shape[-1] == 1 and not picture.native.get("samples_last")
+    return picture.pixels[..., 0] if bare else picture.pixels
+
+
+def orientation_in(exif: bytes | None) -> int:
+    """Damaged EXIF counts as upright, as it does in viewers."""
+    if not exif:
+        return 1
+    from PIL import Image
+
+    try:
+        tags = Image.Exif()
+        tags.load(exif)
+        return int(tags.get(ORIENTATION, 1))
+    except Exception:
+        return 1

@@ -1,0 +1,102 @@
+"""A measured PSF, made fit for use: checked, cleaned, trimmed and normalised."""
+
+import numpy as np
+
+from restore_cli.errors import UsageError
+from restore_cli.imaging import Array
+from restore_cli.imaging.psf import MAX_SIZE
+
+
+def _rim(kernel: Array, depth: int = 0) -> Array:
+    """The ring of pixels that lies `depth` inside the border."""
+    inner = kernel[depth : kernel.shape[0] - depth, depth : kernel.shape[1] - depth]
+    return np.concatenate([inner[0], inner[1:, -1], inner[-1, -2::-1], inner[-2:0:-1, 0]])
+
+
+def centre_of_mass(kernel: Array) -> Array:
+    """Its offset from the origin, as (rows, columns)."""
+    sums = kernel.sum(axis=1), kernel.sum(axis=0)
+    return np.array([s @ (np.arange(len(s)) - len(s) // 2) / s.sum() for s in sums])
+
+
+def recentred(kernel: Array, offset: Array) -> Array:
+    """Padded, so that the pixel nearest to `offset` becomes the origin."""
+    padding = []
+    for side, shift in zip(kernel.shape, np.rint(offset).astype(int), strict=True):
+        before = side // 2 + shift
+        half = max(before, side - 1 - before)
+        padding.append((half - before, half - (side - 1 - before)))
+    return np.pad(kernel, padding)
+
+
+def trimmed(kernel: Array, loss: float = 1e-9) -> Array:
+    """Without equal borders that hold under `loss` of the total, so the origin stays."""
+    for _ in range(2):
+        mass = np.abs(kernel).sum(axis=1)
+        outside = np.cumsum(mass + mass[::-1])[: (len(mass) - 1) // 2]
+        cut = int(np.count_nonzero(outside <= loss * mass.sum()))
+        kernel = kernel[cut : len(mass) - cut].T
+    return kernel
+
+
+def _without_noise(kernel: Array, noise: float) -> Array:
+    """Zero outside a generous box around what stands clear of the noise."""
+    from scipy import ndimage
+
+    smooth = ndimage.uniform_filter(kernel, 3, mode="constant")
+    labels, count = ndimage.label(smooth > 1.5 * noise + max(np.mean(_rim(kernel)), 0))
+    if not count:
+        return kernel
+    masses = np.bincount(labels.ravel(), smooth.ravel())[1:]
+    box = ndimage.find_objects(np.isin(labels, 1 + np.flatnonzero(masses > 0.1 * masses.max())) * 1)
+    keep = tuple(
+        slice(max(0, s.start - (room := 2 + (s.stop - s.start) // 4)), s.stop + room)
+        for s in box[0]
+    )
+    cleaned = np.zeros_like(kernel)
+    cleaned[keep] = kernel[keep]
+    return cleaned
+
+
+def prepared(
+    values: Array, *, background: bool = False, center: bool = False
+) -> tuple[Array, list[str]]:
+    """The kernel, and a warning for each option that it seems to need."""
+    kernel, notes = np.array(values, float), []
+    if kernel.ndim != 2 or not kernel.size:
+        raise UsageError(f"a PSF has two dimensions, not shape {kernel.shape}")
+    if not np.isfinite(kernel).all():
+        raise UsageError("it holds NaN or infinite values")
+    if not kernel.any():
+        raise UsageError("it is all zero")
+    kernel /= np.abs(kernel).max()
+    if min(kernel.shape) >= 7:
+        rim = _rim(kernel)
+        level, noise = float(np.median(rim)), float(np.quantile(np.abs(np.diff(rim)), 0.75)) / 1.6
+        flat = np.median(_rim(kernel, max(1, min(kernel.shape) // 8))) < 1.15 * level
+        if background:
+            kernel -= rim[np.abs(rim - level) <= 3 * noise].mean() if noise else level
+        elif flat and level < 0.7 * kernel.max() and level * kernel.size > 0.1 * abs(kernel.sum()):
+            notes.append("it seems to sit on a background; --psf-background removes that")
+        if noise and min(kernel.shape) > 15 and (background or abs(level) < 2 * noise):
+            kernel = _without_noise(kernel, noise)
+    elif background:
+        kernel -= kernel.min()
+    if kernel.sum() <= 1e-6 * np.abs(kernel).sum():
+        raise UsageError("its values sum to zero or less")
+
+    core = np.maximum(kernel - np.median(kernel) - 0.05 * np.ptp(kernel), 0)
+    core = core if core.any() else np.abs(kernel)
+    offset = centre_of_mass(core)
+    extent = [np.count_nonzero(core.any(axis)) for axis in (1, 0)]
+    if center:
+        kernel = recentred(kernel, offset)
+    elif np.hypot(*offset) > max(1.5, 0.3 * max(extent)):
+        notes.append(
+            f"it is {np.hypot(*offset):.0f} px off centre, which shifts the picture; "
+            "--psf-center recentres it"
+        )
+    kernel = trimmed(kernel)
+    if max(kernel.shape) > MAX_SIZE:
+        raise UsageError(f"it is {max(kernel.shape)} px wide; the limit is {MAX_SIZE}")
+    return kernel / kernel.sum(), notes

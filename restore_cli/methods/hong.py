@@ -1,0 +1,88 @@
+"""Hong (2010): regularised constrained least squares, and the hybrid with a local projection.
+
+    RCLS:    x += Hᵀy − (HᵀH + αCᵀC)x,   α = ‖y − Hx‖² / (θ − ‖Cx‖²),   θ = 2‖y‖²
+    hybrid:  then clip x to its local mean ± T·B, where
+             B = (variance in the large window / in the small) · (local maximum / local mean)
+             T = exp(Z · Σ|x| / Σ|y − Hx|)
+
+C is the Laplacian over 4; unscaled, the step diverges at low SNR.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import fft, ifft, roughness, spectral_dot
+from restore_cli.methods.base import Method, Problem, Step, Stop
+from restore_cli.specs import NonNegative
+
+Window = Annotated[int, Meta(ge=2, le=99)]
+
+
+class Rcls(Method, frozen=True):
+    """Hong's baseline: gradient steps on a smoothness penalty that adapts its own weight."""
+
+    bytes_per_sample = 80
+
+    def stop(self, problem: Problem) -> Stop:
+        # The paper's tolerances: 1e-5 up to an SNR of 10 dB, 1e-6 at 20 dB, 1e-7 at 30 dB.
+        signal = float(problem.observed.var(axis=(1, 2)).mean()) - problem.sigma**2
+        snr = max(signal / problem.sigma**2, 10)
+        return Stop(max_iterations=500, tolerance=1e-4 / snr)
+
+    def project(self, estimate: Array, fit: float, ceiling: float) -> Array:
+        """`fit` is Σ|x| / Σ|y − Hx| at the previous iterate."""
+        return estimate
+
+    def iterate(self, problem: Problem) -> Iterator[Step]:
+        blur, grid, estimate = problem.blur, problem.blur.grid, problem.observed
+        laplacian = (roughness(grid) / 4) ** 2
+        target = spectrum = fft(estimate)
+        theta, projects = 2 * spectral_dot(target, target, grid), isinstance(self, Hybrid)
+        while True:
+            for _ in range(10):
+                residual, smoothing = target - blur.transfer * spectrum, laplacian * spectrum
+                misfit = spectral_dot(residual, residual, grid)
+                alpha = misfit / max(theta - spectral_dot(spectrum, smoothing, grid), 1e-9)
+                # Beyond this the step is unstable: only signed data with little signal gets here.
+                alpha = min(alpha, 0.25)
+                spectrum = spectrum + blur.transfer.conj() * residual - alpha * smoothing
+                previous, estimate = estimate, ifft(spectrum, grid)
+                if projects:
+                    fit = np.abs(previous).sum() / (np.abs(ifft(residual, grid)).sum() + 1e-9)
+                    estimate = self.project(estimate, float(fit), problem.ceiling)
+                    spectrum = fft(estimate)
+                yield Step(estimate, {"alpha": alpha, "residual": (misfit / estimate.size) ** 0.5})
+            if problem.unobserved:
+                problem.refresh(estimate, steps=1)
+                target = fft(problem.observed)
+
+
+def _moments(image: Array, size: int) -> tuple[Array, Array]:
+    """The local mean and variance."""
+    mean = ndimage.uniform_filter(image, (1, size, size), mode="wrap")
+    square = ndimage.uniform_filter(image * image, (1, size, size), mode="wrap")
+    return mean, np.maximum(square - mean * mean, 1e-2)
+
+
+class Hybrid(Rcls, frozen=True):
+    """Hong: RCLS with each pixel held near its local mean. Made for heavy noise."""
+
+    z: Annotated[NonNegative, Meta(description="larger loosens the constraint")] = 0.07
+    small_window: Annotated[Window, Meta(description="in pixels")] = 3
+    large_window: Annotated[Window, Meta(description="in pixels")] = 7
+
+    non_negative = True
+
+    def project(self, estimate: Array, fit: float, ceiling: float) -> Array:
+        size = (1, self.small_window, self.small_window)
+        mean, variance = _moments(estimate, self.small_window)
+        peak = ndimage.maximum_filter(estimate, size, mode="wrap")
+        activity = _moments(estimate, self.large_window)[1] / variance
+        bound = activity * np.maximum(peak / np.maximum(mean, 1e-2), 1)
+        bound *= np.exp(min(self.z * fit, 30))
+        return np.asarray(estimate.clip(mean - bound, mean + bound).clip(0, ceiling))

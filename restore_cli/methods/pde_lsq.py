@@ -1,0 +1,87 @@
+"""Yu et al. (2010): fourth-order diffusion removes the noise, then least squares the blur.
+
+    u = diffuse(y)
+    repeat:  x += (HᵀH + αI)⁻¹ Hᵀ(u − Hx),   α = 15 ‖u − Hx‖² / ‖u‖²
+
+Each increment is solved exactly, where the paper descends to it. Run on to the paper's tolerance,
+α falls to zero and the noise returns, so the default is to stop at the noise.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from msgspec import Meta
+from msgspec.structs import replace
+
+from restore_cli.denoisers.pde import diffuse
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import fft, ifft, spectral_dot
+from restore_cli.imaging.unobserved import gradient_penalty
+from restore_cli.methods.base import Method, Problem, Step, Stop
+from restore_cli.specs import NonNegative, Positive
+
+IMPULSE_TIME = 24.0
+"""Equation 12 lowers a spike by 8 grey levels in a unit of time."""
+
+
+class PdeLsq(Method, frozen=True):
+    """Yu et al.: diffuse the noise away, salt and pepper too, then invert the blur."""
+
+    diffusion: Annotated[
+        Literal["improved", "you-kaveh", "none"], Meta(description="improved removes impulses")
+    ] = "improved"
+    scheme: Annotated[
+        Literal["equation-12", "step-3"], Meta(description="the paper's two discretisations")
+    ] = "equation-12"
+    time: Annotated[NonNegative | None, Meta(description="how long to diffuse")] = None
+    k: Annotated[Positive | None, Meta(description="the diffusion's contrast, of 255")] = None
+
+    masks_impulses = False
+    bytes_per_sample = 70
+
+    def _diffused(self, image: Array, time: float) -> Array:
+        improved, directional = self.diffusion == "improved", self.scheme == "step-3"
+        return diffuse(image, time, self.k or 1, improved=improved, directional=directional)
+
+    def settle(self, problem: Problem) -> Self:
+        if self.diffusion == "none":
+            return replace(self, time=0.0)
+        method = replace(self, k=self.k or (1.0 if self.diffusion == "improved" else problem.sigma))
+        if self.time is not None:
+            return method
+        # Diffuse until most of the noise's variance is gone.
+        image, time = problem.observed, 0.0
+        while time < 50 and problem.mean_square(image - problem.observed) < 0.85 * problem.sigma**2:
+            more = 0.025 * max(1, round(4 * time))
+            image, time = method._diffused(image, more), time + more
+        return replace(method, time=round(time + IMPULSE_TIME * (problem.impulses > 0), 3))
+
+    def stop(self, problem: Problem) -> Stop:
+        return Stop(max_iterations=20, tolerance=1e-7)
+
+    def iterate(self, problem: Problem) -> Iterator[Step]:
+        blur, grid, noisy = problem.blur, problem.blur.grid, problem.observed
+        smooth = self._diffused(noisy, self.time) if self.time else noisy
+        if problem.unobserved:
+            problem.unobserved.complete(smooth, blur, gradient_penalty(grid, problem.sigma), 10)
+        # What is left of the noise, and what the diffusion did to the picture.
+        noise = problem.sigma**2 + problem.impulses * 140**2
+        if self.time:
+            removed = problem.mean_square(smooth - noisy)
+            noise = (
+                max(noise - removed, 0) * (not problem.impulses)
+                + 0.02 * problem.sigma**2
+                + 0.1 * self.time
+            )
+        target = spectrum = fft(smooth)
+        energy = spectral_dot(target, target, grid) + 1e-9
+        residual = target - blur.transfer * spectrum
+        misfit = spectral_dot(residual, residual, grid)
+        while True:
+            alpha = max(15 * misfit / energy, 1e-7)
+            spectrum = spectrum + blur.transfer.conj() * residual / (blur.power + alpha)
+            residual = target - blur.transfer * spectrum
+            misfit = spectral_dot(residual, residual, grid)
+            quantities = {"alpha": alpha, "residual": float(np.sqrt(misfit / smooth.size))}
+            yield Step(ifft(spectrum, grid), quantities, settled=misfit / smooth.size <= noise)

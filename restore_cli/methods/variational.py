@@ -1,0 +1,129 @@
+"""Kitchener, Bouzerdoum and Phung (2010): the image and its regularisation, found together.
+
+    minimise M(f)  subject to  N(f) = ‖Hf − g‖ₖᵏ − ε ≤ 0  and  f ≥ 0
+
+    system 9:  df/dt = [f − α((1 − μ)∇M + μ∇N)]⁺ − f        dμ/dt = [μ + αN]⁺ − μ
+
+Total variation, and the L1 norm, are majorised by weighted squares at each time step. Both
+equations are preconditioned, which keeps their equilibrium: f moves by a few conjugate gradients
+over its free pixels, and μ moves in log(μ / (1 − μ)), by the logarithm of ‖Hf − g‖ₖᵏ / ε.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from restore_cli.denoisers.compiled import kernel
+from restore_cli.denoisers.wavelet import sure_let
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import dot, fft, ifft, roughness
+from restore_cli.imaging.unobserved import gradient_penalty
+from restore_cli.methods.base import Method, Problem, Step, Stop
+
+INNER_STEPS = 5
+ROUNDING = 0.1
+"""Below this many grey levels |·| is rounded, so that the majorisers' weights stay finite."""
+
+
+@kernel
+def _weighted_laplacian(image: Array, weights: Array) -> Array:
+    """DᵀWD f for periodic forward differences D; the channels share W."""
+    out = np.empty_like(image)
+    height, width = weights.shape
+    for c in range(len(image)):
+        for y in range(height):
+            up, row, down = image[c, y - 1], image[c, y], image[c, (y + 1) % height]
+            above, own, target = weights[y - 1], weights[y], out[c, y]
+            for x in range(width):
+                target[x] = own[x] * (row[x] - down[x]) + above[x] * (row[x] - up[x])
+            for x in range(width - 1):
+                target[x] += own[x] * (row[x] - row[x + 1])
+            for x in range(width - 1):
+                target[x + 1] += own[x] * (row[x + 1] - row[x])
+            flow = own[-1] * (row[-1] - row[0])
+            target[-1] += flow
+            target[0] -= flow
+    return out
+
+
+class Variational(Method, frozen=True):
+    """Kitchener et al.: the smoothest non-negative image that fits the data to within the noise."""
+
+    prior: Annotated[Literal["tv", "laplacian"], Meta(description="tv keeps edges")] = "tv"
+    norm: Annotated[Literal["l2", "l1"], Meta(description="of the residual")] = "l2"
+    bound: Annotated[
+        Literal["denoised", "noise"],
+        Meta(description="ε: what a denoiser removes, or the noise's expected norm"),
+    ] = "denoised"
+
+    non_negative = True
+    bytes_per_sample = 120
+
+    def stop(self, problem: Problem) -> Stop:
+        return Stop(max_iterations=300)
+
+    def _size(self, problem: Problem, residual: Array) -> float:
+        """‖·‖ₖᵏ per observed sample."""
+        return problem.mean_square(residual if self.norm == "l2" else np.sqrt(np.abs(residual)))
+
+    def _epsilon(self, problem: Problem) -> float:
+        sigma = problem.sigma
+        expected = sigma**2 if self.norm == "l2" else sigma * (2 / np.pi) ** 0.5
+        if self.bound == "noise":
+            return float(expected)
+        removed = problem.observed - sure_let(problem.observed, sigma)
+        return max(self._size(problem, removed), 0.05 * expected)
+
+    def _majoriser(self, image: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The Hessian of M's majoriser at `image`, and the nearest circulant's spectrum."""
+        rough = roughness(image.shape[1:])
+        if self.prior == "laplacian":
+            ones = np.ones_like(image[0])
+            return lambda f: _weighted_laplacian(
+                _weighted_laplacian(f, ones), 2 * ones
+            ), 2 * rough**2
+        squares = sum((np.roll(image, -1, axis) - image) ** 2 for axis in (1, 2))
+        weights = 1 / np.sqrt(np.mean(squares, axis=0) + ROUNDING**2)
+        return lambda f: _weighted_laplacian(f, weights), float(weights.mean()) * rough
+
+    def iterate(self, problem: Problem) -> Iterator[Step]:
+        blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma
+        epsilon, back = self._epsilon(problem), blur.transfer.conj()
+        start = back / (blur.power + gradient_penalty(grid, sigma, contrast=8))
+        estimate = np.maximum(blur.filter(problem.observed, start), 0)
+        residual = blur(estimate) - problem.observed
+        usual = (8 if self.prior == "tv" else 60) / sigma**2 * (1 if self.norm == "l2" else sigma)
+        odds, rate, excess = usual, 2.0, 0.0  # odds = μ / (1 − μ)
+        while True:
+            prior, spectrum = self._majoriser(estimate)
+            trust = np.full_like(residual, 2 * odds)
+            if self.norm == "l1":
+                trust /= 2 * np.hypot(residual, ROUNDING * sigma)
+            inverse, trust = 1 / (float(trust.mean()) * blur.power + spectrum), problem.seen(trust)
+            force = -prior(estimate) - blur.adjoint(trust * residual)
+            free = (estimate > 0) | (force > 0)
+            moved, direction, size = estimate.copy(), np.zeros_like(estimate), np.inf
+            for _ in range(INNER_STEPS):
+                force *= free
+                descent = blur.filter(force, inverse) * free
+                previous, size = size, dot(force, descent)
+                if size <= 1e-20:
+                    break
+                direction = descent + size / previous * direction
+                response = prior(direction) + ifft(back * fft(trust * blur(direction)), grid)
+                length = size / dot(direction, response)
+                moved += length * direction
+                force -= length * response
+            change, estimate = np.maximum(moved, 0) - estimate, np.maximum(moved, 0)
+            residual = blur(estimate) - problem.observed
+
+            before, excess = excess, float(np.log(self._size(problem, residual) / epsilon + 1e-9))
+            rate = rate / 2 if before * excess < 0 else min(rate * 1.3, 8)
+            wanted = odds * float(np.exp(np.clip(rate * excess, -0.7, 0.7)))
+            # A bound that no image meets would take μ to 1, and the image to pure noise.
+            odds = float(np.clip(wanted, usual / 1e3, usual * 30))
+            still = problem.mean_square(change) < 3e-4 * max(sigma, 1)
+            settled = still and (abs(excess) < 5e-4 or odds != wanted)
+            yield Step(estimate, {"mu": odds / (1 + odds), "constraint": np.expm1(excess)}, settled)

@@ -1,0 +1,1 @@
+"""One array through one method: range, channels, unobserved pixels, tiles."""

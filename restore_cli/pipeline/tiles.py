@@ -1,0 +1,114 @@
+"""Overlapping tiles. Each is read with a halo, and fades into the ones above and to the left."""
+
+import math
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import Grid
+from restore_cli.pipeline.units import cast
+
+FADE = 16
+"""Half the width of the cross-fade."""
+
+
+class Span(NamedTuple):
+    """A tile along one axis."""
+
+    read: range
+    """It runs past the image's ends only if the image is periodic."""
+    write: range
+
+    @property
+    def inner(self) -> slice:
+        """Where the part to write lies in the part that was read."""
+        return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
+
+
+class Tile(NamedTuple):
+    rows: Span
+    columns: Span
+
+    def read(self, pixels: Array) -> Array:
+        if all(
+            s.read.start >= 0 and s.read.stop <= n
+            for s, n in zip(self, pixels.shape[1:], strict=True)
+        ):
+            return pixels[(..., *(slice(span.read.start, span.read.stop) for span in self))]
+        wrapped = (np.array(s.read) % n for s, n in zip(self, pixels.shape[1:], strict=True))
+        return pixels[(..., *np.ix_(*wrapped))]
+
+    def write(self, values: Array, out: Array) -> None:
+        """Tiles must be written in the order that `layout` gives."""
+        target = out[(..., *(slice(span.write.start, span.write.stop) for span in self))]
+        ramp = (np.arange(2 * FADE, dtype=np.float32) + 0.5) / (2 * FADE)
+        for span, new, old in (
+            (self.rows, values, target),
+            (self.columns, values.swapaxes(1, 2), target.swapaxes(1, 2)),
+        ):
+            if span.write.start:
+                new, old = new[:, : 2 * FADE], old[:, : 2 * FADE]
+                new[:] = old + (new - old) * ramp[:, None]
+        target[:] = cast(values, out.dtype)
+
+
+def _spans(side: int, count: int, halo: int, periodic: bool) -> list[Span]:
+    if count == 1:
+        return [Span(range(side), range(side))]
+    spans = []
+    for start, stop in pairwise([*(side * n // count // 4 * 4 for n in range(count)), side]):
+        read = range(start - halo, stop + halo)
+        if not periodic:
+            read = range(max(read.start, 0), min(read.stop, side))
+        spans.append(Span(read, range(max(start - FADE, 0), min(stop + FADE, side))))
+    return spans
+
+
+def halo_for(reach: int) -> int:
+    """How far a tile reads past its own part, for a PSF of this size."""
+    return 4 * math.ceil((1.5 * reach + FADE + 24) / 4)
+
+
+def layout(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False) -> list[Tile]:
+    """The cheapest tiling whose tiles, with halo and margin, have at most `most_pixels` each.
+
+    Empty if there is none.
+    """
+    halo, margin = halo_for(reach), reach + 8
+
+    def extent(side: int, count: int) -> float:
+        return side / count + margin + halo * min(count - 1 + (periodic and count > 1), 2)
+
+    counts = [range(1, max(1, side // max(halo, 4 * FADE)) + 1) for side in shape]
+    options = []
+    for down in counts[0]:
+        height = extent(shape[0], down)
+        across = next((n for n in counts[1] if height * extent(shape[1], n) <= most_pixels), None)
+        if across:
+            # An even number of tiles keeps two cores busy to the end.
+            total = down * across
+            cost = (total + (total > 1) * (total % 2)) * height * extent(shape[1], across)
+            options.append((cost, down, across))
+    if not options:
+        return []
+    spans = (_spans(s, n, halo, periodic) for s, n in zip(shape, min(options)[1:], strict=True))
+    return [Tile(*pair) for pair in product(*spans)]
+
+
+def busiest(pixels: Array, side: int) -> Tile:
+    """The square of this side with the most contrast, of some spread over the image."""
+
+    def contrast(tile: Tile) -> float:
+        coarse = tile.read(pixels)[:, ::8, ::8].astype(float)
+        with np.errstate(all="ignore"):
+            steps = np.abs(np.concatenate([np.diff(coarse, axis=a).ravel() for a in (1, 2)]))
+        return float(steps[np.isfinite(steps)].sum())
+
+    def spans(length: int) -> list[Span]:
+        size = min(side, length)
+        starts = np.linspace(0, length - size, min(12, 2 * length // size - 1)).astype(int)
+        return [Span(*[range(start, start + size)] * 2) for start in starts]
+
+    return max((Tile(*pair) for pair in product(*map(spans, pixels.shape[1:]))), key=contrast)

@@ -1,0 +1,65 @@
+"""Put a trained network into the package: python -m training.export runs/grey.pt"""
+
+import argparse
+import io
+import json
+from pathlib import Path
+
+import onnx
+import torch
+from torch import Tensor, nn
+
+import restore_cli
+from training.network import Stage, Unrolled
+
+
+class Exported(nn.Module):
+    """A stage with the inputs that `restore_cli.methods.learned` has at hand."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__()
+        self.stage = stage
+
+    def forward(
+        self, estimate: Tensor, steps: Tensor, levels: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        cautious, bolder = steps[:, :-1], steps[:, -1:] - steps[:, :1]
+        return self.stage(estimate + cautious, cautious, bolder, levels, memory)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", type=Path)
+    saved = torch.load(parser.parse_args().checkpoint)
+    network = Unrolled(**saved["shape"])
+    network.load_state_dict(saved["network"])
+    channels = network.channels
+    folder = Path(restore_cli.__file__).parent / "models" / ("colour" if channels == 3 else "grey")
+    folder.mkdir(parents=True, exist_ok=True)
+    for old in folder.glob("*.onnx"):
+        old.unlink()
+    shapes = {
+        "estimate": (channels, 64, 64),
+        "steps": (channels + 1, 64, 64),
+        "levels": (3, 32, 32),
+        "memory": (network.width, 32, 32),
+    }
+    for index, (stage, penalties) in enumerate(zip(network.stages, network.penalties, strict=True)):
+        stream = io.BytesIO()
+        torch.onnx.export(
+            Exported(stage),
+            tuple(torch.zeros(1, *shape) for shape in shapes.values()),
+            stream,
+            input_names=list(shapes),
+            output_names=["result", "features"],
+            dynamic_axes={name: {2: f"{name}_rows", 3: f"{name}_columns"} for name in shapes},
+            opset_version=17,
+            dynamo=False,
+        )
+        model = onnx.load_from_string(stream.getvalue())
+        onnx.helper.set_model_props(model, {"penalties": json.dumps(penalties.tolist())})
+        onnx.save(model, folder / f"stage{index + 1}.onnx")
+
+
+if __name__ == "__main__":
+    main()
