@@ -12,6 +12,8 @@ from torch import Tensor, nn
 import restore_cli
 from training.network import Stage, Unrolled
 
+MODELS = Path(restore_cli.__file__).parent / "models"
+
 
 class Exported(nn.Module):
     """A stage with the inputs that `restore_cli.methods.learned` has at hand."""
@@ -27,6 +29,27 @@ class Exported(nn.Module):
         return self.stage(estimate + cautious, cautious, bolder, levels, memory)
 
 
+def save(
+    network: nn.Module, shapes: dict[str, tuple], outputs: list[str], name: str, **notes: str
+) -> None:
+    """Write a model that takes inputs of any height and width."""
+    stream = io.BytesIO()
+    torch.onnx.export(
+        network,
+        tuple(torch.zeros(1, *shape) for shape in shapes.values()),
+        stream,
+        input_names=list(shapes),
+        output_names=outputs,
+        dynamic_axes={key: {2: f"{key}_rows", 3: f"{key}_columns"} for key in shapes},
+        opset_version=17,
+        dynamo=False,
+    )
+    model = onnx.load_from_string(stream.getvalue())
+    onnx.helper.set_model_props(model, notes)
+    (MODELS / name).parent.mkdir(parents=True, exist_ok=True)
+    onnx.save(model, MODELS / name)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
@@ -34,9 +57,8 @@ def main() -> None:
     network = Unrolled(**saved["shape"])
     network.load_state_dict(saved["network"])
     channels = network.channels
-    folder = Path(restore_cli.__file__).parent / "models" / ("colour" if channels == 3 else "grey")
-    folder.mkdir(parents=True, exist_ok=True)
-    for old in folder.glob("*.onnx"):
+    folder = "colour" if channels == 3 else "grey"
+    for old in (MODELS / folder).glob("*.onnx"):
         old.unlink()
     shapes = {
         "estimate": (channels, 64, 64),
@@ -45,20 +67,8 @@ def main() -> None:
         "memory": (network.width, 32, 32),
     }
     for index, (stage, penalties) in enumerate(zip(network.stages, network.penalties, strict=True)):
-        stream = io.BytesIO()
-        torch.onnx.export(
-            Exported(stage),
-            tuple(torch.zeros(1, *shape) for shape in shapes.values()),
-            stream,
-            input_names=list(shapes),
-            output_names=["result", "features"],
-            dynamic_axes={name: {2: f"{name}_rows", 3: f"{name}_columns"} for name in shapes},
-            opset_version=17,
-            dynamo=False,
-        )
-        model = onnx.load_from_string(stream.getvalue())
-        onnx.helper.set_model_props(model, {"penalties": json.dumps(penalties.tolist())})
-        onnx.save(model, folder / f"stage{index + 1}.onnx")
+        name, text = f"{folder}/stage{index + 1}.onnx", json.dumps(penalties.tolist())
+        save(Exported(stage), shapes, ["result", "features"], name, penalties=text)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
 """The noise level of a blurred image, from the frequencies that its PSF leaves empty.
 
 Real noise is seldom white: demosaicing, resampling and JPEG empty the finest scales, and an
-inexact PSF acts as noise too. So the finest scale is checked against the middle ones, and where
-those hold more, the level is that of white noise which would do the same harm.
+inexact PSF acts as noise too. A small network weighs the spectra of flat and busy blocks and the
+power at the PSF's zeros. Where it finds such noise, it gives the level of white noise that would
+do the same harm.
 """
 
+from functools import cache
+from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +18,9 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, fft, ifft, roughness
 
 BLOCK = 16
+WINDOW = 256
+RINGS = (0.12, 0.35, 0.8, 1.6, 3.0, 5.0)
+"""Edges between rings of frequencies, in |∇|²."""
 REAL_FLOOR = 1.0
 """No real capture restores best with less σ than this, of 255."""
 
@@ -51,7 +57,7 @@ def _spectra(blocks: Array) -> Array:
 
 def _blurred_scene_spectrum(psf: Array, size: int) -> Array:
     """What `_spectra` gives on average for a blurred scene whose power falls as 1/f²."""
-    grid = (256, 256)
+    grid = (192, 192)
     white = np.random.default_rng(0).standard_normal((1, *grid), np.float32)
     scene = ifft(fft(white) * Blur(psf, grid).transfer / np.sqrt(roughness(grid) + 1e-3), grid)
     return np.asarray(_spectra(_blocks(scene, size)).mean(axis=0) + 1e-12)
@@ -99,44 +105,93 @@ def _photon_line(variance: Array, brightness: Array, busy: Array) -> tuple[float
     return (float(slope), float(intercept)) if matters else None
 
 
-def _in_valleys(patches: Array, psf: Array, floor: float) -> float:
-    """The variance at the PSF's zeros, weighted by how much each frequency would be amplified.
+def _valleys(patches: Array, psf: Array) -> list[float]:
+    """For each ring of frequencies: the power at the PSF's deepest zeros, around them, and their depth.
 
-    Only noise and errors of the PSF can put power there. `floor` stands in where H has no zeros.
+    Only noise and errors of the PSF can put power at a zero.
     """
-    grid = patches.shape[1:]
-    if min(grid) < 64 or psf.size < 9:
-        return floor
-    window = np.outer(*(np.hanning(side + 2)[1:-1] for side in grid)).astype(np.float32)
+    grid = min(patches.shape[1], WINDOW), min(patches.shape[2], WINDOW)
+    views = np.lib.stride_tricks.sliding_window_view(patches, grid, (1, 2))
+    patches = np.nan_to_num(views[:, :: WINDOW * 3 // 4, :: WINDOW * 3 // 4].reshape(-1, *grid))
+    window = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.7 for side in grid)).astype(np.float32)
     window /= np.sqrt((window**2).sum())
-    patches = np.nan_to_num(patches - np.nanmean(patches, axis=(1, 2), keepdims=True))
-    power = (np.abs(fft(patches * window)) ** 2).mean(axis=0)
-    blur, rough = Blur(psf, grid), roughness(grid)
+    power = (np.abs(fft((patches - patches.mean((1, 2), keepdims=True)) * window)) ** 2).mean(0)
+    rough = roughness(grid) + 0.003
     # The window spreads each frequency over its neighbours.
-    expected = ifft(blur.power / (rough + 0.003), grid) * ifft(np.abs(fft(window)) ** 2, grid)
-    expected = np.maximum(fft(expected).real, 1e-9)
-    reach = float(np.clip(min(grid) / max(psf.shape) / 2, 2, 12))
-    around, smooth = (
-        ndimage.gaussian_filter(spectrum * rough, reach, mode=("wrap", "mirror"))
+    expected = ifft(Blur(psf, grid).power / rough, grid) * ifft(np.abs(fft(window)) ** 2, grid)
+    expected = np.maximum(fft(expected).real, 1e-7)
+    reach = int(np.clip(1.5 * min(grid) / max(psf.shape), 5, 31)) | 1
+    usual, around = (
+        ndimage.uniform_filter(spectrum * rough, reach, mode=("wrap", "mirror")) / rough
         for spectrum in (expected, power)
     )
-    depth = expected * rough / around
-    excess = power - LEAK * depth * np.maximum(smooth / (rough + 1e-9) - floor, 0)
-    rings = np.digitize(rough, [0.04, 0.15, 0.4, 0.9, 1.8, 3.5])
-    levels = np.full(7, floor)
-    for ring in range(1, 7):
-        valleys = excess[(rings == ring) & (depth < DEPTH)]
-        if len(valleys) >= 15:
-            doubt = 2 * valleys.std() * np.sqrt(4 / len(valleys))
-            levels[ring] = max(floor, valleys.mean() - doubt)
-    variance = floor
-    for _ in range(3):
-        gain = blur.power / (blur.power + variance / 400 * (rough + 0.02)) ** 2
-        variance = float((gain * levels[rings]).sum() / gain.sum())
-    return variance
+    depth, rings, found = expected / np.maximum(usual, 1e-9), np.digitize(rough, RINGS), []
+    for ring in range(1, len(RINGS) + 1):
+        members = np.flatnonzero(rings == ring)
+        deepest = members[_lowest(depth.take(members), 0.08)]
+        found += [float(values.take(deepest).mean()) for values in (power, around, depth, expected)]
+    return found
 
 
-LEAK, DEPTH = 1.5, 0.15
+def _blockiness(patches: Array) -> list[float]:
+    """How unevenly fine detail falls on the eight phases of JPEG's grid, down and across."""
+    found = []
+    for view in (patches, patches.swapaxes(1, 2)):
+        bends = np.nan_to_num(np.abs(np.diff(view, 3, axis=1))).clip(max=6).mean(axis=(0, 2))
+        phases = bends[: len(bends) // 8 * 8].reshape(-1, 8).mean(axis=0) + 1e-6
+        found.append(float(phases.std() / phases.mean()))
+    return found
+
+
+def measure(patches: Array, psf: Array) -> tuple[NoiseLevel, Array | None]:
+    """The level if the noise is white, and evidence for `judge`, unless the image is too small."""
+    size = BLOCK if min(patches.shape[1:]) >= 2 * BLOCK else BLOCK // 2
+    blocks = _unclipped(_blocks(patches, size)) if min(patches.shape[1:]) >= size else np.empty(0)
+    if not len(blocks):
+        bends = np.concatenate([np.diff(patches, 2, axis).ravel() for axis in (1, 2)])
+        bends = np.abs(bends[np.isfinite(bends)])
+        return NoiseLevel(float(np.median(bends)) / 1.652 if len(bends) else 0.0), None
+    spectra, signal = _spectra(blocks), _blurred_scene_spectrum(psf, size)
+    order = np.argsort(signal, kind="stable")
+    quiet, middle = order[: len(order) // 4], order[len(order) // 4 : -len(order) // 8]
+    # Flat blocks are chosen by other frequencies than are measured, or the choice would bias them.
+    variance, busy = spectra[:, quiet].mean(axis=1), spectra[:, middle].mean(axis=1)
+    brightness = blocks.mean(axis=(1, 2))
+    level = NoiseLevel(float(np.sqrt(variance[_lowest(busy, 0.4)].mean())))
+    if line := _photon_line(variance, brightness, busy):
+        mean = float(brightness.mean())
+        level = NoiseLevel((line[0] * mean + line[1]) ** 0.5, gain=line[0], mean=mean)
+    if min(patches.shape[1:]) < 64 or level.sigma < 1e-3:
+        return level, None
+
+    rough = 2 - 2 * np.cos(np.pi * np.arange(size) / size)
+    rings = np.digitize(np.add.outer(rough, rough).ravel()[1:], RINGS)
+    coarse = spectra[:, rings <= 1].sum(axis=1)
+    groups = [spectra[_lowest(coarse, part)].mean(axis=0) for part in (0.15, 0.6, 1)]
+    evidence = [level.sigma, np.e if line else 1, min(len(blocks), 1000)]
+    for ring in range(len(RINGS) + 1):
+        members = order[rings[order] == ring]
+        for half in np.array_split(members, 2):
+            evidence += [signal[half].mean(), *(group[half].mean() for group in groups)]
+    evidence += _valleys(patches, psf) + _blockiness(patches)
+    return level, np.log(np.maximum(evidence, 1e-6))
+
+
+@cache
+def _layers() -> list[Array]:
+    with (files("restore_cli") / "models" / "noise.npz").open("rb") as stream:
+        return list(np.load(stream).values())
+
+
+def judge(evidence: Array) -> Array:
+    """The log-odds that the noise is not white, log σ if it is not, and log σ if it is.
+
+    Each σ is relative to the one that `measure` found. `training/noise.py` makes the weights.
+    """
+    *hidden, last = _layers()
+    for layer in hidden:
+        evidence = np.maximum(np.append(evidence, 1) @ layer, 0)
+    return np.asarray(np.append(evidence, 1) @ last)
 
 
 def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLevel:
@@ -144,38 +199,13 @@ def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLe
 
     `compressed` says that the image came from a lossy file.
     """
-    size = BLOCK if min(patches.shape[1:]) >= 2 * BLOCK else BLOCK // 2
-    blocks = _unclipped(_blocks(patches, size)) if min(patches.shape[1:]) >= size else np.empty(0)
-    if not len(blocks):
-        bends = np.concatenate([np.diff(patches, 2, axis).ravel() for axis in (1, 2)])
-        bends = np.abs(bends[np.isfinite(bends)])
-        return NoiseLevel(float(np.median(bends)) / 1.652 if len(bends) else 0.0)
-    spectra, signal = _spectra(blocks), _blurred_scene_spectrum(psf, size)
-    order = np.argsort(signal, kind="stable")
-    quiet, middle = order[: len(order) // 4], order[len(order) // 4 : -len(order) // 8]
-    # Flat blocks are chosen by other frequencies than are measured, or the choice would bias them.
-    variance, busy = spectra[:, quiet].mean(axis=1), spectra[:, middle].mean(axis=1)
-    brightness = blocks.mean(axis=(1, 2))
-    line = _photon_line(variance, brightness, busy)
-    if line:
-        shape = np.maximum(line[0] * brightness + line[1], 1e-3)
-        shape /= shape.mean()
-        spectra, variance, busy = spectra / shape[:, None], variance / shape, busy / shape
-    white = float(variance[_lowest(busy, 0.4)].mean()) + 1e-12
-
-    radius = np.hypot(*np.indices((size, size))).ravel()[1:] / (2 * size)
-    low, band = radius < 2.3 / (2 * size), (radius > 0.1) & (radius < 0.3)
-    flat = spectra[_lowest(spectra[:, low].sum(axis=1), 0.2)].mean(axis=0)
-    scene = max(float(np.mean((flat - white)[low] / signal[low])), 0) * signal
-    coarse = np.average((flat - scene)[band], weights=1 / (white + scene[band]) ** 2)
-    valleys = _in_valleys(patches, psf, max(white, float(coarse)))
-    DEBUG[:] = white**0.5, max(coarse, 0) ** 0.5, valleys**0.5, line
-    if compressed or valleys > 2.2 * white:
-        return NoiseLevel(max(valleys**0.5, REAL_FLOOR), correlated=True)
-    if line:
-        mean = float(brightness.mean())
-        return NoiseLevel((line[0] * mean + line[1]) ** 0.5, gain=line[0], mean=mean)
-    return NoiseLevel(white**0.5)
-
-
-DEBUG = []
+    level, evidence = measure(patches, psf)
+    if evidence is None:
+        return NoiseLevel(max(level.sigma, REAL_FLOOR), True) if compressed else level
+    odds, if_correlated, if_white = judge(evidence).clip(-3, 3)
+    if odds + 2 * compressed > 0:
+        sigma = level.sigma * float(np.exp(max(if_correlated, 0)))
+        return NoiseLevel(max(sigma, REAL_FLOOR), correlated=True)
+    # The measurement is the more precise, except where texture reaches the finest scales.
+    texture = float(np.exp(min(if_white + 0.05, 0)))
+    return level._replace(sigma=level.sigma * texture, gain=level.gain * texture**2)

@@ -5,7 +5,8 @@
              B = (variance in the large window / in the small) · (local maximum / local mean)
              T = exp(Z · Σ|x| / Σ|y − Hx|)
 
-C is the Laplacian over 4; unscaled, the step diverges at low SNR.
+C is the Laplacian over 4; unscaled, the step diverges at low SNR. Each variance is divided by its
+window's area, which fits the paper's tables much better than the bare ratio does.
 """
 
 from collections.abc import Iterator
@@ -84,5 +85,5 @@ class Hybrid(Rcls, frozen=True):
         peak = ndimage.maximum_filter(estimate, size, mode="wrap")
         activity = _moments(estimate, self.large_window)[1] / variance
         bound = activity * np.maximum(peak / np.maximum(mean, 1e-2), 1)
-        bound *= np.exp(min(self.z * fit, 30))
+        bound *= np.exp(min(self.z * fit, 30)) * (self.small_window / self.large_window) ** 2
         return np.asarray(estimate.clip(mean - bound, mean + bound).clip(0, ceiling))

@@ -9,7 +9,6 @@ The PSF enters only through d, so one network serves every blur. `training/` mak
 import json
 from collections.abc import Iterator
 from functools import cache
-from importlib.resources import files
 from itertools import product
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -17,7 +16,7 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from restore_cli import threads
+from restore_cli import models, threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import fft, ifft, roughness
 from restore_cli.imaging.colour import from_opponent, to_opponent
@@ -37,19 +36,9 @@ class Stage(NamedTuple):
 
 @cache
 def _stages(channels: int) -> list[Stage]:
-    import onnxruntime
-
-    onnxruntime.disable_telemetry_events()
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
-    options.log_severity_level = 3
-    options.add_session_config_entry("session.set_denormal_as_zero", "0")
-    folder = files("restore_cli") / "models" / ("colour" if channels == 3 else "grey")
     stages = []
-    for model in sorted(folder.iterdir(), key=lambda model: model.name):
-        session = onnxruntime.InferenceSession(
-            model.read_bytes(), options, ["CPUExecutionProvider"]
-        )
+    for name in models.names("colour" if channels == 3 else "grey"):
+        session = models.session(name)
         penalties = json.loads(session.get_modelmeta().custom_metadata_map["penalties"])
         stages.append(Stage(session, np.float32(penalties)))
     return stages

@@ -1,10 +1,11 @@
 """Yu et al. (2010): fourth-order diffusion removes the noise, then least squares the blur.
 
     u = diffuse(y)
-    repeat:  x += (HᵀH + αI)⁻¹ Hᵀ(u − Hx),   α = 15 ‖u − Hx‖² / ‖u‖²
+    repeat:  x += (HᵀH + αI)⁻¹ Hᵀ(u − Hx),   α = 15 ‖y − Hx‖² / ‖y‖²
 
-Each increment is solved exactly, where the paper descends to it. Run on to the paper's tolerance,
-α falls to zero and the noise returns, so the default is to stop at the noise.
+Each increment is solved exactly, where the paper descends to it. α measures the misfit to y: the
+smooth u hides the noise that is left in it. Run on to the paper's tolerance, the noise returns,
+so the default is to stop when the misfit reaches the noise, or stalls.
 """
 
 from collections.abc import Iterator
@@ -16,13 +17,14 @@ from msgspec.structs import replace
 
 from restore_cli.denoisers.pde import diffuse
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import fft, ifft, spectral_dot
+from restore_cli.imaging.blur import fft, ifft
 from restore_cli.imaging.unobserved import gradient_penalty
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import NonNegative, Positive
 
 IMPULSE_TIME = 24.0
 """Equation 12 lowers a spike by 8 grey levels in a unit of time."""
+IMPULSE_HEIGHT = 130
 
 
 class PdeLsq(Method, frozen=True):
@@ -65,23 +67,17 @@ class PdeLsq(Method, frozen=True):
         smooth = self._diffused(noisy, self.time) if self.time else noisy
         if problem.unobserved:
             problem.unobserved.complete(smooth, blur, gradient_penalty(grid, problem.sigma), 10)
-        # What is left of the noise, and what the diffusion did to the picture.
-        noise = problem.sigma**2 + problem.impulses * 140**2
-        if self.time:
-            removed = problem.mean_square(smooth - noisy)
-            noise = (
-                max(noise - removed, 0) * (not problem.impulses)
-                + 0.02 * problem.sigma**2
-                + 0.1 * self.time
-            )
-        target = spectrum = fft(smooth)
-        energy = spectral_dot(target, target, grid) + 1e-9
-        residual = target - blur.transfer * spectrum
-        misfit = spectral_dot(residual, residual, grid)
+        noise = problem.sigma**2 + problem.impulses * IMPULSE_HEIGHT**2
+        target, energy = fft(smooth), problem.mean_square(noisy) + 1e-9
+
+        def misfit_of(spectrum: Array) -> float:
+            return problem.mean_square(noisy - ifft(blur.transfer * spectrum, grid))
+
+        spectrum, misfit = target, misfit_of(target)
         while True:
             alpha = max(15 * misfit / energy, 1e-7)
-            spectrum = spectrum + blur.transfer.conj() * residual / (blur.power + alpha)
             residual = target - blur.transfer * spectrum
-            misfit = spectral_dot(residual, residual, grid)
-            quantities = {"alpha": alpha, "residual": float(np.sqrt(misfit / smooth.size))}
-            yield Step(ifft(spectrum, grid), quantities, settled=misfit / smooth.size <= noise)
+            spectrum = spectrum + blur.transfer.conj() * residual / (blur.power + alpha)
+            previous, misfit = misfit, misfit_of(spectrum)
+            settled = misfit <= noise or misfit > 0.9 * previous
+            yield Step(ifft(spectrum, grid), {"alpha": alpha, "residual": misfit**0.5}, settled)

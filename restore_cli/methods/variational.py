@@ -6,7 +6,8 @@
 
 Total variation, and the L1 norm, are majorised by weighted squares at each time step. Both
 equations are preconditioned, which keeps their equilibrium: f moves by a few conjugate gradients
-over its free pixels, and μ moves in log(μ / (1 − μ)), by the logarithm of ‖Hf − g‖ₖᵏ / ε.
+over its free pixels, with momentum, and
+ μ moves in log(μ / (1 − μ)), by the logarithm of ‖Hf − g‖ₖᵏ / ε.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +24,8 @@ from restore_cli.imaging.unobserved import gradient_penalty
 from restore_cli.methods.base import Method, Problem, Step, Stop
 
 INNER_STEPS = 5
-ROUNDING = 0.1
+MOMENTUM = 0.8
+ROUNDING = 0.05
 """Below this many grey levels |·| is rounded, so that the majorisers' weights stay finite."""
 
 
@@ -57,6 +59,12 @@ class Variational(Method, frozen=True):
         Literal["denoised", "noise"],
         Meta(description="ε: what a denoiser removes, or the noise's expected norm"),
     ] = "denoised"
+    # A denoiser keeps the noise under detail, and a bound that asks a deblurred image to fit that
+    # noise too costs up to 3 dB on photographs.
+    slack: Annotated[
+        float,
+        Meta(ge=0, le=1, description="how far a tight denoised bound yields; the paper's is 0"),
+    ] = 0.6
 
     non_negative = True
     bytes_per_sample = 120
@@ -74,9 +82,10 @@ class Variational(Method, frozen=True):
         if self.bound == "noise":
             return float(expected)
         removed = problem.observed - sure_let(problem.observed, sigma)
-        return max(self._size(problem, removed), 0.05 * expected)
+        epsilon = self._size(problem, removed)
+        return max(epsilon + self.slack * max(0.96 * expected - epsilon, 0), 0.01 * expected)
 
-    def _majoriser(self, image: Array) -> tuple[Callable[[Array], Array], Array]:
+    def _majoriser(self, image: Array, rounding: float) -> tuple[Callable[[Array], Array], Array]:
         """The Hessian of M's majoriser at `image`, and the nearest circulant's spectrum."""
         rough = roughness(image.shape[1:])
         if self.prior == "laplacian":
@@ -85,7 +94,7 @@ class Variational(Method, frozen=True):
                 _weighted_laplacian(f, ones), 2 * ones
             ), 2 * rough**2
         squares = sum((np.roll(image, -1, axis) - image) ** 2 for axis in (1, 2))
-        weights = 1 / np.sqrt(np.mean(squares, axis=0) + ROUNDING**2)
+        weights = 1 / np.sqrt(np.mean(squares, axis=0) + rounding**2)
         return lambda f: _weighted_laplacian(f, weights), float(weights.mean()) * rough
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
@@ -93,14 +102,17 @@ class Variational(Method, frozen=True):
         epsilon, back = self._epsilon(problem), blur.transfer.conj()
         start = back / (blur.power + gradient_penalty(grid, sigma, contrast=8))
         estimate = np.maximum(blur.filter(problem.observed, start), 0)
-        residual = blur(estimate) - problem.observed
         usual = (8 if self.prior == "tv" else 60) / sigma**2 * (1 if self.norm == "l2" else sigma)
         odds, rate, excess = usual, 2.0, 0.0  # odds = μ / (1 − μ)
+        change, rounding = np.zeros_like(estimate), 2.0
         while True:
-            prior, spectrum = self._majoriser(estimate)
+            previous_estimate, rounding = estimate, max(ROUNDING, 0.85 * rounding)
+            estimate = np.maximum(estimate + MOMENTUM * change, 0)
+            residual = blur(estimate) - problem.observed
+            prior, spectrum = self._majoriser(estimate, rounding)
             trust = np.full_like(residual, 2 * odds)
             if self.norm == "l1":
-                trust /= 2 * np.hypot(residual, ROUNDING * sigma)
+                trust /= 2 * np.hypot(residual, 0.1 * sigma)
             inverse, trust = 1 / (float(trust.mean()) * blur.power + spectrum), problem.seen(trust)
             force = -prior(estimate) - blur.adjoint(trust * residual)
             free = (estimate > 0) | (force > 0)
@@ -116,7 +128,7 @@ class Variational(Method, frozen=True):
                 length = size / dot(direction, response)
                 moved += length * direction
                 force -= length * response
-            change, estimate = np.maximum(moved, 0) - estimate, np.maximum(moved, 0)
+            change, estimate = np.maximum(moved, 0) - previous_estimate, np.maximum(moved, 0)
             residual = blur(estimate) - problem.observed
 
             before, excess = excess, float(np.log(self._size(problem, residual) / epsilon + 1e-9))

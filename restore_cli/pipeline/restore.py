@@ -40,6 +40,8 @@ class Restoration:
     data_range: float | None = None
     linear: bool = False
     memory: int | None = None
+    doubt: float = 1.0
+    """A factor on the noise level, for a PSF that is not to be trusted."""
 
 
 @dataclass
@@ -166,6 +168,7 @@ def restore_plane(
             linear=how.linear,
             compressed=compressed,
             non_negative=how.method.non_negative,
+            doubt=how.doubt,
         )
 
     def run(channels: slice, facts: Survey | None = None) -> dict[str, Any]:

@@ -99,6 +99,7 @@ def survey(
     linear: bool = False,
     compressed: bool = False,
     non_negative: bool = False,
+    doubt: float = 1.0,
 ) -> Survey:
     """Look at a (channels, height, width) image of any type."""
     patches, (low, high) = sample(pixels), extremes(pixels)
@@ -123,12 +124,12 @@ def survey(
     ends = scale.inward(np.array([low, high], pixels.dtype)).tolist()
     told = any(isinstance(source, Impulse) for source in sources)
     rough = np.abs(np.diff(planes[:, ::4], axis=2)).ravel()
-    step = 25 + 4 * float(np.nanmedian(rough)) if np.isfinite(rough).any() else 25
+    first = float(np.nanmedian(rough)) if np.isfinite(rough).any() else 0.0  # about σ
+    step = 25 + 4 * first
     values = tuple(v for v in ends if told or outliers.is_impulse_value(planes, v, step))
     hit = np.zeros(planes.shape, bool)
     for value in values:
         hit |= outliers.impulses(planes, value)
-    first = blind.estimate(outliers.mended(planes, hit)[: len(image[0])], np.ones((1, 1))).sigma
     planes[:] = outliers.mended(planes, hit | outliers.spikes(planes, first + 0.3, psf))
 
     compressed = compressed or any(isinstance(source, Jpeg) for source in sources)
@@ -136,7 +137,7 @@ def survey(
     noise, sigmas = (noise, (noise.sigma,)) if noise else _levels(image, psf, compressed)
     rounding = 255 / scale.span / 12**0.5 if pixels.dtype.kind in "iu" and not linear else 0
     least = max(LEAST_SIGMA, min(rounding, 3))
-    noise = noise._replace(sigma=max(noise.sigma, least))
+    noise = noise._replace(sigma=max(noise.sigma, least) * doubt, gain=noise.gain * doubt**2)
 
     # A clipped sensor heaps values at the very top; a type's own limit needs no such evidence.
     heap = np.count_nonzero(planes == ends[1])

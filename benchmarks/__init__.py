@@ -1,0 +1,1 @@
+"""Benchmarks. They run the installed command, and rewrite their tables in docs/."""

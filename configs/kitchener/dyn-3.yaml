@@ -1,0 +1,8 @@
+# Kitchener et al. (2010), Dyn-3.
+psf: {kind: box, size: 9}
+noise: {kind: gaussian, bsnr: 20}
+boundary: periodic
+dtype: float32
+data_range: 255
+method: variational
+params: {prior: tv, norm: l2, bound: noise}

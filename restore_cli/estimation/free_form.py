@@ -1,0 +1,112 @@
+"""A free-form kernel, from coarse to fine.
+
+As in Cho and Lee (2009), each round predicts the scene's sharp edges under the present kernel,
+and fits a new kernel that takes them to the observed ones. As in Schuler et al. (2016), the
+prediction is a network, trained through that fit. The kernel's support follows its extent from
+level to level, which finds its size.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli import models
+from restore_cli.estimation.window import Window, informative
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import Blur, fast_grid, fft, ifft, transfer_of
+from restore_cli.imaging.measured import centre_of_mass, recentred, trimmed
+
+RATIO = 2**0.5
+COARSEST = 9
+"""The size that the largest possible kernel has at the first level."""
+SIDE = 320
+"""Of the window that each level works on, unless the kernel needs more."""
+ROUNDS = 6
+FIT_STEPS = 24
+CUT = 0.015
+"""This part of a kernel's peak is taken for noise."""
+
+Refine = Callable[[Window, Array], Array]
+"""Improves a kernel at one level."""
+
+
+def _around_origin(image: Array, shape: tuple[int, ...]) -> Array:
+    axes = ((np.arange(n) - n // 2) % side for n, side in zip(shape, image.shape, strict=True))
+    return image[np.ix_(*axes)]
+
+
+def fit_kernel(
+    window: Window, edges: Array, weights: Array | float, kernel: Array, ridge: float = 0
+) -> Array:
+    """The k ≥ 0 that takes `edges` nearest to the window's, by accelerated projected gradients."""
+    (height, width), grid, sharp = kernel.shape, window.grid, fft(edges)
+    predicted = ifft(sharp * transfer_of(kernel, grid), grid)
+    completed = fft(predicted + weights * window.known * (window.edges - predicted))
+    target = _around_origin(ifft((sharp.conj() * completed).sum(axis=0), grid), kernel.shape)
+    lags = ifft((np.abs(sharp) ** 2).sum(axis=0) + ridge, grid)
+    small = fast_grid(2 * height - 1, 2 * width - 1)
+    response = transfer_of(_around_origin(lags, (2 * height - 1, 2 * width - 1)), small).real
+    step, canvas = 1 / (float(np.abs(response).max()) + 1e-9), np.zeros(small, np.float32)
+    best = ahead = kernel.astype(np.float32)
+    for count in range(FIT_STEPS):
+        canvas[:height, :width] = ahead
+        slope = ifft(fft(canvas) * response, small)[:height, :width] - target
+        previous, best = best, np.maximum(ahead - step * slope, 0)
+        ahead = best + count / (count + 3) * (best - previous)
+    best = np.maximum(best - CUT * best.max(), 0)
+    return best / best.sum() if best.sum() > 0 else kernel
+
+
+def learned(window: Window, kernel: Array) -> Array:
+    """The rounds of one level."""
+    for _ in range(ROUNDS):
+        inputs = {key: each[None] for key, each in window.inputs(Blur(kernel, window.grid)).items()}
+        edges, weights = models.session("kernel.onnx").run(None, inputs)
+        kernel = fit_kernel(window, edges[0], weights[0], kernel)
+    return kernel
+
+
+def _cleaned(kernel: Array) -> Array:
+    """Centred and trimmed, without the faint islands that noise leaves."""
+    labels, _ = ndimage.label(kernel > 2 * CUT * kernel.max(), np.ones((3, 3)))
+    masses = np.bincount(labels.ravel(), kernel.ravel())
+    masses[0] = 0
+    kernel = kernel * ndimage.maximum_filter((masses >= min(0.02, masses.max()))[labels], 5)
+    return trimmed(recentred(kernel / kernel.sum(), centre_of_mass(kernel)))
+
+
+def _resized(kernel: Array, factor: float, most: int) -> Array:
+    """Enlarged about its origin, with room to grow."""
+    halves = (min(int(n // 2 * factor * 1.1) + 4, most // 2) for n in kernel.shape)
+    axes = (
+        np.arange(-h, h + 1) / factor + n // 2 for h, n in zip(halves, kernel.shape, strict=True)
+    )
+    places = np.meshgrid(*axes, indexing="ij")
+    larger = ndimage.map_coordinates(kernel, places, order=1, mode="grid-constant") + 1e-12
+    return np.asarray(larger / larger.sum())
+
+
+def _reduced(image: Array, factor: float) -> Array:
+    if factor < 1.01:
+        return image
+    smooth = ndimage.gaussian_filter(image, 0.4 * (factor**2 - 1) ** 0.5, truncate=2.5)
+    shape = [max(2, int((n - 1) / factor) + 1) for n in image.shape]
+    return np.asarray(ndimage.affine_transform(smooth, [factor] * 2, output_shape=shape, order=1))
+
+
+def estimate(image: Array, sigma: float, most: int, refine: Refine = learned) -> Array:
+    """The kernel, of at most `most` pixels, in a grey image on a scale of 255. NaN is unknown."""
+    levels = max(0, round(np.log(most / COARSEST) / np.log(RATIO)))
+    kernel = np.outer([1, 4, 1], [1, 4, 1]) / 36
+    for level in range(levels, -1, -1):
+        factor = RATIO**level
+        room = round(most / factor) + 2 * bool(level)
+        kernel = _resized(kernel, RATIO if level < levels else 1, room)
+        part = informative(_reduced(image, factor), max(SIDE, 4 * max(kernel.shape)))
+        halves = fast_grid(
+            *((n + k + 1) // 2 for n, k in zip(part.shape, kernel.shape, strict=True))
+        )
+        window = Window(part, max(sigma / factor, 0.3), (2 * halves[0], 2 * halves[1]))
+        kernel = _cleaned(refine(window, kernel))
+    return kernel.astype(float) / kernel.sum(dtype=float)

@@ -1,0 +1,23 @@
+"""The trained networks, which `training/` makes. Their card is docs/model-card.md."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+
+def names(folder: str) -> list[str]:
+    """The models in a folder, in order."""
+    return sorted(f"{folder}/{model.name}" for model in (files(__name__) / folder).iterdir())
+
+
+@cache
+def session(name: str) -> Any:
+    """A model, ready to run on the calling thread alone."""
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 3
+    model = (files(__name__) / name).read_bytes()
+    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
