@@ -16,12 +16,13 @@ from PIL import Image
 
 from restore_cli.config import parse_psf
 from restore_cli.imaging import Array
+from restore_cli.methods import BUILT_IN
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS, CONFIGS = ROOT / "docs", ROOT / "configs"
 DATA = Path(os.environ.get("RESTORE_CLI_DATA", "data")).resolve()
 COMMAND = str(Path(sys.executable).with_name("restore-cli"))
-METHODS = "learned vancittert huber variational hybrid rcls pde-lsq wiener richardson-lucy".split()
+METHODS = list(BUILT_IN)
 PAD = 24
 """Scenes are cropped by this much after blurring, so that their borders are real."""
 

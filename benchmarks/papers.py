@@ -214,7 +214,8 @@ def pelletier() -> str:
     for (weight, threshold), axes in zip(cases, figure.subplots(1, 4), strict=True):
         runs = []
         for precondition in ("true", "false"):
-            given = f"--set weight={weight} --set threshold={threshold} --set precondition={precondition}"
+            given = f"--set weight={weight} --set threshold={threshold}"
+            given += f" --set precondition={precondition}"
             restore("-c", config, given, "--tolerance 0 --max-iterations 500 --history h.csv")
             runs.append(history("h.csv"))
         least = min(run["cost"].min() for run in runs)

@@ -40,7 +40,7 @@ def _diplib(name: str):
 
 
 def bm3d_two_step(image: Array, psf: Array, sigma: float) -> Array:
-    """Dabov et al. (2008): a regularised inverse and then a Wiener filter, each denoised by BM3D."""
+    """Dabov et al. (2008): a regularised inverse, then a Wiener filter, each denoised by BM3D."""
     import bm3d
 
     np.trapz = np.trapezoid  # noqa: NPY201  (the package's coloured-noise path still calls it)

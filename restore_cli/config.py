@@ -14,7 +14,7 @@ from restore_cli.estimation.options import Auto
 from restore_cli.files import formats
 from restore_cli.files import psf as psf_files
 from restore_cli.files.text import read_text
-from restore_cli.imaging import Array, noise, psf
+from restore_cli.imaging import Array, measured, noise, psf
 from restore_cli.pipeline.restore import Restoration
 from restore_cli.specs import Count, Positive, Spec, build, format_kind, key_of, parse_kind, unknown
 
@@ -121,7 +121,7 @@ def kernel_of(source: psf.Shape | Path | Array, options: Options) -> tuple[Array
     if isinstance(source, Path):
         return psf_files.read(source, **cleaning)
     try:
-        return psf_files.prepared(source, **cleaning)
+        return measured.prepared(source, **cleaning)
     except UsageError as error:
         raise UsageError(f"PSF: {error}") from error
 

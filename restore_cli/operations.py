@@ -30,8 +30,8 @@ def degraded(pictures: list[Picture], settings: Settings, name: str = "") -> Out
     rng = np.random.default_rng([options.seed, *hashlib.sha256(os.fsencode(name)).digest()[:8]])
 
     def work(_: Picture, plane: Array, out: Array) -> dict[str, Any]:
-        scaling = {"data_range": options.data_range, "linear": options.linear}
-        return degrade_plane(plane, out, kernel, settings.noise, rng, periodic=periodic, **scaling)  # type: ignore[arg-type]
+        scaling: dict[str, Any] = {"data_range": options.data_range, "linear": options.linear}
+        return degrade_plane(plane, out, kernel, settings.noise, rng, periodic=periodic, **scaling)
 
     results, record = transformed(pictures, work, options.output_dtype)
     return results, {
@@ -51,7 +51,7 @@ def restored(
     references: list[Array] | None = None,
 ) -> Outcome:
     """`references` holds a plane for each of the pictures', to add the error to the history."""
-    how, dtype, found = settings.restoration, settings.options.output_dtype, {}
+    how, dtype, found = settings.restoration, settings.options.output_dtype, dict[str, Any]()
     assert how is not None
     unchanged = False
     if isinstance(settings.psf, Auto):

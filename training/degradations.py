@@ -82,12 +82,15 @@ def through_camera(rng: np.random.Generator, clean: Array) -> Array:
     return np.where(observed + offset < 0, observed, decoded)
 
 
-def degrade(rng: np.random.Generator, scene: Array) -> Example:
+def degrade(rng: np.random.Generator, scene: Array, *, exact: bool = False) -> Example:
+    """With `exact`, white noise is more frequent, and always comes with the true PSF."""
     kernel = random_psf(rng)
     blur = Blur(kernel / kernel.sum(), scene.shape[1:])
     clean = blur(scene)
-    kind = rng.choice(["white", "poisson", "camera"], p=[0.6, 0.1, 0.3])
-    if rng.random() < (0.6 if kind == "camera" else 0.08):
+    kind = rng.choice(
+        ["white", "poisson", "camera"], p=[0.7, 0.06, 0.24] if exact else [0.6, 0.1, 0.3]
+    )
+    if rng.random() < (0.6 if kind == "camera" else 0.08 * (not exact)):
         blur = Blur(mistaken(rng, kernel), blur.grid)
     sigma = log_uniform(rng, 0.4, 12) if rng.random() < 0.88 else log_uniform(rng, 0.1, 50)
     if kernel.max() > 0.3 and rng.random() < 0.7:  # with little blur, faint noise teaches little

@@ -45,6 +45,12 @@ def save(
         dynamo=False,
     )
     model = onnx.load_from_string(stream.getvalue())
+    for weight in list(model.graph.initializer):  # stored as float16, and widened on loading
+        if weight.data_type == onnx.TensorProto.FLOAT:
+            key, half = weight.name, onnx.numpy_helper.to_array(weight).astype("float16")
+            weight.CopyFrom(onnx.numpy_helper.from_array(half, f"{key}.half"))
+            cast = onnx.helper.make_node("Cast", [weight.name], [key], to=onnx.TensorProto.FLOAT)
+            model.graph.node.insert(0, cast)
     onnx.helper.set_model_props(model, notes)
     (MODELS / name).parent.mkdir(parents=True, exist_ok=True)
     onnx.save(model, MODELS / name)

@@ -6,7 +6,6 @@ are a pool of its own earlier estimates, so it meets the mistakes that it makes.
 
 import argparse
 import os
-import time
 from pathlib import Path
 
 import numpy as np
@@ -193,7 +192,7 @@ def main() -> None:
         if step % 250 == 0 or step == args.steps:
             torch.save({"network": network.state_dict(), "step": step}, args.checkpoint)
             print(
-                f"step {step}  loss {np.mean(losses[-250:]):.3f}  {time.process_time():.0f} s of CPU",
+                f"step {step}  loss {np.mean(losses[-250:]):.3f}",
                 flush=True,
             )
     shapes = {"image": (1, 64, 64), "steps": (2, 64, 64), "levels": (3, 32, 32)}

@@ -90,16 +90,16 @@ class Unrolled(nn.Module):
         return estimates
 
     def adopt(self, grey: dict[str, Tensor]) -> None:
-        """Start a colour network from a grey one: the same on luminance, blind to colour."""
+        """Start from a grey network, dropping or repeating stages, and blind to colour."""
         own = self.state_dict()
         last = len(grey["penalties"]) - 1
         chosen = torch.linspace(0, last, len(self.stages)).round().int().tolist()
-        own["penalties"].copy_(grey["penalties"][chosen][:, [0, 0, 0, 1]])
-        own["penalties"][:, 1:3, 0] += 1.5  # colour has less detail than luminance
+        own["penalties"].copy_(grey["penalties"][chosen][:, [0] * self.channels + [1]])
+        own["penalties"][:, 1 : self.channels, 0] += 1.5  # colour has less detail than luminance
         for index, source in enumerate(chosen):
             for name, weight in self.stages[index].state_dict().items():
                 known = grey[f"stages.{source}.{name}"]
-                if name == "head.weight":
+                if name == "head.weight" and self.channels == 3:
                     weight *= 0.1
                     weight[:, [*range(4), *range(12, 16), *range(24, 31)]] = known
                 else:

@@ -84,7 +84,8 @@ def text(rng: np.random.Generator, size: int) -> Array:
 class Scenes:
     """Draws (channels, size, size) crops on the 0..255 scale."""
 
-    def __init__(self, paths: list[Path], channels: int) -> None:
+    def __init__(self, paths: list[Path], channels: int, *, crisp: bool = False) -> None:
+        """`crisp` adds copies reduced by plain averaging, as sharp as a sensor's pixels."""
         self.channels = channels
         self.photos = []
         for path in paths:
@@ -93,6 +94,8 @@ class Scenes:
                 shape = (round(photo.width * scale), round(photo.height * scale))
                 resized = np.asarray(photo.resize(shape, Image.Resampling.LANCZOS))
                 self.photos.append(np.atleast_3d(resized).transpose(2, 0, 1))
+            for factor in (2, 3) if crisp and "-sc" not in path.parent.name else ():
+                self.photos.append(np.atleast_3d(photo.reduce(factor)).transpose(2, 0, 1))
 
     def _crop(self, rng: np.random.Generator, size: int) -> Array:
         photo = self.photos[rng.integers(len(self.photos))]

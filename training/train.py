@@ -41,8 +41,7 @@ def validation_sets(scenes: Scenes) -> dict[str, list[Tensor]]:
 
 @torch.no_grad()
 def psnr(network: Unrolled, batch: list[Tensor]) -> float:
-    with torch.compiler.set_stance("force_eager"):
-        error = (network(*batch[1:])[-1] - batch[0])[..., 8:-8, 8:-8]
+    error = (network(*batch[1:])[-1] - batch[0])[..., 8:-8, 8:-8]
     return float((10 * torch.log10(255**2 / (error.square().mean((1, 2, 3)) + 1))).mean())
 
 
@@ -84,8 +83,8 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--data", type=Path, default=os.environ.get("RESTORE_CLI_DATA"))
-    parser.add_argument("--start-from", type=Path, help="a grey checkpoint, for a colour network")
-    parser.add_argument("--compile", action="store_true", help="faster; needs a C++ compiler")
+    parser.add_argument("--start-from", type=Path, help="a grey checkpoint to begin with")
+    parser.add_argument("--finish", action="store_true", help="crisper scenes, exacter PSFs")
     defaults = {"channels": 1, "stages": 5, "width": 32, "depth": 2, "steps": 30000, "batch": 8}
     defaults |= {"crop": 64, "rate": 0.008, "seed": 0, "threads": 1}
     for name, default in defaults.items():
@@ -125,16 +124,18 @@ def main() -> None:
         done = saved["step"]
     elif args.start_from:
         network.adopt(torch.load(args.start_from)["network"])
-    if args.compile:
-        for stage in network.stages:
-            stage.compile(dynamic=False)
 
-    scenes = Scenes(photo_paths(args.data, validation=False), args.channels)
+    scenes = Scenes(photo_paths(args.data, validation=False), args.channels, crisp=args.finish)
     held_out = validation_sets(Scenes(photo_paths(args.data, validation=True), args.channels))
     args.checkpoint.parent.mkdir(parents=True, exist_ok=True)
     for step in range(done + 1, args.steps + 1):
         rng = np.random.default_rng([args.seed, step])
-        batch = stack([degrade(rng, scenes.draw(rng, args.crop)) for _ in range(args.batch)])
+        batch = stack(
+            [
+                degrade(rng, scenes.draw(rng, args.crop), exact=args.finish)
+                for _ in range(args.batch)
+            ]
+        )
         network.zero_grad()
         loss_of(network(*batch[1:]), batch[0]).backward()
         for group, rate in groups:

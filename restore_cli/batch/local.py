@@ -58,7 +58,8 @@ def _in_workers(
                 busy[pipe] = waiting.popleft()
                 with suppress(OSError):  # a dead worker shows below
                     pipe.send(busy[pipe])
-            for pipe in wait(list(busy)):
+            ready: list[Any] = wait(list(busy))
+            for pipe in ready:
                 try:
                     message = pipe.recv()
                 except (EOFError, OSError):

@@ -8,7 +8,7 @@ from pathlib import Path
 from restore_cli import config
 from restore_cli.batch.job import Job
 from restore_cli.config import Options, Settings
-from restore_cli.errors import UsageError
+from restore_cli.errors import UsageError, import_extra
 from restore_cli.estimation.options import Auto
 from restore_cli.files import atomic, formats
 from restore_cli.files.find import images_in
@@ -118,6 +118,8 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
         [(job.target, job.source) for job in jobs] + [(path, f"--{flag}") for path, flag in extras],
     )
     jobs = _shard(jobs, options.shard)
+    if jobs and all("fits" in (job.format, formats.by_suffix(job.source.suffix)) for job in jobs):
+        import_extra("astropy", "fits")
     for job in (job for job in jobs if not job.skip):
         if job.target.is_file() and not options.overwrite:
             raise UsageError(f"{job.target} exists; give --overwrite or --skip-existing")

@@ -1,5 +1,6 @@
 """restore-cli evaluate"""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -138,7 +139,7 @@ def command(**flags: Any) -> int:
     how = _scoring(flags, baseline)
     others = {role: flags[role] for role in ("reference", "degraded") if flags[role]}
     pairs = pair_up(flags["candidate"], others, recursive=bool(flags["recursive"]))
-    writers = {
+    writers: dict[str, Callable[[list[Result]], str]] = {
         "csv": reports.as_csv,
         "junit": reports.as_junit,
         "markdown": reports.as_markdown,

@@ -1,4 +1,4 @@
-"""Options that several commands share. An option that is not given is None, so a config can set it."""
+"""Options that commands share. One that is not given is None, so that a config can set it."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -35,6 +35,6 @@ def progress_bar(total: int | None, unit: str, quiet: bool) -> Iterator[Any]:
     from tqdm import tqdm
 
     tqdm.monitor_interval = 0  # no thread, as workers are forked
-    tqdm.set_lock(threading.RLock())  # type: ignore[no-untyped-call]
+    tqdm.set_lock(threading.RLock())
     with tqdm(total=total, unit=unit, leave=False, disable=quiet or None) as bar:
         yield bar

@@ -37,7 +37,7 @@ def _matrices(wiener: bool) -> tuple[Array, Array]:
             details.insert(0, detail)
         matrix = np.vstack([coarse, *details])
         matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
-    forward, inverse = (np.float32([m, m.T]).ravel() for m in (matrix, np.linalg.inv(matrix)))
+    forward, inverse = (np.array([m, m.T], "f4").ravel() for m in (matrix, np.linalg.inv(matrix)))
     return forward, inverse
 
 
@@ -45,9 +45,10 @@ def _stage(noisy: Array, pilot: Array | None, sigma: float, reach: int) -> Array
     """One of the two stages, on images padded by `reach`."""
     channels, height, width = noisy.shape
     wiener, guide = pilot is not None, noisy if pilot is None else pilot
-    level = (0.6 if wiener else 2.7**2) * sigma**2
-    # The paper's limits on the mean squared difference. Luminance is √3 times a grey level.
-    limit = PATCH**2 * channels * (400 if wiener else 3000) * max(1, sigma / 30) ** 2
+    # The constants are near the paper's, and were fitted on photographs from the training set.
+    level = (0.6 if wiener else 2.9**2) * sigma**2
+    # Limits on the mean squared difference. Luminance is √3 times a grey level.
+    limit = PATCH**2 * channels * (1000 if wiener else 3000) * max(1, sigma / 30) ** 2
     most = 32 if wiener else 16
     window = np.outer(*[np.kaiser(PATCH, 2)] * 2).astype(np.float32).ravel()
     tables = (*_matrices(wiener), window)
@@ -70,11 +71,13 @@ def _stage(noisy: Array, pilot: Array | None, sigma: float, reach: int) -> Array
     sums = np.zeros((2, *noisy.shape), np.float32)
     for band, totals in threads.each(strip, np.split(rows, range(STRIP, len(rows), STRIP))):
         sums[:, :, band] += totals
-    return np.divide(*sums, out=np.full_like(noisy, OUTSIDE), where=sums[1] > 0)
+    result = np.full_like(noisy, OUTSIDE)
+    np.divide(sums[0], sums[1], out=result, where=sums[1] > 0)
+    return result
 
 
 def denoise(image: Array, sigma: float, reach: int = 16) -> Array:
-    """Remove white noise of `sigma`, looking `reach` pixels (8 or 16) around for similar patches."""
+    """Remove white noise of `sigma`, with similar patches from up to `reach` (8 or 16) away."""
     if reach not in (8, 16):
         raise ValueError("reach must be 8 or 16")
     if sigma <= 0:

@@ -7,6 +7,8 @@
 The improved flux levels off and so wears impulses down; the other falls to zero and keeps them.
 """
 
+from typing import Any
+
 import numpy as np
 
 from restore_cli import threads
@@ -27,9 +29,9 @@ def _mirror(u: Array) -> None:
 
 
 @kernel
-def _flux(s: float, k: float, improved: bool) -> float:
+def _flux(s: Any, k: float, improved: bool) -> Any:
     slowing = np.float32(1) + s * s / (k * k)
-    return s / (np.sqrt(slowing) if improved else slowing)  # type: ignore[no-any-return]
+    return s / (np.sqrt(slowing) if improved else slowing)
 
 
 @kernel

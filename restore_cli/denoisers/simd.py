@@ -5,109 +5,115 @@ eight values in one variable, with the usual arithmetic. Arrays are flat, and in
 Numba's cache does not see changes to this file: touch its users after editing it.
 """
 
-# mypy: ignore-errors
 import operator
+from collections.abc import Callable
+from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.core.datamodel import models, register_default
 
 INT = ir.IntType(32)
 FAST = ("contract",)
 TAG_MASK = 1023
 
 
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """`function` gets a typing context and the arguments' types, and returns a code generator."""
+    return extending.intrinsic(prefer_literal=True)(function)
+
+
 class Vector(types.Type):
-    def __init__(self, lanes):
+    def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.llvm = ir.VectorType(ir.FloatType(), lanes)
         super().__init__(f"Vector{lanes}")
 
 
-@register_model(Vector)
+@register_default(Vector)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager, vector):
+    def __init__(self, manager: Any, vector: Any) -> None:
         super().__init__(manager, vector, vector.llvm)
 
 
-def _integers(values):
+def _integers(values: list[int]) -> Any:
     return ir.Constant(ir.VectorType(INT, len(values)), values)
 
 
-def _broadcast(builder, scalar, lanes):
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
     first = builder.insert_element(empty, scalar, INT(0))
     return builder.shuffle_vector(first, empty, _integers([0] * lanes))
 
 
-def _address(context, builder, signature, args, llvm):
+def _address(context: Any, builder: Any, signature: Any, args: Any, llvm: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), llvm.as_pointer())
 
 
-@intrinsic(prefer_literal=True)
-def load(typing, array, index, lanes):
+@intrinsic
+def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """array[index : index + lanes]"""
     vector = Vector(lanes.literal_value)
 
-    def generate(context, builder, signature, args):
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, vector.llvm)
         return builder.load(address, align=4, typ=vector.llvm)
 
     return vector(array, types.intp, lanes), generate
 
 
-@intrinsic(prefer_literal=True)
-def repeat(typing, array, index, lanes):
+@intrinsic
+def repeat(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """array[index] in every lane."""
     vector = Vector(lanes.literal_value)
 
-    def generate(context, builder, signature, args):
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, ir.FloatType())
         return _broadcast(builder, builder.load(address, typ=ir.FloatType()), vector.lanes)
 
     return vector(array, types.intp, lanes), generate
 
 
-@intrinsic(prefer_literal=True)
-def splat(typing, value, lanes):
+@intrinsic
+def splat(typing: Any, value: Any, lanes: Any) -> Any:
     """`value` in every lane."""
     vector = Vector(lanes.literal_value)
     return vector(types.float32, lanes), lambda _, b, s, args: _broadcast(b, args[0], vector.lanes)
 
 
 @intrinsic
-def store(typing, array, index, vector):
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """array[index : index + lanes] = vector"""
 
-    def generate(context, builder, signature, args):
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, vector.llvm), align=4)
 
     return types.none(array, types.intp, vector), generate
 
 
 @intrinsic
-def where_less(typing, a, b, then, otherwise):
+def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where a < b, and `otherwise` in the rest."""
 
-    def generate(context, builder, signature, args):
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
 
     return a(a, b, then, otherwise), generate
 
 
 @intrinsic
-def shifted(typing, before, vector):
+def shifted(typing: Any, before: Any, vector: Any) -> Any:
     """`vector` moved up one lane, with the last lane of `before` coming in."""
     lanes = _integers(list(range(vector.lanes - 1, 2 * vector.lanes - 1)))
     return vector(before, vector), lambda _, b, s, args: b.shuffle_vector(*args, lanes)
 
 
 @intrinsic
-def tagged(typing, vector, first):
+def tagged(typing: Any, vector: Any, first: Any) -> Any:
     """Positive values whose lowest bits now hold first, first + 1, ..., which sorting keeps."""
 
-    def generate(context, builder, signature, args):
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         tags = _integers(list(range(vector.lanes)))
         bits = builder.bitcast(args[0], tags.type)
         bits = builder.and_(bits, _integers([~TAG_MASK] * vector.lanes))
@@ -117,13 +123,13 @@ def tagged(typing, vector, first):
     return vector(vector, types.int32), generate
 
 
-def _define(operation, instruction):
+def _define(operation: Any, instruction: str) -> None:
     @intrinsic
-    def lanewise(typing, a, b):
+    def lanewise(typing: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda _, builder, s, args: getattr(builder, instruction)(*args, flags=FAST)
 
-    @overload(operation)
-    def for_vectors(a, b):
+    @extending.overload(operation)
+    def for_vectors(a: Any, b: Any) -> Any:
         return (lambda a, b: lanewise(a, b)) if isinstance(a, Vector) and a == b else None
 
 

@@ -50,7 +50,7 @@ def sure_let(image: Array, sigma: float) -> Array:
     def gradient(plane: Array, axis: int) -> Array:
         """A difference centred on the detail coefficients, which lag the low-pass ones."""
         lag = round(delay + 0.5)
-        return np.roll(plane - np.roll(plane, -1, axis), lag, axis) / 2**0.5
+        return np.asarray(np.roll(plane - np.roll(plane, -1, axis), lag, axis) / 2**0.5)
 
     def descend(plane: Array, levels: int) -> Array:
         if not levels:

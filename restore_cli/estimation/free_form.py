@@ -1,9 +1,10 @@
 """A free-form kernel, from coarse to fine.
 
-As in Cho and Lee (2009), each round predicts the scene's sharp edges under the present kernel,
-and fits a new kernel that takes them to the observed ones. As in Schuler et al. (2016), the
-prediction is a network, trained through that fit. The kernel's support follows its extent from
-level to level, which finds its size.
+Each round predicts the scene's sharp edges under the present kernel, and fits a new kernel that
+takes them to the observed ones. One prediction has the fewest edges that explain the image (L0:
+Xu, Zheng and Jia, 2013); the other is a network, trained through the fit (after Schuler et al.,
+2016). The network seldom goes astray but leaves kernels thick; L0 is the reverse. The kernel's
+support follows its extent from level to level, which finds its size.
 """
 
 from collections.abc import Callable
@@ -12,9 +13,9 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli import models
-from restore_cli.estimation.window import Window, informative
+from restore_cli.estimation.window import Window, gradients, informative
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, fast_grid, fft, ifft, transfer_of
+from restore_cli.imaging.blur import Blur, dot, fast_grid, fft, ifft, roughness, transfer_of
 from restore_cli.imaging.measured import centre_of_mass, recentred, trimmed
 
 RATIO = 2**0.5
@@ -58,13 +59,35 @@ def fit_kernel(
     return best / best.sum() if best.sum() > 0 else kernel
 
 
-def learned(window: Window, kernel: Array) -> Array:
-    """The rounds of one level."""
+def by_network(window: Window, kernel: Array) -> Array:
+    """One level's rounds, with the network's edges."""
     for _ in range(ROUNDS):
         inputs = {key: each[None] for key, each in window.inputs(Blur(kernel, window.grid)).items()}
         edges, weights = models.session("kernel.onnx").run(None, inputs)
         kernel = fit_kernel(window, edges[0], weights[0], kernel)
     return kernel
+
+
+def by_sparsity(window: Window, kernel: Array) -> Array:
+    """One level's rounds, with the edges of min ‖k * x − y‖² + λ‖∇x‖₀, solved by splitting."""
+    rough = roughness(window.grid)
+    for weight in np.geomspace(150, 50, ROUNDS).tolist():
+        window.complete(blur := Blur(kernel, window.grid))
+        scene = window.image[0]
+        back = blur.transfer.conj() * fft(scene)
+        for coupling in (2 * weight / 255**2 * 2.0**n for n in range(13)):
+            edges = gradients(scene)
+            edges *= np.square(edges).sum(axis=0) > weight / coupling
+            pull = np.roll(edges[0], 1, 0) + np.roll(edges[1], 1, 1) - edges.sum(axis=0)
+            scene = ifft((back + coupling * fft(pull)) / (blur.power + coupling * rough), blur.grid)
+        kernel = fit_kernel(window, edges, 1.0, kernel, ridge=0.003 * dot(edges, edges))
+        kernel = kernel * (kernel > 0.04 * kernel.max())
+        kernel /= kernel.sum()
+    return kernel
+
+
+def by_both(window: Window, kernel: Array) -> Array:
+    return by_sparsity(window, by_network(window, kernel))
 
 
 def _cleaned(kernel: Array) -> Array:
@@ -95,7 +118,7 @@ def _reduced(image: Array, factor: float) -> Array:
     return np.asarray(ndimage.affine_transform(smooth, [factor] * 2, output_shape=shape, order=1))
 
 
-def estimate(image: Array, sigma: float, most: int, refine: Refine = learned) -> Array:
+def estimate(image: Array, sigma: float, most: int, refine: Refine) -> Array:
     """The kernel, of at most `most` pixels, in a grey image on a scale of 255. NaN is unknown."""
     levels = max(0, round(np.log(most / COARSEST) / np.log(RATIO)))
     kernel = np.outer([1, 4, 1], [1, 4, 1]) / 36
@@ -109,4 +132,4 @@ def estimate(image: Array, sigma: float, most: int, refine: Refine = learned) ->
         )
         window = Window(part, max(sigma / factor, 0.3), (2 * halves[0], 2 * halves[1]))
         kernel = _cleaned(refine(window, kernel))
-    return kernel.astype(float) / kernel.sum(dtype=float)
+    return np.asarray(kernel.astype(float) / kernel.sum(dtype=float))

@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, fft, ifft, roughness
+from restore_cli.imaging.unobserved import interpolated
 
 BLOCK = 16
 WINDOW = 256
@@ -106,16 +107,22 @@ def _photon_line(variance: Array, brightness: Array, busy: Array) -> tuple[float
 
 
 def _valleys(patches: Array, psf: Array) -> list[float]:
-    """For each ring of frequencies: the power at the PSF's deepest zeros, around them, and their depth.
+    """For each ring of frequencies: the power at and around the PSF's zeros, and their depth.
 
     Only noise and errors of the PSF can put power at a zero.
     """
     grid = min(patches.shape[1], WINDOW), min(patches.shape[2], WINDOW)
     views = np.lib.stride_tricks.sliding_window_view(patches, grid, (1, 2))
-    patches = np.nan_to_num(views[:, :: WINDOW * 3 // 4, :: WINDOW * 3 // 4].reshape(-1, *grid))
+    patches = views[:, :: WINDOW * 3 // 4, :: WINDOW * 3 // 4].reshape(-1, *grid)
     window = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.7 for side in grid)).astype(np.float32)
     window /= np.sqrt((window**2).sum())
-    power = (np.abs(fft((patches - patches.mean((1, 2), keepdims=True)) * window)) ** 2).mean(0)
+    known, weights = np.isfinite(patches), window[None]
+    if not known.all():  # fade out smoothly around what is unknown
+        clear = ndimage.minimum_filter(known, (1, 19, 19)).astype(np.float32)
+        weights = window * ndimage.gaussian_filter(clear, (0, 4, 4))
+        patches = interpolated(patches, known)
+    power = (np.abs(fft((patches - patches.mean((1, 2), keepdims=True)) * weights)) ** 2).mean(0)
+    power /= np.square(weights).sum(axis=(1, 2)).mean() + 1e-6
     rough = roughness(grid) + 0.003
     # The window spreads each frequency over its neighbours.
     expected = ifft(Blur(psf, grid).power / rough, grid) * ifft(np.abs(fft(window)) ** 2, grid)
@@ -194,12 +201,22 @@ def judge(evidence: Array) -> Array:
     return np.asarray(np.append(evidence, 1) @ last)
 
 
+def _without_clipped_areas(patches: Array) -> Array:
+    """NaN in areas of pure black or white, whose edges no PSF explains, unless little is left."""
+    finite = patches[np.isfinite(patches)]
+    if not finite.size:
+        return patches
+    clipped = ndimage.minimum_filter(np.isin(patches, [finite.min(), finite.max()]), (1, 3, 3))
+    clipped = ndimage.maximum_filter(clipped, (1, 3, 3))
+    return np.where(clipped, np.nan, patches) if 0 < clipped.mean() < 0.75 else patches
+
+
 def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLevel:
     """The noise in (patches, height, width) of one channel, on a scale of 255. NaN is passed over.
 
     `compressed` says that the image came from a lossy file.
     """
-    level, evidence = measure(patches, psf)
+    level, evidence = measure(_without_clipped_areas(patches), psf)
     if evidence is None:
         return NoiseLevel(max(level.sigma, REAL_FLOOR), True) if compressed else level
     odds, if_correlated, if_white = judge(evidence).clip(-3, 3)

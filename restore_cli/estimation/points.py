@@ -85,7 +85,7 @@ def estimate(image: Array, size: int | None = None) -> tuple[Array, int]:
     if not stamps:
         raise InputError("it has no isolated, unsaturated point source")
 
-    # Bright sources weigh most, and those unlike the median, such as galaxies and pairs, not at all.
+    # Bright sources weigh most; those unlike the median, such as galaxies and pairs, not at all.
     core = np.hypot(*np.indices(stamps[0].shape) - radius) <= width
     fluxes = np.array([stamp[core].sum() for stamp in stamps]).clip(1e-12)
     shapes = np.array(stamps) / fluxes[:, None, None]

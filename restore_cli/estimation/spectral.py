@@ -19,6 +19,8 @@ LEAK = 3e-5
 USUAL = np.array([0, -2.3, -0.05, 0, 0, 0, 0, 0, 0, 0, 0, 0])
 SPREAD = np.array([1e3, 0.25, 0.05, 0.4, 0.4, 0.4, 0.4, 1, 1, 1e3, 1, 0.5])
 """The prior on the terms of `Spectrum.terms`, from sharp photographs."""
+OWN_SOFTNESS = 0.5
+"""The σ of Gaussian blur that is the scene's own, in a typical sharp photograph."""
 TRUST = 300
 """The number of independent frequencies that a spectrum counts as, since the model is rough."""
 
@@ -117,7 +119,9 @@ def gaussian(spectrum: Spectrum, most: int) -> tuple[float, psf.Shape]:
     def make(sigma: float) -> psf.Shape:
         return psf.Gaussian(round(float(np.clip(sigma, 0.3, most / 4)), 2))
 
-    return _best(spectrum, make, zip(np.geomspace(0.4, max(0.5, most / 6), 12)), (0.15,))
+    cost, found = _best(spectrum, make, zip(np.geomspace(0.4, max(0.5, most / 6), 12)), (0.15,))
+    assert isinstance(found, psf.Gaussian)
+    return cost, make(max(found.sigma**2 - OWN_SOFTNESS**2, 0) ** 0.5)
 
 
 def disk(spectrum: Spectrum, most: int) -> tuple[float, psf.Shape]:

@@ -62,6 +62,6 @@ class Window:
         gradient = fft(self.image) * blur.transfer.conj() * (1 - blur.transfer)
         penalty = (self.sigma**2 + 4) / 150 * (roughness(self.grid) + 0.02)
         steps = [ifft(gradient / (blur.power + factor * penalty), self.grid) for factor in (2, 0.3)]
-        levels = np.float32([4, 4, self.sigma])[:, None, None]
+        levels = np.array([4, 4, self.sigma], np.float32)[:, None, None]
         levels = np.broadcast_to(levels, (3, self.grid[0] // 2, self.grid[1] // 2)).copy()
         return {"image": self.image, "steps": np.concatenate(steps), "levels": levels}

@@ -1,6 +1,7 @@
 """The shift that best lays a capture over its reference."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def shifted(image: Array, shift: tuple[float, float], crop: int) -> Array:
 def best_shift(candidate: Array, reference: Array, reach: int, crop: int) -> tuple[float, float]:
     """Up to `reach` pixels in quarter steps, by the least squared error. `crop` >= `reach`."""
     spare = [max(0, side - 2 * crop - SEARCH_SIDE) // 2 for side in reference.shape[1:]]
-    middle = (
+    middle: Any = (
         ...,
         *(slice(n, side - n) for n, side in zip(spare, reference.shape[1:], strict=True)),
     )

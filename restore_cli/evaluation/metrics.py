@@ -83,7 +83,7 @@ def similarities(candidate: Array, reference: Array, data_range: float) -> Score
     """SSIM, and MS-SSIM where the shorter side has at least 161 pixels: means over the planes."""
     single, multiple = [], []
     for a, b in zip(candidate[:, None], reference[:, None], strict=True):
-        scales = []
+        scales: list[tuple[float, float]] = []
         while len(scales) < len(SCALE_WEIGHTS) and (scale := _similarity(a, b, data_range)):
             scales.append(scale)
             a, b = _halved(a), _halved(b)

@@ -70,7 +70,7 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> Non
     [picture] = pictures
     pixels = np.ascontiguousarray(picture.stored())
     mode = next(mode for mode, kind in MODES.items() if kind == (picture.colour, picture.extras))
-    image = Image.frombytes(mode, pixels.shape[1::-1], pixels.data)  # type: ignore[arg-type]
+    image = Image.frombytes(mode, pixels.shape[1::-1], pixels.data)
     options: dict[str, Any] = {k: v for k, v in picture.native.items() if k in ("xmp", "comment")}
     if picture.icc:
         options["icc_profile"] = picture.icc

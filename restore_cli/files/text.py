@@ -84,11 +84,7 @@ def parse_table(text: str) -> Array:
         table.append([float(cell) for cell in cells])
     if not table:
         raise UsageError("it holds no numbers")
-    if (
-        len(table) > 1
-        and len(table[0]) > 2
-        and table[0] in (list(range(first, first + len(table[0]))) for first in (0, 1))
-        and len(table) == len(table[0]) + 1
-    ):
+    heading = np.array(table[0])
+    if len(table) - 1 == len(heading) > 2 and heading[0] in (0, 1) and all(np.diff(heading) == 1):
         raise UsageError("its first row looks like column numbers; remove it, or start it with #")
     return np.array(table)

@@ -44,7 +44,7 @@ def _without_noise(kernel: Array, noise: float) -> Array:
     from scipy import ndimage
 
     smooth = ndimage.uniform_filter(kernel, 3, mode="constant")
-    labels, count = ndimage.label(smooth > 1.5 * noise + max(np.mean(_rim(kernel)), 0))
+    labels, count = ndimage.label(smooth > 1.5 * noise + max(float(_rim(kernel).mean()), 0))
     if not count:
         return kernel
     masses = np.bincount(labels.ravel(), smooth.ravel())[1:]

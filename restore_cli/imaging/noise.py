@@ -42,7 +42,7 @@ class Gaussian(Noise, frozen=True):
     def add(self, image: Array, limits: Limits, rng: np.random.Generator) -> Array:
         variance = 0.0 if self.bsnr is None else float(np.nanvar(image, dtype=float))
         noise = rng.standard_normal(image.shape, np.float32)
-        return image + self.level(variance, noisy=False) * noise
+        return np.asarray(image + self.level(variance, noisy=False) * noise)
 
 
 class Poisson(Noise, frozen=True):
@@ -87,7 +87,7 @@ class Jpeg(Noise, frozen=True):
         picture = Image.fromarray(np.dstack(list(levels)) if len(levels) == 3 else levels[0])
         picture.save(stream, "JPEG", quality=self.quality)
         decoded = np.atleast_3d(np.asarray(Image.open(stream), image.dtype))
-        return decoded.transpose(2, 0, 1) * level + black
+        return np.asarray(decoded.transpose(2, 0, 1) * level + black)
 
 
 KINDS: dict[str, type[Noise]] = {

@@ -89,6 +89,10 @@ class Method(Spec, frozen=True):
         """Fill in the parameters left to `auto`. Called once for all tiles of an image."""
         return self
 
+    def fixed(self, quantities: Mapping[str, float]) -> Self:
+        """For the tiles of an image: with what the pilot's last step found held constant."""
+        return self
+
     def stop(self, problem: Problem) -> Stop:
         """The default limits."""
         return Stop(max_iterations=200)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ class Solution(NamedTuple):
     estimate: Array
     iterations: int
     stopped_by: str
+    quantities: Mapping[str, float]
 
 
 def solve(method: Method, problem: Problem, stop: Stop, watch: Watcher | None = None) -> Solution:
@@ -33,12 +34,14 @@ def solve(method: Method, problem: Problem, stop: Stop, watch: Watcher | None = 
     tolerance = default.tolerance if stop.tolerance is None else stop.tolerance
     estimate, done, reason = problem.observed, 0, "finished"
     bound = DIVERGED * (dot(estimate, estimate) + estimate.size)
+    quantities: Mapping[str, float] = {}
     started = time.perf_counter()
     with np.errstate(all="ignore"):  # overflow is reported below, as divergence
         for step in method.iterate(problem):
             if done and limit and done + step.iterations > limit:
-                return Solution(estimate, done, "max_iterations")
-            done += step.iterations
+                reason = "max_iterations"
+                break
+            done, quantities = done + step.iterations, step.quantities
             energy = dot(step.estimate, step.estimate)
             if not energy <= bound:
                 raise InputError(
@@ -62,4 +65,4 @@ def solve(method: Method, problem: Problem, stop: Stop, watch: Watcher | None = 
             if any(reasons.values()):
                 reason = next(name for name, holds in reasons.items() if holds)
                 break
-    return Solution(estimate, done, reason)
+    return Solution(estimate, done, reason, quantities)

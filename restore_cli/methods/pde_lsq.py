@@ -11,7 +11,6 @@ so the default is to stop when the misfit reaches the noise, or stalls.
 from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
-import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 

@@ -1,4 +1,4 @@
-"""Richardson (1972) and Lucy (1974): x ← x · Hᵀ(y / Hx), until the residual is down to the noise."""
+"""Richardson (1972) and Lucy (1974): x ← x · Hᵀ(y / Hx), until the residual reaches the noise."""
 
 from collections.abc import Iterator
 from itertools import count

@@ -10,11 +10,12 @@ over its free pixels, with momentum, and
  μ moves in log(μ / (1 − μ)), by the logarithm of ‖Hf − g‖ₖᵏ / ε.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Annotated, Literal
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import replace
 
 from restore_cli.denoisers.compiled import kernel
 from restore_cli.denoisers.wavelet import sure_let
@@ -66,8 +67,15 @@ class Variational(Method, frozen=True):
         Meta(ge=0, le=1, description="how far a tight denoised bound yields; the paper's is 0"),
     ] = 0.6
 
+    mu: Annotated[
+        Annotated[float, Meta(gt=0, lt=1)] | None, Meta(description="holds μ; auto finds it")
+    ] = None
+
     non_negative = True
     bytes_per_sample = 120
+
+    def fixed(self, quantities: Mapping[str, float]) -> Self:
+        return replace(self, mu=quantities["mu"])
 
     def stop(self, problem: Problem) -> Stop:
         return Stop(max_iterations=300)
@@ -103,7 +111,9 @@ class Variational(Method, frozen=True):
         start = back / (blur.power + gradient_penalty(grid, sigma, contrast=8))
         estimate = np.maximum(blur.filter(problem.observed, start), 0)
         usual = (8 if self.prior == "tv" else 60) / sigma**2 * (1 if self.norm == "l2" else sigma)
-        odds, rate, excess = usual, 2.0, 0.0  # odds = μ / (1 − μ)
+        # A bound that no image meets would take μ to 1, and the image to pure noise.
+        least, most = [self.mu / (1 - self.mu)] * 2 if self.mu else (usual / 1e3, usual * 30)
+        odds, rate, excess = min(max(usual, least), most), 2.0, 0.0  # odds = μ / (1 − μ)
         change, rounding = np.zeros_like(estimate), 2.0
         while True:
             previous_estimate, rounding = estimate, max(ROUNDING, 0.85 * rounding)
@@ -134,8 +144,7 @@ class Variational(Method, frozen=True):
             before, excess = excess, float(np.log(self._size(problem, residual) / epsilon + 1e-9))
             rate = rate / 2 if before * excess < 0 else min(rate * 1.3, 8)
             wanted = odds * float(np.exp(np.clip(rate * excess, -0.7, 0.7)))
-            # A bound that no image meets would take μ to 1, and the image to pure noise.
-            odds = float(np.clip(wanted, usual / 1e3, usual * 30))
+            odds = min(max(wanted, least), most)
             still = problem.mean_square(change) < 3e-4 * max(sigma, 1)
             settled = still and (abs(excess) < 5e-4 or odds != wanted)
             yield Step(estimate, {"mu": odds / (1 + odds), "constraint": np.expm1(excess)}, settled)

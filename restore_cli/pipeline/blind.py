@@ -1,5 +1,6 @@
 """Estimate a picture's PSF: prepare a grey region, try each kind, and choose by the evidence."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from restore_cli.estimation import free_form, noise, outliers, points, spectral
 from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, psf
+from restore_cli.imaging.blur import ifft, transfer_of
 from restore_cli.imaging.noise import Gaussian
 from restore_cli.imaging.unobserved import interpolated
 from restore_cli.pipeline import tiles
@@ -26,7 +28,11 @@ SHARP = 0.85
 """A Gaussian up to this wide is the softness that sharp photographs have."""
 DOUBT = 2.0
 """The factor on the noise level under a doubtful PSF."""
+HANDICAP = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
+"""Added to the surprise of the kinds that can also absorb the scene's own spectrum."""
 NONE = np.ones((1, 1))
+
+Candidate = tuple[float, psf.Shape | Array]
 
 
 class Estimate(NamedTuple):
@@ -84,7 +90,14 @@ def _grey_region(
         bad |= outliers.impulses(image, value)
     image = interpolated(image, ~bad)
     saturated = (image >= (facts.saturation or np.inf) - 1e-3).any(axis=0)
-    return image.mean(axis=0), saturated
+    return image.mean(axis=0), np.asarray(saturated)
+
+
+def _likeness(first: Array, second: Array) -> float:
+    """The correlation of two kernels at their best offset: 1 if they are the same."""
+    grid = first.shape[0] + second.shape[0], first.shape[1] + second.shape[1]
+    overlap = ifft(transfer_of(first, grid) * transfer_of(second, grid).conj(), grid).max()
+    return float(overlap / (np.linalg.norm(first) * np.linalg.norm(second)))
 
 
 def _by_evidence(image: Array, saturated: Array, search: Auto) -> Estimate:
@@ -96,34 +109,41 @@ def _by_evidence(image: Array, saturated: Array, search: Auto) -> Estimate:
         return _no_blur("has too little detail")
     spectrum = spectral.Spectrum(image, 128 if most <= 55 else 256)
 
-    def attempt(kind: str) -> tuple[float, psf.Shape | Array]:
-        if kind != "shake":
-            return getattr(spectral, kind)(spectrum, most)  # type: ignore[no-any-return]
-        # A page's white is no highlight: where most is saturated, it is taken as it is.
-        known = np.where(saturated & (saturated.mean() < 0.2), np.nan, image)
-        kernel = free_form.estimate(known, sigma, most)
+    # A page's white is no highlight: where much is saturated, it is taken as it is.
+    known = np.where(saturated & (saturated.mean() < 0.2), np.nan, image)
+
+    shakes: list[Array] = []
+
+    def shake(refine: free_form.Refine) -> Candidate:
+        kernel = free_form.estimate(known, sigma, most, refine)
+        shakes.append(kernel)
         return spectrum.surprise(kernel), kernel
 
-    kinds = ["shake", "gaussian", "disk", "motion"] if search.kind == "any" else [search.kind]
-    tried = dict(zip(kinds, threads.each(attempt, kinds), strict=True))
+    attempts: list[tuple[str, Callable[[], Candidate]]] = [
+        ("shake", lambda: shake(free_form.by_both)),
+        ("shake", lambda: shake(free_form.by_sparsity)),
+        ("gaussian", lambda: spectral.gaussian(spectrum, most)),
+        ("disk", lambda: spectral.disk(spectrum, most)),
+        ("motion", lambda: spectral.motion(spectrum, most)),
+    ]
+    attempts = [attempt for attempt in attempts if search.kind in ("any", attempt[0])]
+    outcomes = threads.each(lambda attempt: (attempt[0], attempt[1]()), attempts)
+    tried = dict(sorted(outcomes, key=lambda outcome: -outcome[1][0]))  # each kind's best
     softness = min(spectrum.surprise(psf.Gaussian(s).render()) for s in (0.3, 0.55, 0.7, SHARP))
     evidence = {kind: round(cost, 2) for kind, (cost, _) in tried.items()} | {
         "none": round(softness, 2)
     }
     kind = min(tried, key=lambda kind: evidence[kind] + HANDICAP[kind])
     gain, found = softness - evidence[kind], tried[kind][1]
-    if gain < 4:
+    if gain < 3 + 0.04 * softness:  # the worse the model fits at best, the less a gain means
         return _no_blur("looks sharp", evidence)
-    doubtful = gain < 10
+    doubtful = gain < 8 or (kind == "shake" and _likeness(*shakes) < 0.5)
     remark = "the PSF is doubtful, so the image is restored more gently" * doubtful
     if isinstance(found, psf.Shape):
         return Estimate(
             found.render(), kind, format_kind(found, psf.KINDS), remark, doubtful, evidence
         )
     return Estimate(found, kind, None, remark, doubtful, evidence)
-
-
-HANDICAP = {"shake": 3, "gaussian": 0, "disk": 0, "motion": 0}
 
 
 def estimate_psf(

@@ -14,6 +14,7 @@ from restore_cli.imaging.noise import Noise
 from restore_cli.methods import Method, Problem, Stop
 from restore_cli.methods.loop import Row, Watcher, solve
 from restore_cli.pipeline import tiles
+from restore_cli.pipeline.bars import inside_bars
 from restore_cli.pipeline.problem import pose
 from restore_cli.pipeline.survey import Survey, survey
 from restore_cli.pipeline.units import cast, extremes
@@ -126,7 +127,7 @@ def _restore_channels(
     if alone:
         pilot.write(finish(pilot, solution.estimate), out)
     else:
-        stop = Stop(solution.iterations, tolerance=0)
+        stop, method = Stop(solution.iterations, tolerance=0), method.fixed(solution.quantities)
 
         def restored(tile: tiles.Tile) -> Array:
             return finish(tile, solve(method, posed(tile), stop).estimate)
@@ -158,6 +159,13 @@ def restore_plane(
     `held` is the size in bytes of the arrays that these two are part of.
     """
     observer, held = observer or Observer(), held or pixels.nbytes + out.nbytes
+
+    if not how.periodic and (picture := inside_bars(pixels)):
+        for top in range(0, pixels.shape[1], 256):
+            out[:, top : top + 256] = cast(pixels[:, top : top + 256], out.dtype)
+        pixels, out = pixels[picture], out[picture]
+        if observer.reference is not None:
+            observer.reference = observer.reference[picture]
 
     def look(channels: slice) -> Survey:
         return survey(

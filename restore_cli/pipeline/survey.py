@@ -104,7 +104,7 @@ def survey(
     """Look at a (channels, height, width) image of any type."""
     patches, (low, high) = sample(pixels), extremes(pixels)
     bottom, top = _robust_limits(patches, low, high)
-    white = full_scale(pixels, data_range)
+    white, room_below = full_scale(pixels, data_range), 40 if non_negative else 10
     if linear:
         whole = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "iu" else 1.0
         scale = Scale(0.0, white or float(whole), linear=True)
@@ -113,7 +113,7 @@ def survey(
     else:
         # A pedestal is taken off, but for room below, as the scene is darker than its blur.
         span = (top - bottom) / BLURRED_SPAN or abs(top) or 1.0
-        room = bottom - span / 4
+        room = bottom - span * room_below / 255
         scale = Scale(room if room > 0 or bottom < -2 * span else 0.0, span)
 
     image = scale.inward(patches)
@@ -147,10 +147,10 @@ def survey(
 
     contrasts = np.nan_to_num(image).std(axis=(1, 2, 3))
     shift = 0.0
-    if non_negative and not linear:
+    if not linear:
         darkest = float(ndimage.uniform_filter(np.nan_to_num(planes), (1, 7, 7)).min())
         if darkest < -noise.sigma:  # further below zero than noise alone would go
-            shift = 64 - darkest
+            shift = room_below - darkest
     return Survey(
         scale._replace(black=scale.black - shift * scale.span / 255),
         noise._replace(mean=noise.mean + shift),

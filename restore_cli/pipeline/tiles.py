@@ -22,6 +22,14 @@ class Span(NamedTuple):
     write: range
 
     @property
+    def source(self) -> slice:
+        return slice(self.read.start, self.read.stop)
+
+    @property
+    def target(self) -> slice:
+        return slice(self.write.start, self.write.stop)
+
+    @property
     def inner(self) -> slice:
         """Where the part to write lies in the part that was read."""
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
@@ -36,13 +44,13 @@ class Tile(NamedTuple):
             s.read.start >= 0 and s.read.stop <= n
             for s, n in zip(self, pixels.shape[1:], strict=True)
         ):
-            return pixels[(..., *(slice(span.read.start, span.read.stop) for span in self))]
+            return pixels[..., self.rows.source, self.columns.source]
         wrapped = (np.array(s.read) % n for s, n in zip(self, pixels.shape[1:], strict=True))
         return pixels[(..., *np.ix_(*wrapped))]
 
     def write(self, values: Array, out: Array) -> None:
         """Tiles must be written in the order that `layout` gives."""
-        target = out[(..., *(slice(span.write.start, span.write.stop) for span in self))]
+        target = out[..., self.rows.target, self.columns.target]
         ramp = (np.arange(2 * FADE, dtype=np.float32) + 0.5) / (2 * FADE)
         for span, new, old in (
             (self.rows, values, target),

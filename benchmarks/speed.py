@@ -1,0 +1,155 @@
+"""Time and memory, as ratios within one run. Run these on an idle machine."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import tifffile
+from PIL import Image
+
+from benchmarks.common import (
+    arguments,
+    classic,
+    colour_photos,
+    degrade,
+    kernel,
+    restore,
+    run,
+    save,
+    scores,
+    table,
+    timed,
+)
+from restore_cli.imaging import Array
+
+SHAKE = "shake:size=21"
+
+
+def best_of(count: int, work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(count):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def mosaic(tile: Array, height: int, width: int) -> Array:
+    padding = [(0, height - tile.shape[0]), (0, width - tile.shape[1]), (0, 0)]
+    return np.pad(tile, padding[: tile.ndim], "symmetric")
+
+
+def bm3d() -> str:
+    from restore_cli.denoisers import bm3d as ours
+    from restore_cli.denoisers import reference
+
+    rows = []
+    for name, image in classic("cameraman", "house", "lena", "jetplane").items():
+        noisy = image[None] + 25 * np.random.default_rng(0).standard_normal(image.shape, np.float32)
+        psnrs, times = [], []
+        for denoiser, repeats in ((ours, 5), (reference, 1)):
+            psnrs.append(
+                10 * np.log10(255**2 / np.mean((denoiser.denoise(noisy, 25) - image) ** 2))
+            )
+            times.append(best_of(repeats, lambda: denoiser.denoise(noisy, 25)))  # noqa: B023
+        rows.append(
+            [f"{name}, {len(image)}²", *map(float, psnrs), *times, f"{times[1] / times[0]:.0f}×"]
+        )
+    return table(
+        ["σ = 25", "Our PSNR", "The package's", "Our seconds", "The package's", "Faster by"], rows
+    )
+
+
+def photo() -> str:
+    from skimage.restoration import richardson_lucy
+
+    Image.fromarray(mosaic(colour_photos()["astronaut"], 2000, 3000)).save(
+        "truth.png", compress_level=1
+    )
+    degrade("truth.png", "--noise 2 --psf", SHAKE, output="in.png")
+    ours = min(timed("restore in.png -o out.png -q --overwrite --psf", SHAKE) for _ in range(2))
+    rows = [["`restore-cli restore`, the whole command", ours, ""]]
+    for dtype in (np.float64, np.float32):
+        channels, psf = (
+            np.asarray(Image.open("in.png"), dtype).transpose(2, 0, 1) / 255,
+            kernel(SHAKE).astype(dtype),
+        )
+        theirs = best_of(1, lambda: [richardson_lucy(c, psf, 30) for c in channels])  # noqa: B023
+        rows.append(
+            [f"scikit-image, 30 iterations in {dtype.__name__}", theirs, f"{theirs / ours:.1f}×"]
+        )
+    return table(["6 megapixels, colour", "Seconds", "Ratio"], rows)
+
+
+def watched(*parts: object) -> tuple[float, float]:
+    """Seconds, and the peak of the resident memory of all its processes, in GiB."""
+    started, peak = time.perf_counter(), 0
+    process = psutil.Popen(arguments(*parts))
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(True)]))
+        time.sleep(0.05)
+    assert process.returncode == 0
+    return time.perf_counter() - started, peak / 2**30
+
+
+def large() -> str:
+    rows, tile = [], classic("lena")["lena"].astype(np.uint16) * 200
+    for side in (10_000, 3163):
+        tifffile.imwrite("truth.tif", mosaic(tile, side, side))
+        degrade("truth.tif", "--noise 400 --psf", SHAKE, output="in.tif")
+        seconds, peak = watched("restore in.tif -o tiled.tif -q --overwrite --psf", SHAKE)
+        rows.append([f"{side**2 / 1e6:.0f} megapixels", seconds / side**2 * 1e6, peak, ""])
+    [record] = restore("--memory 16G --psf", SHAKE, source="in.tif", output="whole.tif")
+    assert record["tiles"] == 1
+    rows[-1][-1] = scores("psnr", of="tiled.tif", truth="whole.tif")[0]
+    return table(
+        ["16-bit grey", "Seconds per megapixel", "Peak GiB", "Tiled against untiled, dB"], rows
+    )
+
+
+def batch() -> str:
+    lena = classic("lena")["lena"]
+    save("truth", {f"{n:03}": lena[n : n + 96, n : n + 96] for n in range(200)})
+    degrade("truth", "--psf disk:radius=3 --noise 2 --format png")
+    times = [
+        timed(f"restore blurred -o j{jobs} -q --psf disk:radius=3 -j {jobs}") for jobs in (1, 2)
+    ]
+    same = not scores("mse", of="j1", truth="j2").any()
+    return table(
+        ["200 files of 96²", "One core", "Two", "Ratio", "Same output"],
+        [["Seconds", *times, times[0] / times[1], same]],
+    )
+
+
+def blind() -> str:
+    rows = []
+    for height, width in ((1000, 1000), (2000, 3000)):
+        save("truth", {"photo": mosaic(colour_photos()["astronaut"], height, width)})
+        degrade("truth", "--noise 1.5 --psf", SHAKE)
+        found = json.loads(run("psf estimate blurred/photo.npy --json"))
+        rows.append(
+            [
+                f"{height * width / 1e6:.0f} megapixels",
+                found["seconds"],
+                restore("--psf", SHAKE)[0]["seconds"],
+            ]
+        )
+    return table(["Colour", "Seconds to estimate", "Seconds to restore"], rows)
+
+
+def start() -> str:
+    ours = best_of(15, lambda: run("restore --help"))
+    click = best_of(15, lambda: subprocess.run([sys.executable, "-c", "import click"], check=True))
+    return table(
+        ["", "`restore --help`", "`import click`", "Ratio"],
+        [["Milliseconds", round(1e3 * ours), round(1e3 * click), ours / click]],
+    )
+
+
+TABLES = (bm3d, photo, large, batch, blind, start)

@@ -1,0 +1,37 @@
+"""Stars and spots on an empty sky: what the default method's result may not do there.
+
+Rings of a thousandth of a star's height cost a network nothing, yet stand far above the noise.
+Where the data never falls below its sky, the scene does not either. So the estimate is held above
+the sky, and multiplicative steps (Richardson-Lucy's) hand the rings' flux back to their sources.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.methods.base import Problem
+
+STEPS = 30
+
+
+def is_sparse(problem: Problem) -> bool:
+    """Whether most of the image is near its darkest, with sources far above."""
+    smooth = ndimage.uniform_filter(problem.observed.mean(axis=0), 3)
+    dark, usual, bright = np.quantile(smooth[::2, ::2], [0.002, 0.3, 0.9998])
+    return bool(bright - usual > 50 * (usual - dark) and usual - dark < 4 * problem.sigma)
+
+
+def held_above_sky(estimate: Array, problem: Problem) -> Array:
+    blur, sigma = problem.blur, problem.sigma
+    size = (1, *[2 * max(blur.psf.shape) + 15] * 2)
+    smooth = ndimage.uniform_filter(problem.observed, (1, 7, 7), mode="wrap")
+    sky = ndimage.uniform_filter(
+        ndimage.minimum_filter(smooth, size, mode="wrap"), size, mode="wrap"
+    )
+    sources, background = np.maximum(estimate - sky, 0.02 * sigma), blur(sky)
+    # A pedestal under data and model alike keeps the steps from chasing the sky's noise.
+    pedestal = 20 * sigma
+    observed = np.maximum(problem.observed - background + pedestal, 0)
+    for _ in range(STEPS):
+        sources *= np.maximum(blur.adjoint(observed / (blur(sources) + pedestal)), 0)
+    return np.asarray(sky + sources)

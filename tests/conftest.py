@@ -1,0 +1,75 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("RESTORE_CLI_DATA", ROOT.parent / "shared" / "data"))
+COMMAND = [sys.executable, "-m", "restore_cli"]
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+def psnr(a, b, peak=255):
+    return 10 * np.log10(peak**2 / max(np.mean((np.float64(a) - b) ** 2), 1e-20))
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("needs the public test data: set RESTORE_CLI_DATA (see docs/benchmarks.md)")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def camera():
+    return imagecodecs.imread(ROOT / "sample_images" / "camera.png")
+
+
+@pytest.fixture(scope="session")
+def grey(camera):
+    return camera[90:186, 180:276]
+
+
+@pytest.fixture(scope="session")
+def colour():
+    return imagecodecs.imread(ROOT / "sample_images" / "astronaut.png")[60:156, 170:266]
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs the command in a temporary working folder, and checks its exit code."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, code=0, **options):
+        done = subprocess.run(
+            [*COMMAND, *line.split(), *map(str, more)],
+            capture_output=True,
+            **{"text": True, "timeout": 200} | options,
+        )
+        assert done.returncode == code, done.stderr
+        assert "Traceback" not in str(done.stderr)
+        return done
+
+    return run
+
+
+@pytest.fixture
+def folder(tmp_path, camera):
+    """Makes a folder of small, different PNG files."""
+
+    def make(name="in", count=4, side=48):
+        (tmp_path / name).mkdir(parents=True)
+        for n in range(count):
+            image = camera[100 + n : 100 + n + side, 200 : 200 + side].copy()
+            imagecodecs.imwrite(tmp_path / name / f"{n}.png", image)
+        return tmp_path / name
+
+    return make

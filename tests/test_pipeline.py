@@ -1,0 +1,142 @@
+"""Ordinary inputs that have broken other tools."""
+
+import numpy as np
+import pytest
+from conftest import psnr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from restore_cli import degrade, methods, restore, threads
+from restore_cli.imaging import psf
+from restore_cli.pipeline import tiles
+from restore_cli.pipeline.survey import survey
+
+ALL = list(methods.BUILT_IN)
+DISK = psf.Disk(2.5)
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(scope="module")
+def blurred(grey):
+    return degrade(grey, DISK, 2)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_odd_and_tiny_sizes(grey, method):
+    for height, width in (45, 45), (1, 64), (3, 3), (1, 1), (64, 2):
+        for boundary in ("unknown", "periodic"):
+            image = np.float32(grey[:height, :width])
+            result = restore(
+                image, "gaussian:sigma=0.8", method, boundary=boundary, max_iterations=8
+            )
+            assert result.shape == image.shape
+            assert abs(result.mean() - image.mean()) < 5
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_units_do_not_matter(blurred, method):
+    expected = restore(blurred, DISK, method, dtype="float32")
+    for scale, offset, dtype in (
+        (4e-8, 0, "f4"),
+        (4e3, 0, "f4"),
+        (16, 0, "u2"),
+        (1, -128, "i2"),
+        (1, 1e7, "f8"),
+    ):
+        result = restore((blurred * float(scale) + offset).astype(dtype), DISK, method)
+        assert result.dtype == dtype
+        assert psnr((np.float64(result) - offset) / scale, expected) > 40, (scale, offset)
+    assert (restore(np.full((20, 20), -3.5), DISK, method) == -3.5).all()
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_nan_stays_and_the_rest_is_restored(blurred, method):
+    holed = np.float32(blurred)
+    holed[10, 10], holed[50, 50:53], holed[0, 0] = np.nan, np.inf, -np.inf
+    result, known = restore(holed, DISK, method), np.isfinite(holed)
+    assert np.array_equal(result[~known], holed[~known], equal_nan=True)
+    assert psnr(result[known], restore(np.float32(blurred), DISK, method)[known]) > 40
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_black_areas_stay_finite_and_dark(blurred, method):
+    result = restore(np.pad(np.float32(blurred), ((0, 80), (0, 0))), DISK, method)
+    assert np.abs(result[130:160]).max() < 5
+
+
+@pytest.mark.parametrize("method", ["richardson-lucy", "rcls", "huber"])
+def test_a_ramp_grows_no_ringing(method):
+    ramp = np.tile(np.linspace(20, 230, 80, dtype="f4"), (60, 1))
+    result = restore(ramp, "gaussian:sigma=2", method, max_iterations=200, tolerance=0)
+    error = np.abs(result - ramp)
+    assert error.max() < 6 and error[:, 12:-12].max() < 1
+
+
+@pytest.mark.filterwarnings("ignore:.*off centre")
+def test_an_even_asymmetric_psf_causes_no_shift_or_flip(grey):
+    kernel = np.array([[5, 0, 0, 0], [1, 1, 0, 0], [0, 1, 2, 0], [0, 0, 0, 1]])
+    assert psnr(restore(degrade(grey, kernel, 0.5), kernel)[4:-4, 4:-4], grey[4:-4, 4:-4]) > 40
+
+
+def test_channels_keep_their_means_and_grey_stays_grey(colour, blurred):
+    uneven = np.float32(degrade(colour, DISK, 1)) * np.float32([100, 1, 0.01])
+    assert np.allclose(restore(uneven, DISK).mean(axis=(0, 1)), uneven.mean(axis=(0, 1)), rtol=0.01)
+    assert np.array_equal(
+        restore(np.dstack([blurred] * 3), DISK), np.dstack([restore(blurred, DISK)] * 3)
+    )
+
+
+def test_alpha_passes_through_and_stacks_go_plane_by_plane(colour, blurred):
+    rgba = np.dstack([colour, blurred])
+    assert np.array_equal(restore(rgba, DISK, "wiener")[..., 3], blurred)
+    stack = np.stack([blurred, blurred.T, blurred[::-1]])
+    assert np.array_equal(restore(stack, DISK, "wiener")[1], restore(blurred.T, DISK, "wiener"))
+
+
+def test_hot_pixels_leave_no_trace(blurred):
+    hot = np.uint16(blurred)
+    hot[[20, 40, 70], [30, 80, 50]] = 4000, 900, 60000
+    assert np.abs(np.float32(restore(hot, DISK)) - restore(np.uint16(blurred), DISK)).max() < 20
+
+
+@pytest.mark.parametrize("bar", [None, 0, 255])
+@pytest.mark.parametrize("sigma", [1, 3, 10])
+def test_the_noise_estimate_comes_from_the_unclipped_part(camera, sigma, bar):
+    image = degrade(camera[100:356, 150:406] // 2 + 60, DISK, sigma)
+    if bar is not None:
+        image[:140] = bar
+    noise = survey(image[None], DISK.render()).noise
+    assert noise.sigma == pytest.approx((sigma**2 + 1 / 12) ** 0.5, rel=0.06)
+
+
+def test_photon_noise_and_compression_are_recognised(camera):
+    photons = survey(degrade(camera, DISK, "poisson:gain=0.25")[None], DISK.render()).noise
+    assert photons.gain == pytest.approx(0.25, rel=0.15)
+    jpeg = survey(degrade(camera, DISK, ["1", "jpeg:quality=80"])[None], DISK.render()).noise
+    assert jpeg.correlated and 1 <= jpeg.sigma < 3
+
+
+@given(st.integers(1, 900), st.integers(1, 900), st.integers(1, 15), st.booleans())
+def test_tiles_put_an_image_back_together(height, width, reach, periodic):
+    image = np.random.default_rng(0).random((1, height, width), np.float32)
+    out = np.full_like(image, np.nan)
+    for tile in tiles.layout((height, width), reach, 300**2, periodic=periodic):
+        tile.write(tile.read(image)[..., tile.rows.inner, tile.columns.inner].copy(), out)
+    assert np.allclose(out, image, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_tiles_leave_no_seam(camera, method):
+    image = degrade(camera[50:400, 100:450], DISK, 2)
+    given = {"params": {"views": 1}} if method == "learned" else {}
+    given |= {"max_iterations": 180} if method == "vancittert" else {}
+    tiled = restore(image, DISK, method, memory="32M", **given)
+    assert 44 < psnr(tiled, restore(image, DISK, method, **given)) < 190
+
+
+def test_threads_change_nothing(camera):
+    results = []
+    for count in (1, 4):
+        with threads.limited(count):
+            results.append(restore(np.float32(camera), DISK, noise=2, params={"views": 1}))
+    assert np.array_equal(*results)
