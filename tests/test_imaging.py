@@ -45,14 +45,14 @@ def test_unobserved_pixels_match_the_direct_solution():
     grid, mask = (8, 8), random((1, 8, 8)) < 0.3
     blur, penalty, observed = (
         Blur(psf.Box(3).render(), grid),
-        gradient_penalty(grid, 6),
+        gradient_penalty(grid, 0.5),
         random((1, 8, 8), 1),
     )
     basis = np.eye(64, dtype=np.float32).reshape(64, 8, 8)
     h, r = blur(basis).reshape(64, 64).T, blur.filter(basis, penalty).reshape(64, 64)
     seen = h[~mask.ravel()]
     scene = np.linalg.solve(seen.T @ seen + r, seen.T @ observed[~mask])
-    Unobserved(mask).complete(observed, blur, penalty, 40)
+    Unobserved(mask).complete(observed, blur, 0.5, 40)
     assert np.allclose(observed[mask], (h @ scene)[mask.ravel()], atol=1e-3)
 
 

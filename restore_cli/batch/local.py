@@ -1,5 +1,6 @@
 """Run jobs in worker processes, so that a crash costs only its own file."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -22,8 +23,17 @@ LARGE = 4_000_000
 Work = Callable[[Job, int, Progress | None], Record]
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns each large array to the system, and then pays to fault its successor in."""
+    with suppress(AttributeError, OSError, TypeError):
+        library, trim_threshold, mmap_threshold = ctypes.CDLL(None), -1, -3
+        library.mallopt(mmap_threshold, 2**25)
+        library.mallopt(trim_threshold, 2**27)
+
+
 def _serve(pipe: Connection, work: Work, thread_count: int, reports: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
+    _keep_freed_memory()
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()

@@ -71,7 +71,9 @@ def by_network(window: Window, kernel: Array) -> Array:
 def by_sparsity(window: Window, kernel: Array) -> Array:
     """One level's rounds, with the edges of min ‖k * x − y‖² + λ‖∇x‖₀, solved by splitting."""
     rough = roughness(window.grid)
-    for weight in np.geomspace(150, 50, ROUNDS).tolist():
+    # A window's contrast is that of the blurred image, which a larger blur understates.
+    boost = max(1, max(kernel.shape) / 30)
+    for weight in np.geomspace(150 * boost, 50 * boost, ROUNDS).tolist():
         window.complete(blur := Blur(kernel, window.grid))
         scene = window.image[0]
         back = blur.transfer.conj() * fft(scene)
@@ -81,13 +83,14 @@ def by_sparsity(window: Window, kernel: Array) -> Array:
             pull = np.roll(edges[0], 1, 0) + np.roll(edges[1], 1, 1) - edges.sum(axis=0)
             scene = ifft((back + coupling * fft(pull)) / (blur.power + coupling * rough), blur.grid)
         kernel = fit_kernel(window, edges, 1.0, kernel, ridge=0.003 * dot(edges, edges))
-        kernel = kernel * (kernel > 0.04 * kernel.max())
+        kernel = kernel * (kernel > 0.06 * np.square(kernel).sum())
         kernel /= kernel.sum()
     return kernel
 
 
 def by_both(window: Window, kernel: Array) -> Array:
-    return by_sparsity(window, by_network(window, kernel))
+    thick = by_network(window, kernel)
+    return 0.35 * thick + 0.65 * by_sparsity(window, thick)
 
 
 def _cleaned(kernel: Array) -> Array:
@@ -118,8 +121,13 @@ def _reduced(image: Array, factor: float) -> Array:
     return np.asarray(ndimage.affine_transform(smooth, [factor] * 2, output_shape=shape, order=1))
 
 
-def estimate(image: Array, sigma: float, most: int, refine: Refine) -> Array:
-    """The kernel, of at most `most` pixels, in a grey image on a scale of 255. NaN is unknown."""
+def estimate(
+    image: Array, sigma: float, most: int, refine: Refine, finish: Refine | None = None
+) -> Array:
+    """The kernel, of at most `most` pixels, in a grey image on a scale of 255. NaN is unknown.
+
+    `finish` takes the place of `refine` at the last level.
+    """
     levels = max(0, round(np.log(most / COARSEST) / np.log(RATIO)))
     kernel = np.outer([1, 4, 1], [1, 4, 1]) / 36
     for level in range(levels, -1, -1):
@@ -131,5 +139,5 @@ def estimate(image: Array, sigma: float, most: int, refine: Refine) -> Array:
             *((n + k + 1) // 2 for n, k in zip(part.shape, kernel.shape, strict=True))
         )
         window = Window(part, max(sigma / factor, 0.3), (2 * halves[0], 2 * halves[1]))
-        kernel = _cleaned(refine(window, kernel))
+        kernel = _cleaned((refine if level else finish or refine)(window, kernel))
     return np.asarray(kernel.astype(float) / kernel.sum(dtype=float))

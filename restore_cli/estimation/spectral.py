@@ -17,7 +17,7 @@ BINS = 5000
 LEAK = 3e-5
 """No real PSF's zeros are perfect."""
 USUAL = np.array([0, -2.3, -0.05, 0, 0, 0, 0, 0, 0, 0, 0, 0])
-SPREAD = np.array([1e3, 0.25, 0.05, 0.4, 0.4, 0.4, 0.4, 1, 1, 1e3, 1, 0.5])
+SPREAD = np.array([1e3, 0.25, 0.05, 0.4, 0.4, 0.4, 0.4, 1, 1, 1e3, 3, 0.5])
 """The prior on the terms of `Spectrum.terms`, from sharp photographs."""
 OWN_SOFTNESS = 0.5
 """The σ of Gaussian blur that is the scene's own, in a typical sharp photograph."""
@@ -40,8 +40,8 @@ class Spectrum:
         power = np.abs(fft((patches - patches.mean((1, 2), keepdims=True)) * window)) ** 2
         down, across = np.meshgrid(np.fft.fftfreq(grid[0]), np.fft.rfftfreq(grid[1]), indexing="ij")
         radius, angle = np.hypot(down, across), np.arctan2(down, across)
-        # Every octave counts alike, so the many fine frequencies are thinned out.
-        density = np.minimum(1, (0.2 / np.maximum(radius, 1e-3)) ** 1.5) * (radius > 3 / min(grid))
+        # The many fine frequencies count for less, and are thinned out.
+        density = np.minimum(1, (0.07 / np.maximum(radius, 1e-3)) ** 1.5) * (radius > 3 / min(grid))
         chance = np.minimum(1, density * BINS / density.sum())
         chosen = np.random.default_rng(0).random(radius.shape) < chance
         self.chosen, self.radius = chosen, np.maximum(radius, 1 / max(grid))

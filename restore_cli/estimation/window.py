@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
-from restore_cli.imaging.unobserved import Unobserved, extended, gradient_penalty, interpolated
+from restore_cli.imaging.unobserved import Unobserved, extended, interpolated
 
 CONTRAST = 8.0
 """Every window is scaled to this root-mean-square gradient."""
@@ -54,7 +54,7 @@ class Window:
 
     def complete(self, blur: Blur) -> None:
         """Fill the margin to suit this kernel."""
-        self.unobserved.complete(self.image, blur, gradient_penalty(self.grid, 4), 4)
+        self.unobserved.complete(self.image, blur, 1 / 3, 4)
 
     def inputs(self, blur: Blur) -> dict[str, Array]:
         """For the network: the image, a cautious and a bold step from it, and the noise."""

@@ -21,9 +21,11 @@ def fft(image: Array) -> Array:
     return np.asarray(scipy.fft.rfft2(image, workers=_workers(image)))
 
 
-def ifft(spectrum: Array, grid: Grid) -> Array:
-    """The inverse of `fft`."""
-    return np.asarray(scipy.fft.irfft2(spectrum, grid, workers=_workers(spectrum)))
+def ifft(spectrum: Array, grid: Grid, *, reuse: bool = False) -> Array:
+    """The inverse of `fft`. With `reuse`, it may overwrite `spectrum`."""
+    workers = _workers(spectrum)
+    columns = scipy.fft.ifft(spectrum, axis=-2, overwrite_x=reuse, workers=workers)
+    return np.asarray(scipy.fft.irfft(columns, grid[1], workers=workers))
 
 
 def transfer_of(kernel: Array, grid: Grid) -> Array:
@@ -72,7 +74,7 @@ class Blur:
         """Apply any frequency response on this grid."""
         spectrum = fft(image)
         spectrum *= response
-        return ifft(spectrum, self.grid)
+        return ifft(spectrum, self.grid, reuse=True)
 
     def __call__(self, image: Array) -> Array:
         return self.filter(image, self.transfer)

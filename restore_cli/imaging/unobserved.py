@@ -9,7 +9,7 @@ entries of y, at one pair of transforms a step.
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, dot, roughness
+from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, roughness
 
 
 def interpolated(image: Array, known: Array) -> Array:
@@ -45,46 +45,84 @@ def extended(image: Array, grid: Grid) -> Array:
     return grown
 
 
+def _minimise(misfit: Array, index: Array, blur: Blur, penalty: Array, steps: int) -> Array:
+    """The change to the flat entries `index` of `misfit` that lowers the cost."""
+    cost = penalty / (blur.power + penalty)
+    residual = -blur.filter(misfit, cost).take(index)
+    change, direction, size = np.zeros_like(residual), residual.copy(), dot(residual, residual)
+    canvas = np.zeros(misfit.shape, np.float32)
+    for _ in range(steps):
+        canvas.put(index, direction)
+        response = blur.filter(canvas, cost).take(index)
+        curvature = dot(direction, response)
+        if curvature <= 1e-20:
+            break
+        change += size / curvature * direction
+        residual -= size / curvature * response
+        previous, size = size, dot(residual, residual)
+        direction = residual + size / previous * direction
+    return np.asarray(change)
+
+
+class _Band:
+    """The margin along one axis with some of the frame on each side, as a small problem."""
+
+    def __init__(self, mask: Array, psf: Array, axis: int, start: int, context: int) -> None:
+        side = mask.shape[axis]
+        length = fast_grid(side - start + 2 * context, 1)[0]
+        self.axis, self.lines = axis, (start - context + np.arange(length)) % side
+        own = mask.take(self.lines, axis)
+        self.blur, self.index = Blur(psf, own.shape[1:]), np.flatnonzero(own)
+        places = list(np.nonzero(own))
+        places[axis] = self.lines[places[axis]]
+        self.places = tuple(places)
+        # The band's two cut edges fade out, or they would ring.
+        ramp = np.minimum(np.arange(length), np.arange(length)[::-1]) / (context / 2)
+        self.fade = np.expand_dims(np.sin(np.pi / 2 * ramp.clip(max=1), dtype="f4") ** 2, 2 - axis)
+
+    def change(self, misfit: Array, ratio: float, steps: int) -> Array:
+        part = misfit.take(self.lines, self.axis)
+        mean = part.mean(axis=self.axis, keepdims=True)
+        part = mean + (part - mean) * self.fade
+        return _minimise(
+            part, self.index, self.blur, gradient_penalty(self.blur.grid, ratio), steps
+        )
+
+
+def gradient_penalty(grid: Grid, ratio: float) -> Array:
+    """λ|∇|², where `ratio` is √λ."""
+    return ratio**2 * (roughness(grid) + 1e-5)
+
+
 class Unobserved:
     """The unobserved pixels of a (channels, height, width) grid."""
 
     def __init__(self, mask: Array, at_least: Array | None = None) -> None:
         """`at_least` holds a bound for each masked pixel, in order: saturation tells that much."""
-        self.mask = mask
-        self.index = np.flatnonzero(mask)
-        self.at_least = at_least
+        self.mask, self.index, self.at_least = mask, np.flatnonzero(mask), at_least
+        self.bands: list[_Band] = []
+        self.holes = True
 
-    def replace(self, observed: Array, values: Array) -> None:
-        """Set the unobserved pixels in place."""
-        observed.put(self.index, values if self.at_least is None else values.clip(self.at_least))
+    def use_bands(self, frame: Grid, psf: Array) -> None:
+        """On a large grid, solve the margin beyond `frame` in two narrow bands, which is faster."""
+        context = 2 * max(psf.shape) + 24
+        if min(frame) > 9 * context:
+            self.bands = [_Band(self.mask, psf, axis, frame[axis - 1], context) for axis in (1, 2)]
+            self.holes = bool(self.mask[:, : frame[0], : frame[1]].any())
 
     def complete(
-        self, observed: Array, blur: Blur, penalty: Array, steps: int, expected: Array | None = None
+        self, observed: Array, blur: Blur, ratio: float, steps: int, expected: Array | None = None
     ) -> None:
-        """Improve the unobserved pixels in place.
+        """Improve the unobserved pixels in place. `ratio` is √λ, noise over typical gradient.
 
-        `penalty` is λ|∇|², or any other inverse spectrum of the scene. With `expected`, a blurred
-        estimate, the model describes only what that estimate leaves unexplained.
+        With `expected`, a blurred estimate, the model describes only what that leaves unexplained.
         """
-        cost = penalty / (blur.power + penalty)
-        values = observed.take(self.index)
         misfit = observed if expected is None else observed - expected
-        residual = -blur.filter(misfit, cost).take(self.index)
-        direction, size = residual.copy(), dot(residual, residual)
-        canvas = np.zeros_like(observed)
-        for _ in range(steps):
-            canvas.put(self.index, direction)
-            response = blur.filter(canvas, cost).take(self.index)
-            curvature = dot(direction, response)
-            if curvature <= 1e-20:
-                break
-            values += size / curvature * direction
-            residual -= size / curvature * response
-            previous, size = size, dot(residual, residual)
-            direction = residual + size / previous * direction
-        self.replace(observed, values)
-
-
-def gradient_penalty(grid: Grid, sigma: float, contrast: float = 12.0) -> Array:
-    """λ|∇|² for noise of `sigma` on a scene whose neighbours differ by about `contrast`."""
-    return (max(sigma, 0.3) / contrast) ** 2 * (roughness(grid) + 1e-5)
+        if self.holes:
+            few = -(-steps // 3) if self.bands else steps  # holes converge sooner than margins
+            change = _minimise(misfit, self.index, blur, gradient_penalty(blur.grid, ratio), few)
+            misfit.put(self.index, misfit.take(self.index) + change)
+        for band in self.bands:
+            misfit[band.places] += band.change(misfit, ratio, steps)
+        values = misfit.take(self.index) + (0 if expected is None else expected.take(self.index))
+        observed.put(self.index, values if self.at_least is None else values.clip(self.at_least))

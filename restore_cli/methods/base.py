@@ -8,7 +8,7 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, dot
-from restore_cli.imaging.unobserved import Unobserved, gradient_penalty
+from restore_cli.imaging.unobserved import Unobserved
 from restore_cli.specs import Count, NonNegative, Positive, Spec
 
 
@@ -32,11 +32,16 @@ class Problem:
     whole: bool = True
     """False for a part of a larger image."""
 
+    def ratio(self, contrast: float = 12) -> float:
+        """The noise over the typical difference between neighbours: a smoothing weight's root."""
+        return max(self.sigma, 0.3) / contrast
+
     def refresh(self, estimate: Array, steps: int = 3) -> None:
         """Bring the unobserved pixels in line with a better estimate of the scene."""
         if self.unobserved is not None:
-            penalty = gradient_penalty(self.blur.grid, self.sigma, contrast=6)
-            self.unobserved.complete(self.observed, self.blur, penalty, steps, self.blur(estimate))
+            self.unobserved.complete(
+                self.observed, self.blur, self.ratio(6), steps, self.blur(estimate)
+            )
 
     def seen(self, image: Array) -> Array:
         """A copy that is zero at the unobserved pixels."""

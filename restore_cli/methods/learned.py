@@ -23,11 +23,14 @@ from restore_cli.imaging.colour import from_opponent, to_opponent
 from restore_cli.methods import sky
 from restore_cli.methods.base import Method, Problem, Step
 
-BLOCK = 448
+BLOCK = 560
 """A network sees blocks of up to this side, one to a thread, each with a halo."""
 HALO = 16
 FEATURES = 32
 FLIPS = (np.s_[:, :, :], np.s_[:, ::-1, ::-1], np.s_[:, :, ::-1], np.s_[:, ::-1, :])
+
+Block = tuple[range, ...]
+Memory = dict[Block, Array]
 
 
 class Stage(NamedTuple):
@@ -52,38 +55,41 @@ def _spans(side: int) -> list[range]:
     return [range(start, min(start + size, side)) for start in range(0, side, size)]
 
 
-def _window(image: Array, block: tuple[range, ...], scale: int = 1) -> Array:
+def _window(image: Array, block: Block, scale: int = 1) -> Array:
     """A block with its halo, wrapped around the grid, from an image `scale` times as coarse."""
     for axis, span in enumerate(block, 1):
         start, stop = (span.start - HALO) // scale, (span.stop + -len(span) % 4 + HALO) // scale
-        if start >= 0 and stop <= image.shape[axis]:
-            image = image[(slice(None),) * axis + (slice(start, stop),)]
+        side, before = image.shape[axis], (slice(None),) * axis
+        if start >= 0 and stop <= side:
+            image = image[(*before, slice(start, stop))]
         else:
-            image = image[(slice(None),) * axis + (np.arange(start, stop) % image.shape[axis],)]
-    return image[None]
+            pieces = (
+                (max(start - n, 0), stop - n) for n in range(start // side * side, stop, side)
+            )
+            image = np.concatenate([image[(*before, slice(*piece))] for piece in pieces], axis)
+    return np.ascontiguousarray(image[None])
 
 
 def _corrected(
-    stage: Stage, estimate: Array, steps: Array, noise: Array, kinds: Array, memory: Array
-) -> tuple[Array, Array]:
-    """Run one stage's network over the grid: the new estimate and features."""
-    result, features = np.empty_like(estimate), np.empty_like(memory)
+    stage: Stage, estimate: Array, steps: Array, noise: Array, kinds: Array, memory: Memory
+) -> Array:
+    """Run one stage's network over the grid. It replaces each block's features in `memory`."""
+    result = np.empty_like(estimate)
 
-    def run(block: tuple[range, ...]) -> None:
-        inputs = {
-            "estimate": _window(estimate, block),
-            "steps": _window(steps, block),
-            "levels": _window(noise, block, 2) * kinds[:, None, None],
-            "memory": _window(memory, block, 2),
-        }
-        outputs = stage.session.run(None, {k: np.ascontiguousarray(v) for k, v in inputs.items()})
-        for whole, part, scale in zip((result, features), outputs, (1, 2), strict=True):
-            rows, columns = (slice(s.start // scale, -(-s.stop // scale)) for s in block)
-            target, halo = whole[:, rows, columns], HALO // scale
-            target[:] = part[0, :, halo:, halo:][:, : target.shape[1], : target.shape[2]]
+    def run(block: Block) -> None:
+        levels = _window(noise, block, 2) * kinds[:, None, None]
+        if block not in memory:
+            memory[block] = np.zeros((1, FEATURES, *levels.shape[2:]), np.float32)
+        inputs = {"estimate": _window(estimate, block), "steps": _window(steps, block)}
+        inputs |= {"levels": levels, "memory": memory[block]}
+        part, features = stage.session.run(None, inputs)
+        memory[block][:] = features  # the runtime's own buffer goes back to it
+        rows, columns = block
+        inner = part[0, :, HALO : HALO + len(rows), HALO : HALO + len(columns)]
+        result[:, rows.start : rows.stop, columns.start : columns.stop] = inner
 
     list(threads.each(run, product(*map(_spans, estimate.shape[1:]))))
-    return result, features
+    return result
 
 
 class Learned(Method, frozen=True):
@@ -117,7 +123,7 @@ class Learned(Method, frozen=True):
             noise = problem.noise_map[:, ::2, ::2] * self.strength
         frequency = np.log(roughness(grid) / 4 + 0.01)
         flips = FLIPS[: self.views]
-        memories = [np.zeros((FEATURES, *noise.shape[1:]), np.float32) for _ in flips]
+        memories: list[Memory] = [{} for _ in flips]
         estimate = to_opponent(problem.observed)
         stages = _stages(len(estimate))
         for stage in stages:
@@ -128,14 +134,13 @@ class Learned(Method, frozen=True):
             for index, (base, by_sigma, by_frequency, by_kind) in enumerate(stage.penalties):
                 offset = float(base + by_sigma * np.log(sigma / 4) + by_kind * problem.correlated)
                 gain = 1 / (blur.power + np.exp(offset + by_frequency * frequency))
-                steps[index] = ifft(gradient[index % len(estimate)] * gain, grid)
+                steps[index] = ifft(gradient[index % len(estimate)] * gain, grid, reuse=True)
                 if index == 0:
                     level = np.sqrt(np.mean(blur.power * gain**2))
             del gradient
             kinds, views = np.array([level, level * problem.correlated, 1], "f4"), []
-            for index, flip in enumerate(flips):
-                inputs = estimate[flip], steps[flip], noise[flip], kinds, memories[index]
-                view, memories[index] = _corrected(stage, *inputs)
+            for flip, memory in zip(flips, memories, strict=True):
+                view = _corrected(stage, estimate[flip], steps[flip], noise[flip], kinds, memory)
                 views.append(view[flip])
             estimate = views[0] if len(views) == 1 else np.mean(views, axis=0)
             scene = from_opponent(estimate)

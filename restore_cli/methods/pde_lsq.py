@@ -17,7 +17,6 @@ from msgspec.structs import replace
 from restore_cli.denoisers.pde import diffuse
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import fft, ifft
-from restore_cli.imaging.unobserved import gradient_penalty
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import NonNegative, Positive
 
@@ -65,7 +64,7 @@ class PdeLsq(Method, frozen=True):
         blur, grid, noisy = problem.blur, problem.blur.grid, problem.observed
         smooth = self._diffused(noisy, self.time) if self.time else noisy
         if problem.unobserved:
-            problem.unobserved.complete(smooth, blur, gradient_penalty(grid, problem.sigma), 10)
+            problem.unobserved.complete(smooth, blur, problem.ratio(), 10)
         noise = problem.sigma**2 + problem.impulses * IMPULSE_HEIGHT**2
         target, energy = fft(smooth), problem.mean_square(noisy) + 1e-9
 

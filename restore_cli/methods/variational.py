@@ -108,7 +108,7 @@ class Variational(Method, frozen=True):
     def iterate(self, problem: Problem) -> Iterator[Step]:
         blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma
         epsilon, back = self._epsilon(problem), blur.transfer.conj()
-        start = back / (blur.power + gradient_penalty(grid, sigma, contrast=8))
+        start = back / (blur.power + gradient_penalty(grid, problem.ratio(8)))
         estimate = np.maximum(blur.filter(problem.observed, start), 0)
         usual = (8 if self.prior == "tv" else 60) / sigma**2 * (1 if self.norm == "l2" else sigma)
         # A bound that no image meets would take μ to 1, and the image to pure noise.

@@ -114,13 +114,14 @@ def _by_evidence(image: Array, saturated: Array, search: Auto) -> Estimate:
 
     shakes: list[Array] = []
 
-    def shake(refine: free_form.Refine) -> Candidate:
-        kernel = free_form.estimate(known, sigma, most, refine)
+    def shake(*refiners: free_form.Refine) -> Candidate:
+        kernel = free_form.estimate(known, sigma, most, *refiners)
         shakes.append(kernel)
         return spectrum.surprise(kernel), kernel
 
     attempts: list[tuple[str, Callable[[], Candidate]]] = [
         ("shake", lambda: shake(free_form.by_both)),
+        ("shake", lambda: shake(free_form.by_network, free_form.by_both)),
         ("shake", lambda: shake(free_form.by_sparsity)),
         ("gaussian", lambda: spectral.gaussian(spectrum, most)),
         ("disk", lambda: spectral.disk(spectrum, most)),
@@ -137,7 +138,9 @@ def _by_evidence(image: Array, saturated: Array, search: Auto) -> Estimate:
     gain, found = softness - evidence[kind], tried[kind][1]
     if gain < 3 + 0.04 * softness:  # the worse the model fits at best, the less a gain means
         return _no_blur("looks sharp", evidence)
-    doubtful = gain < 8 or (kind == "shake" and _likeness(*shakes) < 0.5)
+    doubtful = gain < 8
+    if isinstance(found, np.ndarray):  # a free-form kernel should have been found twice
+        doubtful |= max(_likeness(found, other) for other in shakes if other is not found) < 0.5
     remark = "the PSF is doubtful, so the image is restored more gently" * doubtful
     if isinstance(found, psf.Shape):
         return Estimate(

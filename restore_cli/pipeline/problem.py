@@ -5,7 +5,7 @@ import numpy as np
 from restore_cli.estimation import outliers
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, fast_grid
-from restore_cli.imaging.unobserved import Unobserved, extended, gradient_penalty, interpolated
+from restore_cli.imaging.unobserved import Unobserved, extended, interpolated
 from restore_cli.methods import Problem
 from restore_cli.pipeline.survey import Survey
 
@@ -60,6 +60,7 @@ def pose(
         if saturated is not None and facts.saturation is not None and saturated.any():
             at_least = np.where(np.pad(saturated, margin)[mask], facts.saturation, -np.inf)
         problem.unobserved = Unobserved(mask, at_least)
-        penalty = gradient_penalty(grid, noise.sigma)
-        problem.unobserved.complete(image, problem.blur, penalty, COMPLETION_STEPS)
+        if not periodic:
+            problem.unobserved.use_bands((height, width), psf)
+        problem.unobserved.complete(image, problem.blur, problem.ratio(), COMPLETION_STEPS)
     return problem

@@ -154,7 +154,8 @@ def survey(
     return Survey(
         scale._replace(black=scale.black - shift * scale.span / 255),
         noise._replace(mean=noise.mean + shift),
-        max(*sigmas, least) < 2 * max(min(sigmas), least) and contrasts.max() < 8 * contrasts.min(),
+        max(*sigmas, least) < (4 if noise.correlated else 2) * max(min(sigmas), least)
+        and contrasts.max() < 8 * contrasts.min(),
         255.0 if white and top < 1.5 * white and not shift else np.inf,
         None if saturation is None else saturation + shift,
         tuple(value + shift for value in values),
