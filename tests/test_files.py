@@ -195,6 +195,9 @@ def test_tables_as_people_save_them(rows, style, title):
     [
         ("1 2\n3", "line 2"),
         ("1 x 3\n1 2 3", "'x'"),
+        ("n/a,2,3\n1,2,3", "n/a"),
+        ("#DIV/0!,2,3\n1,2,3", "DIV"),
+        ("about 1 2\n1 2", "about"),
         ("0,05,0,1\n0,1,0,2", "decimal"),
         ("words", "no numbers"),
     ],

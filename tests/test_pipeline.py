@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from restore_cli import degrade, methods, restore, threads
 from restore_cli.imaging import psf
+from restore_cli.imaging.unobserved import Unobserved
 from restore_cli.pipeline import tiles
 from restore_cli.pipeline.survey import survey
 
@@ -72,10 +73,11 @@ def test_a_ramp_grows_no_ringing(method):
     assert error.max() < 6 and error[:, 12:-12].max() < 1
 
 
-@pytest.mark.filterwarnings("ignore:.*off centre")
 def test_an_even_asymmetric_psf_causes_no_shift_or_flip(grey):
     kernel = np.array([[5, 0, 0, 0], [1, 1, 0, 0], [0, 1, 2, 0], [0, 0, 0, 1]])
-    assert psnr(restore(degrade(grey, kernel, 0.5), kernel)[4:-4, 4:-4], grey[4:-4, 4:-4]) > 40
+    with pytest.warns(UserWarning, match="off centre"):
+        result = restore(degrade(grey, kernel, 0.5), kernel)
+    assert psnr(result[4:-4, 4:-4], grey[4:-4, 4:-4]) > 40
 
 
 def test_channels_keep_their_means_and_grey_stays_grey(colour, blurred):
@@ -132,6 +134,23 @@ def test_tiles_leave_no_seam(camera, method):
     given |= {"max_iterations": 180} if method == "vancittert" else {}
     tiled = restore(image, DISK, method, memory="32M", **given)
     assert 44 < psnr(tiled, restore(image, DISK, method, **given)) < 190
+
+
+@given(st.integers(1, 5000), st.integers(1, 5000), st.integers(1, 200), st.booleans())
+def test_the_smallest_tiles_always_fit(height, width, reach, periodic):
+    side = 4 * tiles.halo_for(reach) + reach + 72
+    least = min(side, height + reach + 8) * min(side, width + reach + 8)
+    assert tiles.layout((height, width), reach, least, periodic=periodic)
+
+
+def test_a_large_images_margin_is_as_good_in_bands(camera, monkeypatch):
+    scene = np.pad(camera, 40, "symmetric")
+    blurred, truth = degrade(scene, "shake:size=11", 2)[20:-20, 20:-20], scene[20:-20, 20:-20]
+    banded = restore(blurred, "shake:size=11", "wiener")
+    monkeypatch.setattr(Unobserved, "use_bands", lambda *_: None)
+    whole = restore(blurred, "shake:size=11", "wiener")
+    assert not np.array_equal(banded, whole)
+    assert psnr(banded[:10], truth[:10]) > psnr(whole[:10], truth[:10]) - 0.3
 
 
 def test_threads_change_nothing(camera):

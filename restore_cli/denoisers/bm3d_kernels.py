@@ -1,5 +1,7 @@
 """BM3D's inner loops. Images are flat, padded so that no search leaves them; patches are 8×8."""
 
+from typing import Any
+
 import numpy as np
 
 from restore_cli.denoisers.compiled import kernel
@@ -149,7 +151,8 @@ def collaborate(
     group, guide = np.empty(64 * GROUP, np.float32), np.empty(64 * GROUP, np.float32)
     lanes = np.empty(16, np.float32)
     zero, one, noise = splat(0, 16), splat(1, 16), splat(level, 16)
-    eight, ahead = np.int64(8), np.bool_(True)  # as literals, these would compile more variants
+    eight: Any = np.int64(8)  # as literals, these two would compile more variants
+    ahead: Any = np.bool_(True)
     for n in range(len(counts)):
         count = counts[n]
         for k in range(count):

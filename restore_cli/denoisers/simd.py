@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core.datamodel import models, register_default
+from numba.core.datamodel import models
 
 INT = ir.IntType(32)
 FAST = ("contract",)
@@ -30,10 +30,10 @@ class Vector(types.Type):
         super().__init__(f"Vector{lanes}")
 
 
-@register_default(Vector)
+@extending.register_model(Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Any) -> None:
-        super().__init__(manager, vector, vector.llvm)
+        super().__init__(manager, vector, vector.llvm)  # type: ignore[no-untyped-call]
 
 
 def _integers(values: list[int]) -> Any:
@@ -130,7 +130,10 @@ def _define(operation: Any, instruction: str) -> None:
 
     @extending.overload(operation)
     def for_vectors(a: Any, b: Any) -> Any:
-        return (lambda a, b: lanewise(a, b)) if isinstance(a, Vector) and a == b else None
+        def apply(a: Any, b: Any) -> Any:
+            return lanewise(a, b)
+
+        return apply if isinstance(a, Vector) and a == b else None
 
 
 _define(operator.add, "fadd")

@@ -220,9 +220,9 @@ def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLe
     if evidence is None:
         return NoiseLevel(max(level.sigma, REAL_FLOOR), True) if compressed else level
     odds, if_correlated, if_white = judge(evidence).clip(-3, 3)
-    if odds + 2 * compressed > 0:
+    if odds + 2 * compressed > 0 and (compressed or if_correlated > 0.2):
         sigma = level.sigma * float(np.exp(max(if_correlated, 0)))
         return NoiseLevel(max(sigma, REAL_FLOOR), correlated=True)
     # The measurement is the more precise, except where texture reaches the finest scales.
-    texture = float(np.exp(min(if_white + 0.05, 0)))
+    texture = float(np.exp(min(if_white + 0.1, 0)))
     return level._replace(sigma=level.sigma * texture, gain=level.gain * texture**2)

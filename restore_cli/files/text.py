@@ -10,6 +10,8 @@ from restore_cli.errors import UsageError, cause_of
 from restore_cli.imaging import Array
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|^ *%|//")
+"""A spreadsheet's #DIV/0! starts none."""
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -54,13 +56,13 @@ def _cells(lines: list[str]) -> list[list[str]]:
     return [[cell.replace(",", ".") for cell in row] for row in rows] if decimal_comma else rows
 
 
-def _is_title(cells: list[str]) -> bool:
-    """Words or a rule, as opposed to a first row of numbers with a slip in it."""
-    words = [cell for cell in cells if re.search(r"[^\W\d]|^[-=*_]{2}", cell)]
-    words = [word for word in words if not NUMBER.fullmatch(word)]
-    if len(words) == 1 and len(cells) > 2:
-        return len(words[0]) > 2 and words[0] == cells[0] and not words[0][0].isdigit()
-    return bool(words)
+def _is_title(cells: list[str], width: int) -> bool:
+    """Words or a rule, as opposed to a first row of `width` numbers with a slip in it."""
+    others = [cell for cell in cells if not NUMBER.fullmatch(cell)]
+    wordy = any(re.search(r"[^\W\d]|^[-=*_`]{2}", cell) for cell in others)
+    if cells[0].isalpha() and len(cells) == width + 1 and len(others) == 1 and width > 1:
+        return False  # a word before the first number
+    return wordy and (len(cells) != width or 2 * len(others) > width)
 
 
 def parse_table(text: str) -> Array:
@@ -68,14 +70,16 @@ def parse_table(text: str) -> Array:
     numbered = [
         (number, line)
         for number, raw in enumerate(text.replace("−", "-").split("\n"), 1)
-        if (line := re.split("#|^ *%|//", raw)[0].strip(" []")).strip(' \t,;"')
+        if (line := COMMENT.split(raw)[0].strip(" []")).strip(' \t,;"')
     ]
     table: list[list[float]] = []
-    for (number, _), cells in zip(numbered, _cells([line for _, line in numbered]), strict=True):
-        while cells and not cells[-1]:
+    rows = _cells([line for _, line in numbered])
+    for cells in rows:
+        while len(cells) > 1 and not cells[-1]:
             cells.pop()
+    for (number, _), cells in zip(numbered, rows, strict=True):
         wrong = [cell for cell in cells if not NUMBER.fullmatch(cell)]
-        if not table and _is_title(cells):
+        if not table and _is_title(cells, len(rows[-1])):
             continue
         if wrong:
             raise UsageError(f"line {number}: '{wrong[0][:20]}' is not a number")

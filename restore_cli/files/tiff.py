@@ -112,7 +112,7 @@ def _as_shown(data: Array, page: Any, keep_palette: bool) -> tuple[Array, Colour
         return data, "cmyk", samples - 4
     if kind not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE):
         raise InputError(f"TIFF colour space {getattr(kind, 'name', kind)} is not supported")
-    alpha = int(bool(page.extrasamples) and page.extrasamples[-1] != 0)
+    alpha = int(bool(page.extrasamples) and page.extrasamples[-1] in (1, 2))
     return data, "grey" if samples - alpha == 1 else "channels", alpha
 
 

@@ -17,8 +17,9 @@ STEPS = 30
 def is_sparse(problem: Problem) -> bool:
     """Whether most of the image is near its darkest, with sources far above."""
     smooth = ndimage.uniform_filter(problem.observed.mean(axis=0), 3)
-    dark, usual, bright = np.quantile(smooth[::2, ::2], [0.002, 0.3, 0.9998])
-    return bool(bright - usual > 50 * (usual - dark) and usual - dark < 4 * problem.sigma)
+    dark, usual, upper, bright = np.quantile(smooth[::2, ::2], [0.002, 0.3, 0.9, 0.9998])
+    compact = bright - usual > max(50 * (usual - dark), 7 * (upper - usual))
+    return bool(compact and usual - dark < 4 * problem.sigma)
 
 
 def held_above_sky(estimate: Array, problem: Problem) -> Array:

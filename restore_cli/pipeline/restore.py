@@ -1,5 +1,6 @@
 """Restore one plane of an image."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,7 @@ from restore_cli.pipeline.units import cast, extremes
 DEFAULT_MEMORY = 2 * 2**30
 RUNTIME = 330 * 2**20
 """What Python and the libraries take."""
+MODEST = 2**28
 LARGEST_TILE = 2_200_000
 """In pixels. Larger tiles are slower, as they leave the cache."""
 PILOT = 384
@@ -71,27 +73,20 @@ class Observer:
 
 
 def _layout(pixels: Array, psf: Array, how: Restoration, held: int) -> list[tiles.Tile]:
-    """Tiles of which two fit the budget at once, beside the `held` bytes of whole images."""
+    """One tile, or tiles of which two fit the budget, beside the `held` bytes of whole images."""
     per_pixel = how.method.bytes_per_sample * len(pixels) + how.method.bytes_per_pixel
-    spare = (how.memory or DEFAULT_MEMORY) - RUNTIME - held
+    budget, shape, reach = how.memory or DEFAULT_MEMORY, pixels.shape[1:], max(psf.shape)
     # The image itself must be in memory, whatever the budget; tiles then get a modest share.
-    most = max(spare, min((how.memory or DEFAULT_MEMORY) // 4, 2**28)) // per_pixel
-    shape, reach = pixels.shape[1:], max(psf.shape)
-    if (shape[0] + reach + 8) * (shape[1] + reach + 8) <= min(
-        most, LARGEST_TILE if how.memory is None else most
-    ):
+    most = max(budget - RUNTIME - held, min(budget // 4, MODEST)) // per_pixel
+    grid, halo = [side + reach + 8 for side in shape], tiles.halo_for(reach)
+    if math.prod(grid) <= (most if how.memory else min(most, LARGEST_TILE)):
         return tiles.layout(shape, reach, most)
-    roomy = max(LARGEST_TILE, 40 * tiles.halo_for(reach) ** 2)
-    layout = tiles.layout(shape, reach, min(most // 2, roomy), periodic=how.periodic)
-    if not layout:
-        side = 3 * tiles.halo_for(reach) + reach + 72
-        need = (
-            RUNTIME
-            + held
-            + 2 * per_pixel * min(side, shape[0] + reach + 8) * min(side, shape[1] + reach + 8)
-        )
+    least = math.prod(min(4 * halo + reach + 72, side) for side in grid)
+    if 2 * least > max(most, MODEST // per_pixel):
+        need = RUNTIME + held + 2 * least * per_pixel
         raise InputError(f"a {reach} px PSF needs at least --memory {need // 2**20 + 1}M")
-    return layout
+    size = max(least, min(most // 2, max(LARGEST_TILE, 40 * halo**2)))
+    return tiles.layout(shape, reach, size, periodic=how.periodic)
 
 
 def _restore_channels(

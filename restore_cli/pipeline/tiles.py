@@ -82,7 +82,7 @@ def halo_for(reach: int) -> int:
 def layout(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False) -> list[Tile]:
     """The cheapest tiling whose tiles, with halo and margin, have at most `most_pixels` each.
 
-    Empty if there is none.
+    There is one if a square of four halos and the margin fits.
     """
     halo, margin = halo_for(reach), reach + 8
 
@@ -99,8 +99,6 @@ def layout(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False)
             total = down * across
             cost = (total + (total > 1) * (total % 2)) * height * extent(shape[1], across)
             options.append((cost, down, across))
-    if not options:
-        return []
     spans = (_spans(s, n, halo, periodic) for s, n in zip(shape, min(options)[1:], strict=True))
     return [Tile(*pair) for pair in product(*spans)]
 
