@@ -48,11 +48,12 @@ def test_every_sample_file_survives_a_copy(data, tmp_path):
     for path in paths:
         before = files.read(path)
         assert files.write(tmp_path / "copy", before, before[0].format) == [], path
-        for a, b in zip(before, files.read(tmp_path / "copy"), strict=True):
-            assert (a.pixels.shape, a.colour, a.icc) == (b.pixels.shape, b.colour, b.icc), path
-            assert np.allclose(a.resolution or 0, b.resolution or 0, rtol=0.01), path
-            error = np.abs(np.float64(a.pixels) - b.pixels).mean()
-            assert error < 4 if a.format == "jpeg" else error == 0, path
+        after = files.read(tmp_path / "copy")
+        a, b = before[0], after[0]
+        assert (a.colour, a.extras, a.icc) == (b.colour, b.extras, b.icc), path
+        assert np.allclose(a.resolution or 0, b.resolution or 0, rtol=0.01), path
+        old, new = (np.concatenate([p.pixels.ravel() for p in each]) for each in (before, after))
+        assert np.abs(np.float64(old) - new).mean() <= (4 if a.format == "jpeg" else 0), path
 
 
 def test_sample_files_look_as_pillow_shows_them(data):

@@ -41,12 +41,12 @@ def _matrices(wiener: bool) -> tuple[Array, Array]:
     return forward, inverse
 
 
-def _stage(noisy: Array, pilot: Array | None, sigma: float, reach: int) -> Array:
+def _stage(noisy: Array, pilot: Array | None, sigma: float, reach: int, caution: float) -> Array:
     """One of the two stages, on images padded by `reach`."""
     channels, height, width = noisy.shape
     wiener, guide = pilot is not None, noisy if pilot is None else pilot
     # The constants are near the paper's, and were fitted on photographs from the training set.
-    level = (0.6 if wiener else 2.9**2) * sigma**2
+    level = (caution if wiener else 2.9**2) * sigma**2
     # Limits on the mean squared difference. Luminance is √3 times a grey level.
     limit = PATCH**2 * channels * (1000 if wiener else 3000) * max(1, sigma / 30) ** 2
     most = 32 if wiener else 16
@@ -76,8 +76,11 @@ def _stage(noisy: Array, pilot: Array | None, sigma: float, reach: int) -> Array
     return result
 
 
-def denoise(image: Array, sigma: float, reach: int = 16) -> Array:
-    """Remove white noise of `sigma`, with similar patches from up to `reach` (8 or 16) away."""
+def denoise(image: Array, sigma: float, reach: int = 16, caution: float = 0.6) -> Array:
+    """Remove white noise of `sigma`, with similar patches from up to `reach` (8 or 16) away.
+
+    `caution` weighs the noise in the Wiener gains. The paper's 1 is better inside an iteration.
+    """
     if reach not in (8, 16):
         raise ValueError("reach must be 8 or 16")
     if sigma <= 0:
@@ -87,5 +90,5 @@ def denoise(image: Array, sigma: float, reach: int = 16) -> Array:
     noisy = np.pad(to_opponent(image).astype(np.float32), short, "symmetric")
     noisy = np.pad(noisy, ((0, 0), (reach, reach), (reach, reach)), constant_values=OUTSIDE)
     noisy, sigma = np.ascontiguousarray(noisy), float(sigma)
-    result = _stage(noisy, _stage(noisy, None, sigma, reach), sigma, reach)
+    result = _stage(noisy, _stage(noisy, None, sigma, reach, caution), sigma, reach, caution)
     return from_opponent(result[:, reach : reach + height, reach : reach + width].copy())

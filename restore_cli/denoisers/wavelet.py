@@ -13,13 +13,13 @@ def _padded(image: Array, multiple: int) -> Array:
 
 
 def denoise(image: Array, sigma: float) -> Array:
-    """Hard thresholding at 2.7σ in three levels of the undecimated db2 transform."""
+    """Hard thresholding at 2.6σ in three levels of the undecimated db3 transform."""
     height, width = image.shape[1:]
-    coarse, *levels = pywt.swt2(_padded(to_opponent(image), 8), "db2", 3, trim_approx=True)
+    coarse, *levels = pywt.swt2(_padded(to_opponent(image), 8), "db3", 3, trim_approx=True)
     for bands in levels:
         for band in bands:
-            band *= np.abs(band) > 2.7 * sigma
-    return from_opponent(pywt.iswt2([coarse, *levels], "db2")[:, :height, :width])
+            band *= np.abs(band) > 2.6 * sigma
+    return from_opponent(pywt.iswt2([coarse, *levels], "db3")[:, :height, :width])
 
 
 def _shrunk(band: Array, predictor: Array, sigma: float) -> Array:

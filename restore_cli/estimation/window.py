@@ -54,7 +54,7 @@ class Window:
 
     def complete(self, blur: Blur) -> None:
         """Fill the margin to suit this kernel."""
-        self.unobserved.complete(self.image, blur, 1 / 3, 4)
+        self.unobserved.complete(self.image, blur, 1 / 3, 2)
 
     def inputs(self, blur: Blur) -> dict[str, Array]:
         """For the network: the image, a cautious and a bold step from it, and the noise."""

@@ -3,13 +3,16 @@
 They are given their most likely values, after which the problem is periodic and complete, and
 any method can take it. Under the model min ‖Hx − y‖² + λ‖∇x‖², eliminating x leaves the cost
 yᵀAy with A = λ|∇|² / (|H|² + λ|∇|²). Conjugate gradients minimise that over the unobserved
-entries of y, at one pair of transforms a step.
+entries of y, at two pairs of transforms a step.
 """
 
 import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, roughness
+
+DAMPING = 0.005
+"""The preconditioner is 1 / (A + DAMPING)."""
 
 
 def interpolated(image: Array, known: Array) -> Array:
@@ -45,22 +48,29 @@ def extended(image: Array, grid: Grid) -> Array:
     return grown
 
 
-def _minimise(misfit: Array, index: Array, blur: Blur, penalty: Array, steps: int) -> Array:
+def _minimise(
+    misfit: Array, index: Array, blur: Blur, penalty: Array, steps: int, plain: bool = False
+) -> Array:
     """The change to the flat entries `index` of `misfit` that lowers the cost."""
     cost = penalty / (blur.power + penalty)
     residual = -blur.filter(misfit, cost).take(index)
-    change, direction, size = np.zeros_like(residual), residual.copy(), dot(residual, residual)
-    canvas = np.zeros(misfit.shape, np.float32)
+    change, direction, size = np.zeros_like(residual), np.zeros_like(residual), np.inf
+    canvas, inverse = np.zeros(misfit.shape, np.float32), 1 / (cost + DAMPING)
+
+    def filtered(values: Array, response: Array) -> Array:
+        canvas.put(index, values)
+        return blur.filter(canvas, response).take(index)
+
     for _ in range(steps):
-        canvas.put(index, direction)
-        response = blur.filter(canvas, cost).take(index)
+        descent = residual if plain else filtered(residual, inverse)
+        previous, size = size, dot(residual, descent)
+        direction = descent + size / previous * direction
+        response = filtered(direction, cost)
         curvature = dot(direction, response)
-        if curvature <= 1e-20:
+        if min(size, curvature) <= 1e-20:
             break
         change += size / curvature * direction
         residual -= size / curvature * response
-        previous, size = size, dot(residual, residual)
-        direction = residual + size / previous * direction
     return np.asarray(change)
 
 
@@ -119,10 +129,13 @@ class Unobserved:
         """
         misfit = observed if expected is None else observed - expected
         if self.holes:
-            few = -(-steps // 3) if self.bands else steps  # holes converge sooner than margins
-            change = _minimise(misfit, self.index, blur, gradient_penalty(blur.grid, ratio), few)
+            # Holes converge sooner than margins, and need no preconditioner.
+            few = -(-steps // 4) if self.bands else steps
+            change = _minimise(
+                misfit, self.index, blur, gradient_penalty(blur.grid, ratio), few, bool(self.bands)
+            )
             misfit.put(self.index, misfit.take(self.index) + change)
         for band in self.bands:
-            misfit[band.places] += band.change(misfit, ratio, steps)
+            misfit[band.places] += band.change(misfit, ratio, -(-steps // 2))
         values = misfit.take(self.index) + (0 if expected is None else expected.take(self.index))
         observed.put(self.index, values if self.at_least is None else values.clip(self.at_least))

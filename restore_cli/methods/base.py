@@ -40,7 +40,7 @@ class Problem:
         """Bring the unobserved pixels in line with a better estimate of the scene."""
         if self.unobserved is not None:
             self.unobserved.complete(
-                self.observed, self.blur, self.ratio(6), steps, self.blur(estimate)
+                self.observed, self.blur, self.ratio(8), steps, self.blur(estimate)
             )
 
     def seen(self, image: Array) -> Array:

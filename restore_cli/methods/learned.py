@@ -27,10 +27,42 @@ BLOCK = 560
 """A network sees blocks of up to this side, one to a thread, each with a halo."""
 HALO = 16
 FEATURES = 32
-FLIPS = (np.s_[:, :, :], np.s_[:, ::-1, ::-1], np.s_[:, :, ::-1], np.s_[:, ::-1, :])
 
 Block = tuple[range, ...]
 Memory = dict[Block, Array]
+
+
+class View(NamedTuple):
+    """A turned and shifted image. The network errs differently on each, so their mean is better."""
+
+    down: int
+    across: int
+    transposed: bool
+    shift: tuple[int, int]
+
+    def of(self, image: Array, scale: int = 1) -> Array:
+        if any(self.shift):
+            image = np.roll(image, [n // scale for n in self.shift], (1, 2))
+        image = image[:, :: self.down, :: self.across]
+        return image.swapaxes(1, 2) if self.transposed else image
+
+    def undo(self, image: Array) -> Array:
+        image = (image.swapaxes(1, 2) if self.transposed else image)[
+            :, :: self.down, :: self.across
+        ]
+        return np.roll(image, [-n for n in self.shift], (1, 2)) if any(self.shift) else image
+
+
+VIEWS = (
+    View(1, 1, False, (0, 0)),
+    View(-1, -1, True, (1, 1)),
+    View(1, -1, True, (2, 3)),
+    View(-1, 1, False, (3, 2)),
+    View(1, 1, True, (2, 2)),
+    View(-1, -1, False, (3, 3)),
+    View(1, -1, False, (0, 1)),
+    View(-1, 1, True, (1, 0)),
+)
 
 
 class Stage(NamedTuple):
@@ -99,8 +131,8 @@ class Learned(Method, frozen=True):
         float, Meta(ge=0.05, le=20, description="above 1 is smoother; below 1, more detail")
     ] = 1.0
     views: Annotated[
-        Annotated[int, Meta(ge=1, le=4)] | None,
-        Meta(description="mirror images to average; auto: 4 up to 0.35 megapixels, else 1"),
+        Annotated[int, Meta(ge=1, le=8)] | None,
+        Meta(description="turned copies to average; auto: more for small images"),
     ] = None
 
     sky: Annotated[
@@ -111,9 +143,10 @@ class Learned(Method, frozen=True):
     bytes_per_pixel = 110
 
     def settle(self, problem: Problem) -> Self:
-        small = problem.whole and problem.observed[0].size <= 350_000
+        pixels = problem.observed[0].size if problem.whole else np.inf
+        views = 8 if pixels <= 120_000 else 4 if pixels <= 350_000 else 1
         sparse = sky.is_sparse(problem) if self.sky is None else self.sky
-        return replace(self, views=self.views or (4 if small else 1), sky=sparse)
+        return replace(self, views=self.views or views, sky=sparse)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.views
@@ -122,8 +155,8 @@ class Learned(Method, frozen=True):
         if problem.noise_map is not None:
             noise = problem.noise_map[:, ::2, ::2] * self.strength
         frequency = np.log(roughness(grid) / 4 + 0.01)
-        flips = FLIPS[: self.views]
-        memories: list[Memory] = [{} for _ in flips]
+        views = VIEWS[: self.views]
+        memories: list[Memory] = [{} for _ in views]
         estimate = to_opponent(problem.observed)
         stages = _stages(len(estimate))
         for stage in stages:
@@ -138,17 +171,17 @@ class Learned(Method, frozen=True):
                 if index == 0:
                     level = np.sqrt(np.mean(blur.power * gain**2))
             del gradient
-            kinds, views = np.array([level, level * problem.correlated, 1], "f4"), []
-            for flip, memory in zip(flips, memories, strict=True):
-                view = _corrected(stage, estimate[flip], steps[flip], noise[flip], kinds, memory)
-                views.append(view[flip])
-            estimate = views[0] if len(views) == 1 else np.mean(views, axis=0)
+            kinds, results = np.array([level, level * problem.correlated, 1], "f4"), []
+            for view, memory in zip(views, memories, strict=True):
+                inputs = view.of(estimate), view.of(steps), view.of(noise, 2)
+                results.append(view.undo(_corrected(stage, *inputs, kinds, memory)))
+            estimate = results[0] if len(results) == 1 else np.mean(results, axis=0)
             scene = from_opponent(estimate)
             if stage is stages[-1]:
                 yield Step(self._finished(scene, problem))
             else:
                 yield Step(scene)
-                problem.refresh(scene, steps=2)
+                problem.refresh(scene, steps=4)
 
     def _finished(self, scene: Array, problem: Problem) -> Array:
         """With the data's flux, which the network keeps only roughly."""

@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
+from itertools import count
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -18,18 +19,18 @@ from msgspec.structs import replace
 from restore_cli.denoisers import Denoiser
 from restore_cli.errors import import_extra
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, fft, ifft, spectral_dot
+from restore_cli.imaging.blur import Blur, fft, ifft, spectral_dot
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import Count, Positive
 
 ROUNDS = 14
+LEAST_THRESHOLD = 3.5
 LONGEST = 2000
 """The most steps between two denoisings that a schedule chooses."""
 
 
-def _added_noise(residual: Array, grid: Grid, gain: Array) -> float:
-    """The noise in what the steps add to a denoised image. The median overlooks the edges."""
-    return 1.4826 * float(np.median(np.abs(ifft(gain * residual, grid))))
+def _usual_interval(sigma: float) -> int:
+    return int(np.clip(round(180 / sigma**2), 1, LONGEST))
 
 
 class VanCittert(Method, frozen=True):
@@ -56,16 +57,13 @@ class VanCittert(Method, frozen=True):
             import_extra("bm3d", "bm3d")
 
     def settle(self, problem: Problem) -> Self:
-        sigma, blur = problem.sigma, problem.blur
-        noisy = sigma >= 6.5 and self.denoiser != "none"
-        method = replace(self, predenoise=noisy if self.predenoise is None else self.predenoise)
-        interval = int(np.clip(round(180 / sigma**2), 1, LONGEST))
-        if self.schedule == "adaptive":
-            method = replace(method, threshold=self.threshold or max(sigma, 3.5))
-            interval = method._steps_until(
-                lambda gain: sigma * np.sqrt(np.mean(np.abs(gain) ** 2)), blur
-            )
-        return replace(method, interval=self.interval or interval)
+        noisy = problem.sigma >= 6.5 and self.denoiser != "none"
+        return replace(
+            self,
+            interval=self.interval or _usual_interval(problem.sigma),
+            predenoise=noisy if self.predenoise is None else self.predenoise,
+            threshold=self.threshold or max(problem.sigma, LEAST_THRESHOLD),
+        )
 
     def stop(self, problem: Problem) -> Stop:
         assert self.interval
@@ -75,8 +73,8 @@ class VanCittert(Method, frozen=True):
         if self.denoiser == "none":
             return lambda image, _: image
         name = self.denoiser.removeprefix("bm3d-")
-        denoise: Denoiser = import_module(f"restore_cli.denoisers.{name}").denoise
-        return denoise
+        denoise: Callable[..., Array] = import_module(f"restore_cli.denoisers.{name}").denoise
+        return partial(denoise, caution=1.0) if self.denoiser == "bm3d" else denoise
 
     def _gain(self, blur: Blur, steps: int) -> Array:
         """G. The sum of the series is `steps` · β where H vanishes."""
@@ -84,11 +82,18 @@ class VanCittert(Method, frozen=True):
         series = (1 - (1 - self.beta * power) ** steps) / power
         return np.asarray(blur.transfer.conj() * series.astype(np.float32))
 
-    def _steps_until(self, noise: Callable[[Array], float], blur: Blur) -> int:
-        """The first step at which `noise`, a function of G, reaches the threshold."""
-        return 1 + bisect_left(
-            range(1, LONGEST), self.threshold or 0, key=lambda n: noise(self._gain(blur, n))
-        )
+    def _steps_until_noisy(self, residual: Array, problem: Problem) -> int:
+        """The first step at which the noise that the steps have added reaches the threshold."""
+        assert self.threshold
+
+        def noise(steps: int) -> float:
+            added = ifft(self._gain(problem.blur, steps) * residual, problem.blur.grid)
+            return 1.4826 * float(np.median(np.abs(added)))  # the median overlooks the edges
+
+        # Noise in a narrow band measures low, yet defeats the denoiser: so the wait is bounded.
+        patience = 1.3 * (self.threshold / max(problem.sigma, LEAST_THRESHOLD)) ** 2
+        longest = min(round(patience * _usual_interval(problem.sigma)), LONGEST)
+        return 1 + bisect_left(range(1, longest), self.threshold, key=noise)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.interval
@@ -97,14 +102,17 @@ class VanCittert(Method, frozen=True):
             problem.observed = denoise(problem.observed, problem.sigma)
         estimate, steps = problem.observed, self.interval
         gain = self._gain(blur, steps)
-        while True:
+        for number in count():
             spectrum = fft(estimate)
             residual = fft(problem.observed) - blur.transfer * spectrum
             if self.schedule == "adaptive":
-                steps = self._steps_until(partial(_added_noise, residual, blur.grid), blur)
+                steps = self._steps_until_noisy(residual, problem)
                 gain = self._gain(blur, steps)
             stepped = ifft(spectrum + gain * residual, blur.grid)
-            estimate = denoise(stepped, self.sigma)
+            # Shifting moves the denoiser's grid and borders, whose faults would otherwise add up.
+            shift = np.array([5, 7]) * number
+            estimate = denoise(np.roll(stepped, shift, (1, 2)), self.sigma)
+            estimate = np.roll(estimate, -shift, (1, 2))
             misfit = (spectral_dot(residual, residual, blur.grid) / estimate.size) ** 0.5
             # With a denoised observation, the steps restore detail and add little noise.
             result = stepped if self.predenoise else estimate

@@ -9,7 +9,7 @@ from restore_cli.imaging.unobserved import Unobserved, extended, interpolated
 from restore_cli.methods import Problem
 from restore_cli.pipeline.survey import Survey
 
-COMPLETION_STEPS = 10
+COMPLETION_STEPS = 14
 SAME = 1e-3
 """Values this close, of 255, were one value in the file."""
 

@@ -124,8 +124,9 @@ def survey(
     ends = scale.inward(np.array([low, high], pixels.dtype)).tolist()
     told = any(isinstance(source, Impulse) for source in sources)
     rough = np.abs(np.diff(planes[:, ::4], axis=2)).ravel()
-    first = float(np.nanmedian(rough)) if np.isfinite(rough).any() else 0.0  # about σ
-    step = 25 + 4 * first
+    # About σ. Equal neighbours are left out, as clipped areas are full of them.
+    first = float(np.median(rough[rough > 0])) if (rough > 0).any() else 0.0
+    step = 25 + 4 * min(first, 15)
     values = tuple(v for v in ends if told or outliers.is_impulse_value(planes, v, step))
     hit = np.zeros(planes.shape, bool)
     for value in values:
