@@ -89,17 +89,20 @@ class Unrolled(nn.Module):
             estimates.append(torch.einsum("oc,bohw->bchw", basis, estimate))
         return estimates
 
-    def adopt(self, grey: dict[str, Tensor]) -> None:
-        """Start from a grey network, dropping or repeating stages, and blind to colour."""
-        own = self.state_dict()
-        last = len(grey["penalties"]) - 1
+    def adopt(self, other: dict[str, Tensor]) -> None:
+        """Start from another network, dropping or repeating stages. A grey one ignores colour."""
+        own, last = self.state_dict(), len(other["penalties"]) - 1
         chosen = torch.linspace(0, last, len(self.stages)).round().int().tolist()
-        own["penalties"].copy_(grey["penalties"][chosen][:, [0] * self.channels + [1]])
-        own["penalties"][:, 1 : self.channels, 0] += 1.5  # colour has less detail than luminance
+        penalties = other["penalties"][chosen]
+        adds_colour = penalties.shape != own["penalties"].shape
+        if adds_colour:
+            penalties = penalties[:, [0, 0, 0, 1]]
+            penalties[:, 1:3, 0] += 1.5  # colour has less detail than luminance
+        own["penalties"].copy_(penalties)
         for index, source in enumerate(chosen):
             for name, weight in self.stages[index].state_dict().items():
-                known = grey[f"stages.{source}.{name}"]
-                if name == "head.weight" and self.channels == 3:
+                known = other[f"stages.{source}.{name}"]
+                if name == "head.weight" and adds_colour:
                     weight *= 0.1
                     weight[:, [*range(4), *range(12, 16), *range(24, 31)]] = known
                 else:

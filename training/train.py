@@ -83,7 +83,7 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--data", type=Path, default=os.environ.get("RESTORE_CLI_DATA"))
-    parser.add_argument("--start-from", type=Path, help="a grey checkpoint to begin with")
+    parser.add_argument("--start-from", type=Path, help="a checkpoint to begin with")
     parser.add_argument("--finish", action="store_true", help="crisper scenes, exacter PSFs")
     defaults = {"channels": 1, "stages": 5, "width": 32, "depth": 2, "steps": 30000, "batch": 8}
     defaults |= {"crop": 64, "rate": 0.008, "seed": 0, "threads": 1}

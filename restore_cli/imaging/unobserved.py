@@ -111,14 +111,16 @@ class Unobserved:
         """`at_least` holds a bound for each masked pixel, in order: saturation tells that much."""
         self.mask, self.index, self.at_least = mask, np.flatnonzero(mask), at_least
         self.bands: list[_Band] = []
-        self.holes = True
+        self.holes: Array | None = None
+        """Where bands take the margin: the flat indices of the other unobserved pixels."""
 
     def use_bands(self, frame: Grid, psf: Array) -> None:
         """On a large grid, solve the margin beyond `frame` in two narrow bands, which is faster."""
         context = 2 * max(psf.shape) + 24
         if min(frame) > 9 * context:
             self.bands = [_Band(self.mask, psf, axis, frame[axis - 1], context) for axis in (1, 2)]
-            self.holes = bool(self.mask[:, : frame[0], : frame[1]].any())
+            inside = np.nonzero(self.mask[:, : frame[0], : frame[1]])
+            self.holes = np.asarray(np.ravel_multi_index(inside, self.mask.shape))
 
     def complete(
         self, observed: Array, blur: Blur, ratio: float, steps: int, expected: Array | None = None
@@ -128,7 +130,9 @@ class Unobserved:
         With `expected`, a blurred estimate, the model describes only what that leaves unexplained.
         """
         misfit = observed if expected is None else observed - expected
-        if self.holes:
+        if self.holes is not None and expected is not None:
+            misfit.put(self.holes, 0)  # on a large grid, the estimate's own values must do
+        elif self.holes is None or len(self.holes):
             # Holes converge sooner than margins, and need no preconditioner.
             few = -(-steps // 4) if self.bands else steps
             change = _minimise(

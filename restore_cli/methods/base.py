@@ -86,6 +86,8 @@ class Method(Spec, frozen=True):
     non_negative: ClassVar[bool] = False
     """Signed scenes are shifted above zero for it."""
     masks_impulses: ClassVar[bool] = True
+    ends_itself: ClassVar[bool] = False
+    """It takes the same number of steps on any image, so tiles need no trial run."""
     bytes_per_sample: ClassVar[int] = 100
     bytes_per_pixel: ClassVar[int] = 30
     """Peak working memory, for each channel and besides, which sets the size of tiles."""

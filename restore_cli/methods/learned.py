@@ -124,6 +124,19 @@ def _corrected(
     return result
 
 
+def _averaged(
+    stage: Stage, images: tuple[Array, Array, Array], kinds: Array, memories: dict[View, Memory]
+) -> Array:
+    """The mean correction over the views. `images` are the estimate, the steps and the noise."""
+
+    def corrected(view: View) -> Array:
+        inputs = view.of(images[0]), view.of(images[1]), view.of(images[2], 2)
+        return view.undo(_corrected(stage, *inputs, kinds, memories[view]))
+
+    results = list(threads.each(corrected, memories))
+    return results[0] if len(results) == 1 else np.asarray(np.mean(results, axis=0))
+
+
 class Learned(Method, frozen=True):
     """The default: a small unrolled network, for any PSF and for real noise."""
 
@@ -139,6 +152,7 @@ class Learned(Method, frozen=True):
         bool | None, Meta(description="nothing is darker than the sky; auto: for stars and spots")
     ] = None
 
+    ends_itself = True
     bytes_per_sample = 50
     bytes_per_pixel = 110
 
@@ -155,8 +169,7 @@ class Learned(Method, frozen=True):
         if problem.noise_map is not None:
             noise = problem.noise_map[:, ::2, ::2] * self.strength
         frequency = np.log(roughness(grid) / 4 + 0.01)
-        views = VIEWS[: self.views]
-        memories: list[Memory] = [{} for _ in views]
+        memories: dict[View, Memory] = {view: {} for view in VIEWS[: self.views]}
         estimate = to_opponent(problem.observed)
         stages = _stages(len(estimate))
         for stage in stages:
@@ -171,17 +184,14 @@ class Learned(Method, frozen=True):
                 if index == 0:
                     level = np.sqrt(np.mean(blur.power * gain**2))
             del gradient
-            kinds, results = np.array([level, level * problem.correlated, 1], "f4"), []
-            for view, memory in zip(views, memories, strict=True):
-                inputs = view.of(estimate), view.of(steps), view.of(noise, 2)
-                results.append(view.undo(_corrected(stage, *inputs, kinds, memory)))
-            estimate = results[0] if len(results) == 1 else np.mean(results, axis=0)
+            kinds = np.array([level, level * problem.correlated, 1], np.float32)
+            estimate = _averaged(stage, (estimate, steps, noise), kinds, memories)
             scene = from_opponent(estimate)
             if stage is stages[-1]:
                 yield Step(self._finished(scene, problem))
             else:
                 yield Step(scene)
-                problem.refresh(scene, steps=4)
+                problem.refresh(scene, steps=4 if self.views > 1 else 2)
 
     def _finished(self, scene: Array, problem: Problem) -> Array:
         """With the data's flux, which the network keeps only roughly."""

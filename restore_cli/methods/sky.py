@@ -12,6 +12,7 @@ from restore_cli.imaging import Array
 from restore_cli.methods.base import Problem
 
 STEPS = 30
+FAINT = 0.015
 
 
 def is_sparse(problem: Problem) -> bool:
@@ -22,6 +23,16 @@ def is_sparse(problem: Problem) -> bool:
     return bool(compact and usual - dark < 4 * problem.sigma)
 
 
+def _without_rings(sources: Array) -> Array:
+    """Smoothed where it is faint beside a bright neighbour, so that crests and troughs cancel."""
+    faint = sources < FAINT * ndimage.maximum_filter(sources, (1, 21, 21), mode="wrap")
+    total, weight = (
+        ndimage.gaussian_filter(each, (0, 2, 2), mode="wrap")
+        for each in (sources * faint, faint.astype(np.float32))
+    )
+    return np.where(faint, total / np.maximum(weight, 1e-6), sources)
+
+
 def held_above_sky(estimate: Array, problem: Problem) -> Array:
     blur, sigma = problem.blur, problem.sigma
     size = (1, *[2 * max(blur.psf.shape) + 15] * 2)
@@ -29,7 +40,7 @@ def held_above_sky(estimate: Array, problem: Problem) -> Array:
     sky = ndimage.uniform_filter(
         ndimage.minimum_filter(smooth, size, mode="wrap"), size, mode="wrap"
     )
-    sources, background = np.maximum(estimate - sky, 0.02 * sigma), blur(sky)
+    sources, background = np.maximum(_without_rings(estimate - sky), 0.02 * sigma), blur(sky)
     # A pedestal under data and model alike keeps the steps from chasing the sky's noise.
     pedestal = 20 * sigma
     observed = np.maximum(problem.observed - background + pedestal, 0)

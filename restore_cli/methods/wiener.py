@@ -18,6 +18,7 @@ class Wiener(Method, frozen=True):
     balance: Annotated[Positive | None, Meta(description="λ: larger is smoother")] = None
     slope: Annotated[NonNegative | None, Meta(description="p: how fast the spectrum falls")] = None
 
+    ends_itself = True
     bytes_per_sample = 60
 
     def settle(self, problem: Problem) -> Self:

@@ -13,7 +13,7 @@ from restore_cli.errors import InputError
 from restore_cli.imaging import Array
 from restore_cli.imaging.noise import Noise
 from restore_cli.methods import Method, Problem, Stop
-from restore_cli.methods.loop import Row, Watcher, solve
+from restore_cli.methods.loop import Row, Solution, Watcher, solve
 from restore_cli.pipeline import tiles
 from restore_cli.pipeline.bars import inside_bars
 from restore_cli.pipeline.problem import pose
@@ -117,23 +117,29 @@ def _restore_channels(
     problem = posed(pilot)
     problem.whole = alone
     method = how.method.settle(problem)
-    solution = solve(method, problem, how.stop, observer.watcher(pilot, facts, channels, alone))
+    stop, solution = how.stop, None
+    if alone or observer.history is not None or stop != Stop() or not method.ends_itself:
+        solution = solve(method, problem, stop, observer.watcher(pilot, facts, channels, alone))
+        stop = Stop(solution.iterations, tolerance=0)
     del problem
-    if alone:
+    if alone and solution:
         pilot.write(finish(pilot, solution.estimate), out)
     else:
-        stop, method = Stop(solution.iterations, tolerance=0), method.fixed(solution.quantities)
+        method = method.fixed(solution.quantities) if solution else method
 
-        def restored(tile: tiles.Tile) -> Array:
-            return finish(tile, solve(method, posed(tile), stop).estimate)
+        def restored(tile: tiles.Tile) -> Solution:
+            own = solve(method, posed(tile), stop)
+            return own._replace(estimate=finish(tile, own.estimate))
 
         results = threads.each(restored, layout, at_once=2)
-        for done, (tile, values) in enumerate(zip(layout, results, strict=True), 1):
-            tile.write(values, out)
+        for done, (tile, own) in enumerate(zip(layout, results, strict=True), 1):
+            solution = solution or own
+            tile.write(own.estimate, out)
             if observer.progress:
                 observer.progress(done, len(layout))
     if pixels.dtype.kind == "f":
         np.copyto(out, pixels, "unsafe", where=~np.isfinite(pixels))
+    assert solution is not None
     outcome = {"iterations": solution.iterations, "stopped_by": solution.stopped_by}
     return facts.record() | outcome | {"params": asdict(method), "tiles": len(layout)}
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from restore_cli import threads
 from restore_cli.estimation import noise as blind
 from restore_cli.estimation import outliers
 from restore_cli.estimation.noise import NoiseLevel
@@ -82,7 +83,7 @@ def _stated(sources: Sequence[Noise], image: Array, scale: Scale) -> NoiseLevel 
 
 def _levels(image: Array, psf: Array, compressed: bool) -> tuple[NoiseLevel, tuple[float, ...]]:
     """The channels' common noise, and each one's σ."""
-    levels = [blind.estimate(channel, psf, compressed=compressed) for channel in image]
+    levels = list(threads.each(lambda c: blind.estimate(c, psf, compressed=compressed), image))
     correlated = 2 * sum(level.correlated for level in levels) > len(levels)
     agreeing = [level for level in levels if level.correlated == correlated]
     sigma = float(np.sqrt(np.mean([level.sigma**2 for level in agreeing])))
