@@ -12,7 +12,8 @@ from restore_cli.imaging import Array
 from restore_cli.methods.base import Problem
 
 STEPS = 30
-FAINT = 0.015
+RINGS = {21: 0.012, 49: 0.002}
+"""Within a square of this side around a source, its rings reach this part of its height."""
 
 
 def is_sparse(problem: Problem) -> bool:
@@ -25,7 +26,9 @@ def is_sparse(problem: Problem) -> bool:
 
 def _without_rings(sources: Array) -> Array:
     """Smoothed where it is faint beside a bright neighbour, so that crests and troughs cancel."""
-    faint = sources < FAINT * ndimage.maximum_filter(sources, (1, 21, 21), mode="wrap")
+    faint = np.zeros(sources.shape, bool)
+    for side, part in RINGS.items():
+        faint |= sources < part * ndimage.maximum_filter(sources, (1, side, side), mode="wrap")
     total, weight = (
         ndimage.gaussian_filter(each, (0, 2, 2), mode="wrap")
         for each in (sources * faint, faint.astype(np.float32))
