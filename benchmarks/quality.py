@@ -161,13 +161,13 @@ def peers() -> str:
         axes.annotate(
             name, (seconds, gain), (6, -3), textcoords="offset points", color=colour, size=9
         )
-    axes.set(xscale="log", xlabel="CPU seconds per megapixel", ylabel="gain in PSNR, dB")
+    axes.set(xscale="log", xlabel="Seconds per megapixel, one core", ylabel="gain in PSNR, dB")
     axes.margins(x=0.2)
     axes.grid(alpha=0.25)
     figure.savefig(DOCS / "images" / "quality-time.png", dpi=100)
     ranked = sorted(means.items(), key=lambda item: -item[1][0])
     rows = [[name if name in PEERS else f"`{name}`", *values] for name, values in ranked]
-    return table(["", "Gain, dB", "CPU seconds per megapixel"], rows)
+    return table(["", "Gain, dB", "Seconds per megapixel, one core"], rows)
 
 
 TABLES = (scenarios, levin, faults, science, methods, peers)

@@ -132,6 +132,12 @@ def test_the_dynamic_system_rests_on_its_constraint(grey, prior, norm):
     assert result.min() >= 0
 
 
+def test_an_unknown_margin_does_not_loosen_the_denoised_bound(grey):
+    blurred = degrade(grey, "gaussian:sigma=1.6", 2)
+    tv, linear = (restore(blurred, "gaussian:sigma=1.6", m) for m in ("variational", "wiener"))
+    assert psnr(tv, grey) > psnr(linear, grey)
+
+
 def test_mu_rises_as_the_noise_falls(grey):
     blur, finals = Blur(psf.Box(5).render(), grey.shape), []
     for sigma in (8, 3, 1):

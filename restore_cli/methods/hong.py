@@ -24,6 +24,10 @@ from restore_cli.specs import NonNegative
 Window = Annotated[int, Meta(ge=2, le=99)]
 
 
+def _snr(problem: Problem) -> float:
+    return float(problem.observed.var(axis=(1, 2)).mean()) / problem.sigma**2 - 1
+
+
 class Rcls(Method, frozen=True):
     """Hong's baseline: gradient steps on a smoothness penalty that adapts its own weight."""
 
@@ -31,9 +35,7 @@ class Rcls(Method, frozen=True):
 
     def stop(self, problem: Problem) -> Stop:
         # The paper's tolerances: 1e-5 up to an SNR of 10 dB, 1e-6 at 20 dB, 1e-7 at 30 dB.
-        signal = float(problem.observed.var(axis=(1, 2)).mean()) - problem.sigma**2
-        snr = max(signal / problem.sigma**2, 10)
-        return Stop(max_iterations=500, tolerance=1e-4 / snr)
+        return Stop(max_iterations=500, tolerance=1e-4 / max(_snr(problem), 10))
 
     def project(self, estimate: Array, fit: float, ceiling: float) -> Array:
         """`fit` is Σ|x| / Σ|y − Hx| at the previous iterate."""
@@ -44,6 +46,8 @@ class Rcls(Method, frozen=True):
         laplacian = (roughness(grid) / 4) ** 2
         target = spectrum = fft(estimate)
         theta, projects = 2 * spectral_dot(target, target, grid), isinstance(self, Hybrid)
+        # At high SNR the paper's tolerance comes late, when the noise is already being fitted.
+        enough = 0.82 * problem.count * problem.sigma**2 if _snr(problem) > 250 else 0
         while True:
             for _ in range(10):
                 residual, smoothing = target - blur.transfer * spectrum, laplacian * spectrum
@@ -57,7 +61,8 @@ class Rcls(Method, frozen=True):
                     fit = np.abs(previous).sum() / (np.abs(ifft(residual, grid)).sum() + 1e-9)
                     estimate = self.project(estimate, float(fit), problem.ceiling)
                     spectrum = fft(estimate)
-                yield Step(estimate, {"alpha": alpha, "residual": (misfit / estimate.size) ** 0.5})
+                quantities = {"alpha": alpha, "residual": (misfit / problem.count) ** 0.5}
+                yield Step(estimate, quantities, settled=misfit < enough)
             if problem.unobserved:
                 problem.refresh(estimate, steps=1)
                 target = fft(problem.observed)

@@ -89,7 +89,10 @@ class Variational(Method, frozen=True):
         expected = sigma**2 if self.norm == "l2" else sigma * (2 / np.pi) ** 0.5
         if self.bound == "noise":
             return float(expected)
-        removed = problem.observed - sure_let(problem.observed, sigma)
+        # SURE counts on noise in every pixel, so the unobserved ones get some too.
+        noise = sigma * np.random.default_rng(0).standard_normal(problem.observed.shape, np.float32)
+        noisy = problem.observed + (noise - problem.seen(noise))
+        removed = noisy - sure_let(noisy, sigma)
         epsilon = self._size(problem, removed)
         return max(epsilon + self.slack * max(0.96 * expected - epsilon, 0), 0.01 * expected)
 
