@@ -45,6 +45,14 @@ def test_what_has_no_blur_comes_back_unchanged(scene, kind):
         assert psnr(restore(image, "auto"), image) > 100
 
 
+def test_a_scenes_own_stripes_are_no_motion():
+    from skimage import data
+
+    masts = data.rocket()[61:365, 168:472, 1]
+    with pytest.warns(UserWarning, match="looks sharp"):
+        assert estimate_psf(masts).size == 1
+
+
 def test_stars_give_their_psf_despite_saturation_and_hot_pixels():
     rng, (rows, columns) = np.random.default_rng(0), np.indices((300, 300))
     field = np.full((300, 300), 500.0)

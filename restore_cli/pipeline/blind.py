@@ -136,7 +136,10 @@ def _by_evidence(image: Array, saturated: Array, search: Auto) -> Estimate:
     }
     kind = min(tried, key=lambda kind: evidence[kind] + HANDICAP[kind])
     gain, found = softness - evidence[kind], tried[kind][1]
-    if gain < 3 + 0.04 * softness:  # the worse the model fits at best, the less a gain means
+    # The worse the model fits at best, the less a gain means. Masts and fences put zeros in a
+    # spectrum too, so it takes much more to overrule edges that are plainly sharp.
+    crisp = shakes and min(np.square(kernel).sum() for kernel in shakes) > 0.3
+    if gain < 3 + (0.2 if crisp else 0.04) * softness:
         return _no_blur("looks sharp", evidence)
     doubtful = gain < 8
     if isinstance(found, np.ndarray):  # a free-form kernel should have been found twice
