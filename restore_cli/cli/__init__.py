@@ -59,5 +59,6 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     """The entry point. Every expected failure ends as one line and an exit code."""
     for pool in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(pool, "1")  # the work is shared among cores at a higher level
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stop in (signal.SIGINT, signal.SIGTERM):  # a shell's background job inherits none
+        signal.signal(stop, signal.default_int_handler)
     sys.exit(_run(arguments))

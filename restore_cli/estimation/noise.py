@@ -216,11 +216,13 @@ def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLe
 
     `compressed` says that the image came from a lossy file.
     """
-    level, evidence = measure(_without_clipped_areas(patches), psf)
+    patches = _without_clipped_areas(patches)
+    level, evidence = measure(patches, psf)
     if evidence is None:
         return NoiseLevel(max(level.sigma, REAL_FLOOR), True) if compressed else level
     odds, if_correlated, if_white = judge(evidence).clip(-3, 3)
-    if odds + 2 * compressed > 0 and (compressed or if_correlated > 0.2):
+    # The judge was trained on whole images, so with much unknown it has to be surer.
+    if odds + 2 * compressed > 4 * np.isnan(patches).mean() and (compressed or if_correlated > 0.2):
         sigma = level.sigma * float(np.exp(max(if_correlated, 0)))
         return NoiseLevel(max(sigma, REAL_FLOOR), correlated=True)
     # The measurement is the more precise, except where texture reaches the finest scales.

@@ -84,7 +84,8 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> Non
         )
         across, down = (min(round(n * unit), 2**31 - 1) for n in picture.resolution)
         chunks.append((b"pHYs", struct.pack(">II?", across, down, picture.physical)))
-    pixels = np.ascontiguousarray(picture.stored())
+    pixels = picture.stored()
+    pixels = pixels.ravel().reshape(pixels.shape)  # libpng checks the strides of unit axes too
     # Restored pictures hold too much fine texture for a harder search to pay.
     encoded = imagecodecs.png_encode(
         pixels, level=1, strategy=imagecodecs.PNG.STRATEGY.RLE, filter=imagecodecs.PNG.FILTER.PAETH

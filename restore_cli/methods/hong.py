@@ -64,7 +64,7 @@ class Rcls(Method, frozen=True):
                 quantities = {"alpha": alpha, "residual": (misfit / problem.count) ** 0.5}
                 yield Step(estimate, quantities, settled=misfit < enough)
             if problem.unobserved:
-                problem.refresh(estimate, steps=1)
+                problem.refresh(estimate)
                 target = fft(problem.observed)
 
 
