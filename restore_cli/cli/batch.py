@@ -17,11 +17,10 @@ from restore_cli import config
 from restore_cli.batch import local
 from restore_cli.batch.job import Job, Record
 from restore_cli.batch.plan import plan
+from restore_cli.cli.options import STREAM
 from restore_cli.cli.output import progress_bar, say, show_notes
 from restore_cli.errors import UsageError
 from restore_cli.files import atomic, formats
-
-STREAM = Path("-")
 
 
 def _plan_streams(

@@ -8,7 +8,7 @@ import click
 from click import option
 
 from restore_cli.cli import options
-from restore_cli.cli.options import PATH
+from restore_cli.cli.options import PATH, STREAM
 from restore_cli.cli.output import progress_bar, say
 from restore_cli.errors import UsageError
 
@@ -27,7 +27,6 @@ Examples:
 
 Metrics: psnr, ssim, ms_ssim, mse, mae, and with --degraded, isnr.
 """
-STREAM = Path("-")
 
 
 def _scoring(flags: dict[str, Any], baseline: "Baseline | None") -> "Scoring":

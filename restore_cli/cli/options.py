@@ -9,6 +9,8 @@ from click import option
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
+STREAM = Path("-")
+"""Standard input or output, in place of a path."""
 DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 
 
