@@ -14,7 +14,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from restore_cli.config import parse_psf
+from restore_cli import psfs
 from restore_cli.imaging import Array
 from restore_cli.methods import BUILT_IN
 
@@ -124,7 +124,7 @@ def star_field(seed: int, count: int, width: float = 0, side: int = 304) -> tupl
 
 
 def kernel(spec: str) -> Array:
-    return parse_psf(spec).render()
+    return psfs.parse(spec).render()
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:

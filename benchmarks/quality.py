@@ -27,7 +27,7 @@ from benchmarks.common import (
 )
 from benchmarks.papers import SCENARIOS, beside
 from benchmarks.peers import PEERS
-from restore_cli import config
+from restore_cli import config, psfs
 
 IDD_BM3D = {
     "cameraman": (31.08, 29.28, 31.21, 28.60, 27.67, 34.71),
@@ -44,7 +44,7 @@ def scenarios() -> str:
         degrade("truth", "-c", path)
         restore(
             "--boundary periodic --psf",
-            config.describe_psf(config.parse_psf(config.load(path)["psf"])),
+            psfs.describe(config.load(path)["psf"]),
         )
         ours.append(scores("psnr"))
     rows = [

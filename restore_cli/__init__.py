@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from restore_cli.api import degrade, estimate_psf, evaluate, restore
+    from restore_cli.api import degrade, estimate_psf, evaluate, restore, restore_with_record
     from restore_cli.errors import RestoreError
 
 __version__ = "0.1.0"
-__all__ = ["RestoreError", "degrade", "estimate_psf", "evaluate", "restore"]
+__all__ = ["RestoreError", "degrade", "estimate_psf", "evaluate", "restore", "restore_with_record"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,13 +1,13 @@
 """The commands' jobs, on arrays.
 
 An array is (height, width), or (height, width, 3) for RGB and (height, width, 4) for RGBA. Axes
-before those form a stack. PSFs and noise take the strings that the commands do, or mappings; a
-PSF may also be an array or a path. Wrong input raises `RestoreError`, which is a `ValueError`.
+before those form a stack. Wrong input raises `RestoreError`, which is a `ValueError`. What the
+command would print as a warning is issued as a `UserWarning`.
 """
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -16,47 +16,92 @@ from restore_cli import config, operations
 from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture, from_array, to_array
 from restore_cli.imaging import Array
+from restore_cli.methods import Stop
+from restore_cli.records import Record
 from restore_cli.specs import build
+
+
+class Restored(NamedTuple):
+    """What `restore_with_record` returns."""
+
+    image: Array
+    record: Record
 
 
 def _pictures(image: npt.ArrayLike) -> list[Picture]:
     return [from_array(np.asarray(image))]
 
 
-def _settings(restoring: bool, dtype: npt.DTypeLike | None, **values: object) -> config.Settings:
-    values["dtype"] = None if dtype is None else np.dtype(dtype).name
+def _settings(values: dict[str, Any], *, restoring: bool) -> config.Settings:
+    if values.get("dtype") is not None:
+        values["dtype"] = np.dtype(values["dtype"]).name
+    values["stop"] = {key: values.pop(key, None) for key in Stop.__struct_fields__}
     return config.settings(config.merged({}, values), restoring=restoring)
 
 
-def _array(outcome: operations.Outcome) -> Array:
-    [picture], record = outcome
-    for message in record["warnings"]:
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
         warnings.warn(message, stacklevel=3)
-    return to_array(picture)
 
 
 def degrade(
     image: npt.ArrayLike,
-    psf: object,
+    psf: object = None,
     noise: object = None,
     *,
+    psfs: Sequence[object] | None = None,
     seed: int = 0,
     boundary: str = "reflect",
     dtype: npt.DTypeLike | None = None,
     data_range: float | None = None,
     linear: bool = False,
+    mask: npt.ArrayLike | None = None,
+    nodata: float | None = None,
 ) -> Array:
-    """Blur `image` and add `noise`, one source or a list. Units, shape and type are kept."""
-    given = {"seed": seed, "boundary": boundary, "data_range": data_range, "linear": linear}
-    settings = _settings(False, dtype, psf=psf, noise=noise, **given)
-    return _array(operations.degraded(_pictures(image), settings))
+    """Blur an image and add noise to it, to make test data.
+
+    Parameters
+    ----------
+    image : array_like, shape (..., height, width[, channels])
+        The sharp scene, in any units.
+    psf, psfs
+        The blur, as for `restore`, except that it cannot be ``"auto"``.
+    noise : float, str, mapping, or a list of these, optional
+        A Gaussian's standard deviation in the image's units, or a source such as
+        ``"poisson:gain=0.25"`` or ``"jpeg:quality=85"``. Several apply in order.
+    seed : int
+        Fixes the noise.
+    boundary : {"reflect", "periodic"}
+        The scene beyond the frame.
+    dtype, data_range, linear, mask, nodata
+        As for `restore`.
+
+    Returns
+    -------
+    degraded : ndarray
+        With the shape and units of `image`, and its type unless `dtype` is given.
+
+    Examples
+    --------
+    >>> import numpy as np, restore_cli
+    >>> point = np.pad([[9.0]], 2)
+    >>> float(restore_cli.degrade(point, "box:size=3")[1, 1].round(6))
+    1.0
+    """
+    values = {"psf": psf, "psfs": psfs, "noise": noise, "seed": seed, "boundary": boundary}
+    values |= {"dtype": dtype, "data_range": data_range, "linear": linear}
+    settings = _settings(values | {"mask": mask, "nodata": nodata}, restoring=False)
+    [picture], record = operations.degraded(_pictures(image), settings)
+    _warn(record.warnings)
+    return to_array(picture)
 
 
 def restore(
     image: npt.ArrayLike,
-    psf: object,
+    psf: object = None,
     method: str | None = None,
     *,
+    psfs: Sequence[object] | None = None,
     noise: object = "auto",
     params: Mapping[str, object] | None = None,
     boundary: str = "unknown",
@@ -67,14 +112,102 @@ def restore(
     data_range: float | None = None,
     linear: bool = False,
     memory: str | None = None,
+    mask: npt.ArrayLike | None = None,
+    nodata: float | None = None,
+    detect: bool = True,
 ) -> Array:
-    """Undo blur and noise. `params` is what `--set` sets. Units, shape and type are kept."""
-    stop = {"max_iterations": max_iterations, "tolerance": tolerance, "max_seconds": max_seconds}
-    given = {"boundary": boundary, "data_range": data_range, "linear": linear, "memory": memory}
-    settings = _settings(
-        True, dtype, psf=psf, method=method, noise=noise, params=params, stop=stop, **given
-    )
-    return _array(operations.restored(_pictures(image), settings))
+    """Undo blur and noise.
+
+    Parameters
+    ----------
+    image : array_like, shape (..., height, width[, channels])
+        The observation, in any units. NaN and infinite pixels stay as they are.
+    psf : str, mapping, path or array_like
+        The point spread function: a string such as ``"gaussian:sigma=2"`` with lengths in pixels,
+        ``"auto"`` to estimate it, a file, or its values with the origin at ``shape // 2``. An
+        array of shape (rows, columns, height, width) is a PSF that varies across the frame.
+    method : str, optional
+        One of `restore_cli.methods.names()`. The default is ``"learned"``.
+    psfs : sequence, optional
+        In place of `psf`, one for each channel.
+    noise : float, str or mapping
+        ``"auto"`` measures it. Otherwise a Gaussian's standard deviation in the image's units, or
+        a source such as ``"poisson:gain=1,sigma=2"``.
+    params : mapping, optional
+        The method's parameters, which ``restore-cli methods NAME`` lists.
+    boundary : {"unknown", "periodic"}
+        The scene beyond the frame.
+    max_iterations : int, optional
+    tolerance : float, optional
+    max_seconds : float, optional
+        When to stop, at the latest. The tolerance is on ‖Δx‖² / ‖x‖².
+    dtype : dtype, optional
+        Of the result. Values are rounded and clipped to it, and never rescaled.
+    data_range : float, optional
+        The value of white. By default 255 for uint8, and otherwise taken from the data.
+    linear : bool
+        Decode sRGB first, and encode it afterwards.
+    memory : str, optional
+        A budget such as ``"512M"``, which sets the size of tiles.
+    mask : array_like, shape (..., height, width), optional
+        Not zero at pixels that are no data. They are not fitted, and stay as they are.
+    nodata : float, optional
+        A value that marks such pixels.
+    detect : bool
+        Whether to look for fill, frames, burnt-in text, bad lines and banding.
+
+    Returns
+    -------
+    restored : ndarray
+        With the shape and units of `image`, and its type unless `dtype` is given.
+
+    See Also
+    --------
+    restore_with_record : Also returns what was used and estimated.
+
+    Examples
+    --------
+    >>> import numpy as np, restore_cli
+    >>> scene = np.kron(np.eye(4), np.full((16, 16), 200.0))
+    >>> blurred = restore_cli.degrade(scene, "gaussian:sigma=1.5", noise=1)
+    >>> sharp = restore_cli.restore(blurred, "gaussian:sigma=1.5")
+    >>> restore_cli.evaluate(sharp, scene, blurred)["isnr"] > 6
+    True
+    """
+    result = restore_with_record(**locals())
+    _warn(result.record.warnings)
+    return result.image
+
+
+def restore_with_record(
+    image: npt.ArrayLike, psf: object = None, method: str | None = None, **options: Any
+) -> Restored:
+    """Undo blur and noise, and tell how.
+
+    Parameters
+    ----------
+    image, psf, method, **options
+        As for `restore`.
+
+    Returns
+    -------
+    image : ndarray
+        What `restore` returns.
+    record : restore_cli.records.Record
+        Every value that was used or estimated. Its `warnings` are not issued, and its `as_json()`
+        is the command's line of ``--json``.
+
+    Examples
+    --------
+    >>> import numpy as np, restore_cli
+    >>> noisy = restore_cli.degrade(np.full((64, 64), 100.0), "none", noise=3)
+    >>> image, record = restore_cli.restore_with_record(noisy, "none", "wiener")
+    >>> round(record.planes[0].sigma)
+    3
+    """
+    settings = _settings({"psf": psf, "method": method, **options}, restoring=True)
+    [picture], record = operations.restored(_pictures(image), settings)
+    return Restored(to_array(picture), record)
 
 
 def evaluate(
@@ -87,22 +220,75 @@ def evaluate(
     align: int = 0,
     data_range: float | None = None,
 ) -> dict[str, Any]:
-    """`psnr`, `ssim`, `ms_ssim`, `mse`, `mae`, and with `degraded` also `isnr`."""
+    """Score an image against the truth.
+
+    Parameters
+    ----------
+    candidate, reference : array_like, shape (..., height, width[, channels])
+        The image to judge, and the true one. Pixels that are NaN in `reference` are left out.
+    degraded : array_like, optional
+        What `candidate` was restored from.
+    channel : {"all", "y"}
+        ``"y"`` scores BT.601 luma alone.
+    crop : int
+        Pixels to leave out at each border.
+    align : int
+        The greatest shift to try, in pixels. At least as many are cropped.
+    data_range : float, optional
+        The peak. By default an integer reference's full scale, or a float's span.
+
+    Returns
+    -------
+    scores : dict
+        ``psnr`` in dB, ``ssim`` and ``ms_ssim`` (None for too small an image), ``mse`` and ``mae``
+        in the reference's units, ``data_range``, and with `degraded` also ``isnr`` in dB.
+
+    References
+    ----------
+    .. [1] Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to
+           structural similarity", IEEE Transactions on Image Processing 13 (2004).
+
+    Examples
+    --------
+    >>> import numpy as np, restore_cli
+    >>> truth = np.zeros((16, 16))
+    >>> restore_cli.evaluate(truth + 1, truth, data_range=100)["psnr"]
+    40.0
+    """
     from restore_cli.evaluation.score import Scoring, prepare, score
 
     given = {"channel": channel, "crop": crop, "align": align, "data_range": data_range}
     before = None if degraded is None else _pictures(degraded)
-    how = build(Scoring, given, "evaluate")
-    return score(prepare(_pictures(candidate), _pictures(reference), before, how))
+    scoring = build(Scoring, given, "evaluate")
+    return score(prepare(_pictures(candidate), _pictures(reference), before, scoring))
 
 
 def estimate_psf(image: npt.ArrayLike, kind: str = "any", *, size: int | None = None) -> Array:
-    """The PSF that blurred `image`, as `restore-cli psf estimate` finds it."""
-    from restore_cli.pipeline import blind
+    """Find the PSF that blurred an image, as ``restore-cli psf estimate`` does.
 
-    estimate = blind.estimate_psf(
-        _pictures(image), build(Auto, {"kind": kind, "size": size}, "PSF")
-    )
-    for message in estimate.notes():
-        warnings.warn(message, stacklevel=2)
-    return estimate.kernel
+    Parameters
+    ----------
+    image : array_like, shape (..., height, width[, channels])
+    kind : {"any", "gaussian", "disk", "motion", "shake", "points"}
+        ``"shake"`` is free-form, and ``"points"`` averages stars or beads.
+    size : int, optional
+        The most pixels that the PSF may span.
+
+    Returns
+    -------
+    psf : ndarray
+        It sums to 1, with its origin at ``shape // 2``. For a sharp image it is ``[[1.0]]``.
+
+    Examples
+    --------
+    >>> import numpy as np, restore_cli
+    >>> stars = np.kron(np.ones((4, 4)), np.pad([[1e4]], 16))
+    >>> blurred = restore_cli.degrade(stars, "gaussian:sigma=1.5", noise=1)
+    >>> float(restore_cli.estimate_psf(blurred, "points").max().round(2))
+    0.07
+    """
+    search = build(Auto, {"kind": kind, "size": size}, "PSF")
+    settings = _settings({"psf": search}, restoring=True)
+    estimate = operations.estimate_psf(_pictures(image)[0], settings)
+    _warn(estimate.model("auto").warnings)
+    return estimate.fields[0].at(0.5, 0.5)

@@ -1,32 +1,33 @@
 """YAML and flags, as typed settings."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta
 
-from restore_cli import methods
-from restore_cli.errors import UsageError
+from restore_cli import files, methods, psfs
+from restore_cli.errors import InputError, UsageError
 from restore_cli.estimation.options import Auto
 from restore_cli.files import formats
-from restore_cli.files import psf as psf_files
 from restore_cli.files.text import read_text
-from restore_cli.imaging import Array, measured, noise, psf
-from restore_cli.pipeline.restore import Restoration
-from restore_cli.specs import Count, Positive, Spec, build, format_kind, key_of, parse_kind, unknown
+from restore_cli.imaging import Array, noise
+from restore_cli.imaging.measured import Cleaning
+from restore_cli.inspection import Assumptions
+from restore_cli.pipeline.pictures import Foreign
+from restore_cli.pipeline.settings import Restoration
+from restore_cli.specs import Count, Positive, Spec, build, key_of, unknown
 
 MAX_BYTES = 2**18
 MAX_DEPTH = 16
 MAX_ALIASES = 16
-PSF_KINDS: dict[str, type[psf.Shape | Auto]] = {**psf.KINDS, "auto": Auto}
-SECTIONS = ("psf", "noise", "method", "params", "stop")
-PATHS = ("history", "plot", "reference")
+SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop")
+PATHS = ("history", "plot", "reference", "mask")
+STEM = "{stem}"
 
 Dtype = Literal["uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"]
-PsfSource = psf.Shape | Auto | Path | Array
 
 
 class Options(Spec, frozen=True):
@@ -41,6 +42,8 @@ class Options(Spec, frozen=True):
     linear: bool = False
     psf_background: bool = False
     psf_center: bool = False
+    nodata: float | None = None
+    detect: bool = True
     recursive: bool = False
     overwrite: bool = False
     skip_existing: bool = False
@@ -63,16 +66,46 @@ class Options(Spec, frozen=True):
     def output_dtype(self) -> np.dtype[Any] | None:
         return np.dtype(self.dtype) if self.dtype else None
 
+    @property
+    def cleaning(self) -> Cleaning:
+        return Cleaning(self.psf_background, self.psf_center)
+
 
 class Settings(NamedTuple):
     """All that `degrade` or `restore` is told."""
 
-    psf: PsfSource
-    noise: tuple[noise.Noise, ...]
+    psf: psfs.Source
+    mask: Path | Array | None
+    assumptions: Assumptions
     options: Options
     method: str = ""
     restoration: Restoration | None = None
     """None when degrading."""
+
+    def with_paths(self, change: Callable[[Path], Path]) -> Self:
+        """With the path of each file that it reads changed."""
+        mask = change(self.mask) if isinstance(self.mask, Path) else self.mask
+        return self._replace(psf=psfs.with_paths(self.psf, change), mask=mask)
+
+    def for_input(self, source: Path) -> Self:
+        return self.with_paths(lambda path: Path(str(path).replace(STEM, source.stem)))
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that it reads."""
+        return psfs.paths(self.psf) + ([self.mask] if isinstance(self.mask, Path) else [])
+
+    @property
+    def foreign(self) -> Foreign:
+        """It reads the mask."""
+        mask = self.mask
+        if isinstance(mask, Path):
+            try:
+                picture = files.read(mask, self.options.max_pixels)[0]
+            except InputError as error:
+                raise InputError(f"mask {mask}: {error}") from error
+            mask = np.asarray(picture.pixels[..., : picture.channels].any(axis=-1))
+        return Foreign(None if mask is None else mask != 0, self.options.nodata)
 
 
 def parse_memory(text: str) -> int:
@@ -82,48 +115,6 @@ def parse_memory(text: str) -> int:
     if size < 2**24:
         raise UsageError(f"memory must be a size of at least 16M, such as 512M or 2G, not '{text}'")
     return int(size)
-
-
-def _is_path(text: str) -> bool:
-    """`disk:radius=4` and `none` are not; anything with a suffix or a folder is."""
-    head, colon, _ = text.partition(":")
-    if head.strip().lower() in PSF_KINDS:
-        return False
-    return not re.fullmatch(r"[\w -]{2,}" if colon else r"[\w =,-]*", head) or Path(text).is_file()
-
-
-def parse_psf(spec: object) -> PsfSource:
-    """A string, a mapping, a path, or rows of numbers."""
-    if isinstance(spec, psf.Shape | Auto | Path | np.ndarray):
-        return spec
-    if isinstance(spec, list | tuple):
-        try:
-            return np.array(spec, float)
-        except (ValueError, TypeError) as error:
-            raise UsageError("psf: a list must hold equally long rows of numbers") from error
-    if not isinstance(spec, Mapping) and _is_path(str(spec)):
-        return Path(str(spec)).expanduser()
-    return parse_kind(spec if isinstance(spec, Mapping) else str(spec), PSF_KINDS, "PSF")
-
-
-def describe_psf(source: PsfSource) -> str:
-    """The string that `parse_psf` takes."""
-    if isinstance(source, np.ndarray):
-        return "array"
-    return str(source) if isinstance(source, Path) else format_kind(source, PSF_KINDS)
-
-
-def kernel_of(source: psf.Shape | Path | Array, options: Options) -> tuple[Array, list[str]]:
-    """The PSF's values, and any warnings about them."""
-    if isinstance(source, psf.Shape):
-        return source.render(), []
-    cleaning = {"background": options.psf_background, "center": options.psf_center}
-    if isinstance(source, Path):
-        return psf_files.read(source, **cleaning)
-    try:
-        return measured.prepared(source, **cleaning)
-    except UsageError as error:
-        raise UsageError(f"PSF: {error}") from error
 
 
 def _parse_yaml(text: str) -> object:
@@ -156,6 +147,13 @@ def _parse_yaml(text: str) -> object:
         raise UsageError("it is not a text file") from error
 
 
+def _beside(folder: Path, spec: object) -> psfs.Stated | Auto:
+    """A config's PSF, whose file is sought from the config's folder."""
+    named = isinstance(spec, str) and (folder / spec).is_file()
+    source = Path(str(spec)) if named else psfs.parse(spec)
+    return psfs.with_paths(source, lambda path: folder.absolute() / path)
+
+
 def load(path: Path) -> dict[str, Any]:
     """A config's checked values, with its paths made relative to the working folder."""
     try:
@@ -168,20 +166,29 @@ def load(path: Path) -> dict[str, Any]:
         for key in ("params", "stop"):
             if not isinstance(values.get(key, {}), dict):
                 raise UsageError(f"{key} must be a mapping, such as {{key: value}}")
-        spec = values.get("psf")
-        is_file = isinstance(spec, str) and (_is_path(spec) or (path.parent / spec).is_file())
-        for key in (*PATHS, *["psf"] * is_file):
-            if key in values:
-                values[key] = str(path.parent.absolute() / Path(str(values[key])).expanduser())
+        if "psf" in values:
+            values["psf"] = _beside(path.parent, values["psf"])
+        if isinstance(values.get("psfs"), list):
+            values["psfs"] = [_beside(path.parent, spec) for spec in values["psfs"]]
+        for key in values.keys() & PATHS:
+            values[key] = str(path.parent.absolute() / psfs.user_path(str(values[key])))
         build(Options, {k: v for k, v in values.items() if k not in SECTIONS}, "config")
         build(methods.Stop, values.get("stop", {}), "stop")
         noise.parse(values.get("noise"))
-        parse_psf(values.get("psf", "none"))
+        _psf_source(values)
         if "method" in values:
             build(methods.load(_method_name(values)), values.get("params", {}), "params")
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from error
     return values
+
+
+def _psf_source(values: Mapping[str, Any]) -> psfs.Source | None:
+    if "psf" in values and "psfs" in values:
+        raise UsageError("give either psf or psfs")
+    if "psfs" in values:
+        return psfs.parse_each(values["psfs"])
+    return psfs.parse(values["psf"]) if "psf" in values else None
 
 
 def _method_name(values: Mapping[str, Any]) -> str:
@@ -197,6 +204,8 @@ def merged(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any
     values = dict(config)
     if "method" in given and "method" in config and _method_name(given) != _method_name(config):
         values.pop("params", None)
+    if "psf" in given:
+        values.pop("psfs", None)
     if given.keys() & {"overwrite", "skip_existing"}:
         values |= {"overwrite": False, "skip_existing": False}
     for key in ("params", "stop"):
@@ -207,23 +216,29 @@ def merged(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any
 
 def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
     """Check merged values."""
-    if values.get("psf") is None:
+    if (source := _psf_source(values)) is None:
         hint = "--psf auto to estimate it, " if restoring else ""
         raise UsageError(f"no PSF: give --psf gaussian:sigma=2 or the like, {hint}or --psf none")
     options = build(Options, {k: v for k, v in values.items() if k not in SECTIONS}, "option")
-    source, sources = parse_psf(values["psf"]), noise.parse(values.get("noise"))
+    mask = values.get("mask")
+    if mask is not None:
+        mask = psfs.user_path(str(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
+    assumptions = Assumptions(
+        noise.parse(values.get("noise")),
+        options.data_range,
+        options.linear,
+        periodic=options.boundary == "periodic",
+        detect=options.detect,
+    )
     if not restoring:
         if isinstance(source, Auto):
             raise UsageError("--psf auto is for restore; degrade needs a PSF to apply")
-        return Settings(source, sources, options)
+        return Settings(source, mask, assumptions, options)
     name = _method_name(values)
     restoration = Restoration(
         build(methods.load(name), values.get("params", {}), name),
-        sources,
-        options.boundary == "periodic",
+        assumptions,
         build(methods.Stop, values.get("stop", {}), "stop"),
-        options.data_range,
-        options.linear,
         parse_memory(options.memory) if options.memory else None,
     )
-    return Settings(source, sources, options, name, restoration)
+    return Settings(source, mask, assumptions, options, name, restoration)

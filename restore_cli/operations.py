@@ -1,47 +1,83 @@
-"""Degrading and restoring pictures by given settings, for both the commands and the functions."""
+"""The way through, for both the commands and the functions.
+
+read -> choose the PSF -> for each plane: inspect, solve, check -> write
+"""
 
 import hashlib
 import os
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec import structs
 
-from restore_cli import config
+from restore_cli import psfs
 from restore_cli.config import Settings
+from restore_cli.estimation.estimate import Estimate
 from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
-from restore_cli.pipeline.degrade import degrade_plane
-from restore_cli.pipeline.pictures import dtype_warnings, transformed
-from restore_cli.pipeline.restore import Observer, restore_plane
+from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.units import copy_into
+from restore_cli.pipeline.degrade import Degradation, degrade_plane
+from restore_cli.pipeline.pictures import blank_like, dtype_warnings, planes_of
+from restore_cli.pipeline.restore import restore_plane
+from restore_cli.pipeline.settings import Observer
+from restore_cli.records import PlaneRecord, Record
 from restore_cli.specs import format_kind
 
-Outcome = tuple[list[Picture], dict[str, Any]]
-"""The results, and a record of every value used or estimated, with `warnings`."""
+
+class Outcome(NamedTuple):
+    pictures: list[Picture]
+    record: Record
+
+
+def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
+    from restore_cli.estimation import auto
+
+    assert isinstance(settings.psf, Auto)
+    planes = planes_of(picture, settings.foreign, transparent=True)
+    return auto.estimate_psf(planes, settings.psf, settings.assumptions)
+
+
+def _choose_psf(
+    pictures: list[Picture], settings: Settings
+) -> tuple[list[BlurModel], Estimate | None]:
+    """A model for each picture. The first picture's estimate serves them all."""
+    if isinstance(source := settings.psf, Auto):
+        estimate = estimate_psf(pictures[0], settings)
+        return [estimate.model(psfs.describe(source))] * len(pictures), estimate
+    return [psfs.blur_model(source, settings.options.cleaning, each) for each in pictures], None
+
+
+def _warnings(
+    pictures: list[Picture], settings: Settings, models: list[BlurModel], planes: list[PlaneRecord]
+) -> list[str]:
+    found = [warning for model in models for warning in model.warnings]
+    found += [warning for plane in planes for warning in plane.warnings]
+    return list(dict.fromkeys(found)) + dtype_warnings(pictures, settings.options.output_dtype)
 
 
 def degraded(pictures: list[Picture], settings: Settings, name: str = "") -> Outcome:
     """The noise follows from the seed and the file's `name`, and from nothing else."""
-    assert not isinstance(settings.psf, Auto)
-    options, periodic = settings.options, settings.options.boundary == "periodic"
-    kernel, warnings = config.kernel_of(settings.psf, options)
+    options, assumptions = settings.options, settings.assumptions
+    models, _ = _choose_psf(pictures, settings)
     rng = np.random.default_rng([options.seed, *hashlib.sha256(os.fsencode(name)).digest()[:8]])
-
-    def work(_: Picture, plane: Array, out: Array) -> dict[str, Any]:
-        scaling: dict[str, Any] = {"data_range": options.data_range, "linear": options.linear}
-        return degrade_plane(plane, out, kernel, settings.noise, rng, periodic=periodic, **scaling)
-
-    results, record = transformed(pictures, work, options.output_dtype)
-    return results, {
-        "psf": config.describe_psf(settings.psf),
-        "noise": [format_kind(source, noise.KINDS) for source in settings.noise],
-        "seed": options.seed,
-        "boundary": "periodic" if periodic else "reflect",
-        **record,
-        "warnings": warnings + dtype_warnings(pictures, options.output_dtype),
-    }
+    results = [blank_like(picture, options.output_dtype) for picture in pictures]
+    planes = [
+        degrade_plane(plane, out, Degradation(model, assumptions, rng))
+        for picture, result, model in zip(pictures, results, models, strict=True)
+        for plane, out in zip(planes_of(picture, settings.foreign), result.planes(), strict=True)
+    ]
+    record = Record(
+        psf=models[0].origin,
+        noise=[format_kind(source, noise.KINDS) for source in assumptions.noise],
+        seed=options.seed,
+        boundary="periodic" if assumptions.periodic else "reflect",
+        planes=planes,
+        warnings=_warnings(pictures, settings, models, planes),
+    )
+    return Outcome(results, record)
 
 
 def restored(
@@ -51,40 +87,34 @@ def restored(
     references: list[Array] | None = None,
 ) -> Outcome:
     """`references` holds a plane for each of the pictures', to add the error to the history."""
-    how, dtype, found = settings.restoration, settings.options.output_dtype, dict[str, Any]()
-    assert how is not None
-    unchanged = False
-    if isinstance(settings.psf, Auto):
-        from restore_cli.pipeline.blind import estimate_psf
-
-        estimate = estimate_psf(pictures, settings.psf, how.data_range)
-        kernel, warnings, unchanged = estimate.kernel, estimate.notes(), estimate.sharp
-        how, found = replace(how, doubt=estimate.doubt), {"psf_estimate": estimate.record()}
-        found |= {"psf": estimate.text or config.describe_psf(settings.psf)}
-    else:
-        kernel, warnings = config.kernel_of(settings.psf, settings.options)
-    held = sum(p.pixels.size * (p.pixels.itemsize + (dtype or p.pixels).itemsize) for p in pictures)
-    truths = iter(references or [])
-
-    def work(picture: Picture, plane: Array, out: Array) -> dict[str, Any]:
-        if unchanged:
-            return degrade_plane(plane, out, kernel, (), np.random.default_rng()) | {
-                "iterations": 0
-            }
-        if observer:
-            observer.reference = next(truths, None)
-        kind = {"rgb": picture.colour == "rgb", "compressed": picture.lossy}
-        return restore_plane(plane, out, kernel, how, observer=observer, held=held, **kind)
-
-    results, record = transformed(pictures, work, dtype)
-    return results, {
-        "method": settings.method,
-        "psf": config.describe_psf(settings.psf),
-        "psf_shape": list(kernel.shape),
-        "boundary": "periodic" if how.periodic else "unknown",
-        "linear": how.linear,
-        "stop": asdict(how.stop),
-        **record,
-        **found,
-        "warnings": warnings + dtype_warnings(pictures, dtype),
-    }
+    assert settings.restoration is not None
+    models, estimate = _choose_psf(pictures, settings)
+    results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
+    restoration = replace(
+        settings.restoration,
+        assumptions=replace(settings.assumptions, doubt=estimate.doubt if estimate else 1.0),
+        resident_bytes=sum(picture.pixels.nbytes for picture in pictures + results),
+    )
+    observer, truths, planes = observer or Observer(), iter(references or []), []
+    for picture, result, model in zip(pictures, results, models, strict=True):
+        inputs = planes_of(picture, settings.foreign, transparent=True)
+        for plane, out in zip(inputs, result.planes(), strict=True):
+            if estimate and estimate.sharp:
+                copy_into(out, plane.pixels, plane.blank)
+                planes.append(PlaneRecord(sigma=0.0, iterations=0))
+            else:
+                watching = replace(observer, reference=next(truths, None))
+                planes.append(restore_plane(plane, out, model, restoration, watching))
+    record = Record(
+        method=settings.method,
+        psf=models[0].origin,
+        psf_shape=models[0].fields[0].kernel_shape,
+        psf_estimate=estimate.record() if estimate else None,
+        boundary="periodic" if restoration.assumptions.periodic else "unknown",
+        linear=restoration.assumptions.linear,
+        stop=structs.asdict(restoration.stop),
+        planes=planes,
+        history=observer.history,
+        warnings=_warnings(pictures, settings, models, planes),
+    )
+    return Outcome(results, record)

@@ -89,7 +89,7 @@ def crash_on_one(task, *arguments):
 def test_a_crash_costs_only_its_file(folder, tmp_path):
     settings = config.settings({"psf": "none", "jobs": 1}, restoring=False)
     records = list(local.run_all(plan([folder()], tmp_path / "out", settings), work=crash_on_one))
-    assert [record["status"] for record in records] == ["done", "failed", "done", "done"]
+    assert [record.status for record in records] == ["done", "failed", "done", "done"]
 
 
 @pytest.mark.parametrize("stop, code", [(signal.SIGKILL, -9), (signal.SIGINT, 130)])

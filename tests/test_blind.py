@@ -6,8 +6,7 @@ import pytest
 from conftest import psnr
 from msgspec.structs import astuple
 
-from restore_cli import RestoreError, degrade, estimate_psf, evaluate, restore
-from restore_cli.config import parse_psf
+from restore_cli import RestoreError, degrade, estimate_psf, evaluate, psfs, restore
 from restore_cli.imaging import psf
 
 
@@ -19,7 +18,7 @@ def scene(camera):
 @pytest.mark.parametrize("truth", [psf.Disk(4.5), psf.Motion(13, 60), psf.Gaussian(2)])
 def test_parametric_blur_is_named(cli, scene, truth):
     imagecodecs.imwrite("a.png", degrade(scene, truth, 1.5))
-    found = parse_psf(cli("psf estimate a.png").stdout.strip())
+    found = psfs.parse(cli("psf estimate a.png").stdout.strip())
     assert type(found) is type(truth)
     assert np.allclose(*([n or 0 for n in astuple(s)] for s in (found, truth)), rtol=0.12)
 

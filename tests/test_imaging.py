@@ -4,12 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from restore_cli import RestoreError, degrade
-from restore_cli.config import describe_psf, parse_psf
+from restore_cli import RestoreError, degrade, psfs
 from restore_cli.imaging import psf
 from restore_cli.imaging.blur import Blur, dot, fft, spectral_dot
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
-from restore_cli.imaging.measured import centre_of_mass, prepared
+from restore_cli.imaging.measured import Cleaning, centre_of_mass, prepared
 from restore_cli.imaging.unobserved import Unobserved, gradient_penalty
 
 shapes = st.tuples(st.integers(1, 12), st.integers(1, 12))
@@ -75,7 +74,7 @@ def test_shapes_have_their_stated_widths():
 
 @given(st.floats(0.1, 50), st.floats(-360, 360))
 def test_psf_strings_round_trip(length, angle):
-    assert parse_psf(describe_psf(psf.Motion(length, angle))) == psf.Motion(length, angle)
+    assert psfs.parse(psfs.describe(psf.Motion(length, angle))) == psf.Motion(length, angle)
 
 
 @given(
@@ -84,7 +83,7 @@ def test_psf_strings_round_trip(length, angle):
 )
 def test_any_psf_string_parses_or_is_refused(start, rest):
     try:
-        source = parse_psf(start + rest)
+        source = psfs.parse(start + rest)
         total = source.render().sum() if isinstance(source, psf.Shape) else 1
     except RestoreError as error:
         assert "\n" not in str(error)
@@ -111,9 +110,10 @@ def test_a_rough_measured_psf_is_cleaned_on_request():
     truth = psf.Gaussian(1.5, size=13).render()
     measured = np.pad(truth, ((40, 75), (70, 45))) * 3000 + 20 + random((128, 128))
     assert [
-        flag in " ".join(prepared(measured)[1]) for flag in ("--psf-background", "--psf-center")
+        flag in " ".join(prepared(measured, Cleaning())[1])
+        for flag in ("--psf-background", "--psf-center")
     ] == [True, True]
-    kernel, notes = prepared(measured, background=True, center=True)
+    kernel, notes = prepared(measured, Cleaning(background=True, center=True))
     assert not notes and max(kernel.shape) < 30
     assert np.abs(centre_of_mass(kernel)).max() < 0.2
     assert kernel.max() == pytest.approx(truth.max(), rel=0.03)
@@ -124,7 +124,7 @@ def test_a_rough_measured_psf_is_cleaned_on_request():
 )
 def test_a_clean_psf_is_kept_without_warning(shape):
     image = random((40, 40))
-    assert prepared(shape.render())[1] == []
+    assert prepared(shape.render(), Cleaning())[1] == []
     assert np.allclose(degrade(image, shape.render()), degrade(image, shape), atol=1e-5)
 
 

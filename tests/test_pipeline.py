@@ -6,11 +6,9 @@ from conftest import psnr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from restore_cli import degrade, methods, restore, threads
-from restore_cli.imaging import psf
-from restore_cli.imaging.unobserved import Unobserved
-from restore_cli.pipeline import tiles
-from restore_cli.pipeline.survey import survey
+from restore_cli import degrade, methods, restore, restore_with_record, threads
+from restore_cli.imaging import psf, tiles
+from restore_cli.imaging.unobserved import BandedUnobserved
 
 ALL = list(methods.BUILT_IN)
 DISK = psf.Disk(2.5)
@@ -101,20 +99,24 @@ def test_hot_pixels_leave_no_trace(blurred):
     assert np.abs(np.float32(restore(hot, DISK)) - restore(np.uint16(blurred), DISK)).max() < 20
 
 
+def noise_of(image):
+    return restore_with_record(image, DISK, "wiener")[1].planes[0].noise
+
+
 @pytest.mark.parametrize("bar", [None, 0, 255])
 @pytest.mark.parametrize("sigma", [1, 3, 10])
 def test_the_noise_estimate_comes_from_the_unclipped_part(camera, sigma, bar):
     image = degrade(camera[100:356, 150:406] // 2 + 60, DISK, sigma)
     if bar is not None:
         image[:140] = bar
-    noise = survey(image[None], DISK.render()).noise
+    noise = noise_of(image)
     assert noise.sigma == pytest.approx((sigma**2 + 1 / 12) ** 0.5, rel=0.06)
 
 
 def test_photon_noise_and_compression_are_recognised(camera):
-    photons = survey(degrade(camera, DISK, "poisson:gain=0.25")[None], DISK.render()).noise
+    photons = noise_of(degrade(camera, DISK, "poisson:gain=0.25"))
     assert photons.gain == pytest.approx(0.25, rel=0.15)
-    jpeg = survey(degrade(camera, DISK, ["1", "jpeg:quality=80"])[None], DISK.render()).noise
+    jpeg = noise_of(degrade(camera, DISK, ["1", "jpeg:quality=80"]))
     assert jpeg.correlated and 1 <= jpeg.sigma < 3
 
 
@@ -122,7 +124,8 @@ def test_photon_noise_and_compression_are_recognised(camera):
 def test_tiles_put_an_image_back_together(height, width, reach, periodic):
     image = np.random.default_rng(0).random((1, height, width), np.float32)
     out = np.full_like(image, np.nan)
-    for tile in tiles.layout((height, width), reach, 300**2, periodic=periodic):
+    counts = tiles.cheapest((height, width), reach, 300**2, periodic=periodic)
+    for tile in tiles.layout((height, width), counts, tiles.halo_for(reach), periodic=periodic):
         tile.write(tile.read(image)[..., tile.rows.inner, tile.columns.inner].copy(), out)
     assert np.allclose(out, image, atol=1e-6)
 
@@ -138,16 +141,16 @@ def test_tiles_leave_no_seam(camera, method):
 
 @given(st.integers(1, 5000), st.integers(1, 5000), st.integers(1, 200), st.booleans())
 def test_the_smallest_tiles_always_fit(height, width, reach, periodic):
-    side = 4 * tiles.halo_for(reach) + reach + 72
+    side = tiles.least_side(reach)
     least = min(side, height + reach + 8) * min(side, width + reach + 8)
-    assert tiles.layout((height, width), reach, least, periodic=periodic)
+    assert tiles.cheapest((height, width), reach, least, periodic=periodic)
 
 
 def test_a_large_images_margin_is_as_good_in_bands(camera, monkeypatch):
     scene = np.pad(camera, 40, "symmetric")
     blurred, truth = degrade(scene, "shake:size=11", 2)[20:-20, 20:-20], scene[20:-20, 20:-20]
     banded = restore(blurred, "shake:size=11", "wiener")
-    monkeypatch.setattr(Unobserved, "use_bands", lambda *_: None)
+    monkeypatch.setattr(BandedUnobserved, "pays", lambda *_: False)
     whole = restore(blurred, "shake:size=11", "wiener")
     assert not np.array_equal(banded, whole)
     assert psnr(banded[:10], truth[:10]) > psnr(whole[:10], truth[:10]) - 0.3

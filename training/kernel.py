@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from restore_cli.estimation.free_form import CUT, FIT_STEPS
 from restore_cli.estimation.window import Window
 from restore_cli.imaging import Array, psf
-from restore_cli.imaging.blur import Blur, blurred, roughness
+from restore_cli.imaging.blur import Blur, roughness
 from restore_cli.imaging.measured import centre_of_mass
 from training.degradations import through_camera
 from training.export import save
@@ -125,7 +125,7 @@ def new_case(rng: np.random.Generator, scenes: Scenes) -> list:
     """A window, its true kernel, and the present estimate."""
     from_nothing = rng.random() < 0.3
     truth = true_kernel(rng, int(rng.integers(3, 12 if from_nothing else 22)))
-    clean = blurred(scenes.draw(rng, FRAME + SIZE + 1), truth, "periodic")
+    clean = Blur(truth, (side := FRAME + SIZE + 1, side))(scenes.draw(rng, side))
     clean = clean[:, SIZE // 2 :, SIZE // 2 :][:, :FRAME, :FRAME]
     if rng.random() < 0.2:
         observed = through_camera(rng, clean)

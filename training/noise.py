@@ -12,9 +12,9 @@ import torch
 from torch import nn
 
 import restore_cli
-from restore_cli.estimation.noise import measure
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur
+from restore_cli.inspection.noise import measure
 from training.degradations import equivalent_sigma, mistaken, random_psf, through_camera
 from training.scenes import Scenes, log_uniform, photo_paths
 

@@ -4,20 +4,20 @@ import logging
 from collections.abc import Generator
 from pathlib import Path
 
-from restore_cli.batch.job import Job, Record, run
+from restore_cli.batch.job import Job, run
 from restore_cli.errors import UsageError, cause_of, import_extra
+from restore_cli.records import Record
 
 CONNECT_SECONDS = 10
 
 
 def _absolute(job: Job) -> Job:
     """Workers have their own working folders."""
-    psf = job.settings.psf
     return job._replace(
         source=job.source.absolute(),
         target=job.target.absolute(),
         reference=job.reference and job.reference.absolute(),
-        settings=job.settings._replace(psf=psf.absolute() if isinstance(psf, Path) else psf),
+        settings=job.settings.with_paths(Path.absolute),
     )
 
 
@@ -46,7 +46,8 @@ def run_all(jobs: list[Job], address: str) -> Generator[Record]:
         for future in distributed.as_completed(list(pending), loop=client.loop):
             job = pending.pop(future)
             try:
-                record = future.result() | {"input": str(job.source), "output": str(job.target)}
+                record = future.result()
+                record.input, record.output = str(job.source), str(job.target)
             except distributed.KilledWorker:
                 record = job.record("failed", error="it crashed every worker that tried it")
             except Exception as error:

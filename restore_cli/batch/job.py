@@ -4,15 +4,15 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from msgspec import structs
+
 from restore_cli import files, operations, threads
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError, cause_of
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.pipeline.restore import Observer, Progress
-
-Record = dict[str, Any]
-"""A line of `--json`."""
+from restore_cli.pipeline.settings import Observer, Progress
+from restore_cli.records import Record
 
 
 class Job(NamedTuple):
@@ -24,10 +24,11 @@ class Job(NamedTuple):
     reference: Path | None = None
     skip: bool = False
 
-    def record(self, status: str, **more: object) -> Record:
+    def record(self, status: str, record: Record | None = None, **more: Any) -> Record:
+        """What the work recorded, if any was done, with this job's own part added."""
+        record = record or Record(iterations=0 if self.settings.restoration else None)
         paths = {"input": str(self.source), "output": str(self.target)}
-        counts = {"iterations": 0} if self.settings.restoration else {}
-        return {**paths, "status": status, "seconds": 0.0, **counts, **more}
+        return structs.replace(record, status=status, **paths, **{"seconds": 0.0} | more)
 
 
 def _references(job: Job, pictures: list[Picture]) -> list[Array] | None:
@@ -53,12 +54,11 @@ def _work(job: Job, progress: Progress | None) -> Record:
         results, record = operations.restored(
             pictures, settings, observer, _references(job, pictures)
         )
-        record |= {"history": observer.history} if observer.history is not None else {}
     else:
         results, record = operations.degraded(pictures, settings, job.source.name)
     del pictures
-    record["warnings"] += files.write(job.target, results, name, options.quality)
-    return record | {"format": name, "dtype": results[0].pixels.dtype.name}
+    record.warnings += files.write(job.target, results, name, options.quality)
+    return job.record("done", record, format=name, dtype=results[0].pixels.dtype.name)
 
 
 def run(job: Job, thread_count: int = 1, progress: Progress | None = None) -> Record:
@@ -66,9 +66,9 @@ def run(job: Job, thread_count: int = 1, progress: Progress | None = None) -> Re
     started = time.perf_counter()
     try:
         with threads.limited(thread_count):
-            record = job.record("done", **_work(job, progress))
+            record = _work(job, progress)
     except Exception as error:
         expected = isinstance(error, RestoreError | MemoryError | OSError)
         cause = cause_of(error) if expected else f"{type(error).__name__}: {cause_of(error)}"
         record = job.record("failed", error=cause)
-    return record | {"seconds": round(time.perf_counter() - started, 4)}
+    return structs.replace(record, seconds=round(time.perf_counter() - started, 4))

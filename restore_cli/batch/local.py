@@ -13,9 +13,10 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from restore_cli import files, threads
-from restore_cli.batch.job import Job, Record, run
+from restore_cli.batch.job import Job, run
 from restore_cli.errors import RestoreError
-from restore_cli.pipeline.restore import DEFAULT_MEMORY, RUNTIME, Progress
+from restore_cli.pipeline.settings import DEFAULT_MEMORY, RUNTIME, Progress
+from restore_cli.records import Record
 
 LARGE = 4_000_000
 """From this many pixels, images run apart from the small ones, so that none is left to one core."""
@@ -76,7 +77,7 @@ def _in_workers(
                     (process := processes.pop(pipe)).join()
                     how = signal.strsignal(-process.exitcode) if process.exitcode < 0 else "exited"
                     message = busy[pipe].record("failed", error=f"its worker crashed ({how})")
-                if isinstance(message, dict):
+                if isinstance(message, Record):
                     del busy[pipe]
                     yield message
                 elif progress:

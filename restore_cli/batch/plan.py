@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from restore_cli import config
+from restore_cli import psfs
 from restore_cli.batch.job import Job
 from restore_cli.config import Options, Settings
 from restore_cli.errors import UsageError, import_extra
@@ -96,6 +96,16 @@ def _references(names: dict[Path, Path], reference: str | None) -> dict[Path, Pa
     return {source: known[name.with_suffix("")] for source, name in names.items()}
 
 
+def _check_settings(each: list[Settings]) -> None:
+    """Every PSF can be read, as far as a first channel shows, and every mask is there."""
+    for settings in {psfs.describe(settings.psf): settings for settings in each}.values():
+        if not isinstance(settings.psf, Auto):
+            psfs.blur_model(settings.psf, settings.options.cleaning)
+    for mask in {settings.mask for settings in each if isinstance(settings.mask, Path)}:
+        if not mask.is_file():
+            raise UsageError(f"mask {mask}: no such file")
+
+
 def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     """The jobs of this shard, in order."""
     options = settings.options
@@ -103,18 +113,17 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     single = len(inputs) == 1 and not inputs[0].is_dir()
     references, jobs = _references(names, options.reference), []
     for source, (target, kind) in _targets(names, output, single, options).items():
-        own = settings
-        if isinstance(settings.psf, Path):
-            own = settings._replace(psf=Path(str(settings.psf).replace("{stem}", source.stem)))
         skip = options.skip_existing and target.is_file()
-        jobs.append(Job(source, target, own, kind, references.get(source), skip))
+        jobs.append(
+            Job(source, target, settings.for_input(source), kind, references.get(source), skip)
+        )
 
-    psfs = {job.settings.psf for job in jobs if isinstance(job.settings.psf, Path)}
+    read = {path for job in jobs for path in job.settings.paths}
     extras = [
         (Path(path), flag) for flag in ("history", "plot") if (path := getattr(options, flag))
     ]
     check_distinct(
-        [*names, *psfs, *references.values()],
+        [*names, *read, *references.values()],
         [(job.target, job.source) for job in jobs] + [(path, f"--{flag}") for path, flag in extras],
     )
     jobs = _shard(jobs, options.shard)
@@ -126,10 +135,5 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
         atomic.check_free(job.target, overwrite=options.overwrite)
     for path, _ in extras:
         atomic.check_free(path, overwrite=options.overwrite or options.skip_existing)
-    needed = {
-        config.describe_psf(job.settings.psf): job.settings.psf for job in jobs if not job.skip
-    }
-    for psf in needed.values():
-        if not isinstance(psf, Auto):
-            config.kernel_of(psf, options)
+    _check_settings([job.settings for job in jobs if not job.skip])
     return jobs

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from restore_cli import config, files, methods, operations
+from restore_cli import config, files, methods, operations, psfs
 from restore_cli.batch import local
-from restore_cli.batch.job import Job, Record, run
+from restore_cli.batch.job import Job, run
 from restore_cli.batch.plan import check_distinct
 from restore_cli.errors import InputError
 from restore_cli.estimation.options import Auto
@@ -20,7 +20,8 @@ from restore_cli.evaluation.score import Scoring, score
 from restore_cli.files import atomic, formats
 from restore_cli.files.picture import from_array
 from restore_cli.imaging.psf import Identity
-from restore_cli.pipeline.restore import Progress
+from restore_cli.pipeline.settings import Progress
+from restore_cli.records import Record
 from restore_cli.specs import unknown
 
 
@@ -62,10 +63,7 @@ class Comparison:
             how,
             folder / "index.html",
         )
-        first = next(iter(runs.values()))
-        psf = first.psf
-        if isinstance(psf, Path):
-            psf = Path(str(psf).replace("{stem}", source.stem))
+        first = next(iter(runs.values())).for_input(source)
         try:
             pictures = files.read(source)
             load(self._pair("", source), how)
@@ -79,13 +77,11 @@ class Comparison:
         check_distinct([source, *filter(None, [reference])], outputs)
         for path, _ in outputs:
             atomic.check_free(path, overwrite=first.options.overwrite)
-        if isinstance(psf, Auto):
-            from restore_cli.pipeline.blind import estimate_psf
-
-            psf = estimate_psf(pictures, psf, first.options.data_range).kernel
-        config.kernel_of(psf, first.options)
+        if isinstance(psf := first.psf, Auto):
+            psf = operations.estimate_psf(pictures[0], first).fields[0].kernels
+        psfs.blur_model(psf, first.options.cleaning, pictures[0])
         self.jobs = {
-            label: Job(source, targets[label], settings._replace(psf=psf), kind)
+            label: Job(source, targets[label], settings._replace(psf=psf, mask=first.mask), kind)
             for label, settings in runs.items()
         }
 
@@ -99,9 +95,9 @@ class Comparison:
         """One at a time, so that their times compare."""
         for label, job in self.jobs.items():
             [record] = local.run_all([job], work=_warm_run)
-            scores = {"seconds": record["seconds"]}
-            if "error" in record:
-                yield Result(label, error=record["error"])
+            scores = {"seconds": record.seconds}
+            if record.error:
+                yield Result(label, error=record.error)
             elif self.reference:
                 yield Result(label, score(load(self._pair(label, job.target), self.how)) | scores)
             else:
@@ -121,5 +117,5 @@ def _warm_run(job: Job, thread_count: int, progress: Progress | None) -> Record:
     """Run a job after a tiny one, which takes the time to load and compile the method."""
     tiny = from_array(np.random.default_rng(0).integers(0, 255, (16, 16), np.uint8))
     with suppress(Exception):  # the real run reports it
-        operations.restored([tiny], job.settings._replace(psf=Identity()))
+        operations.restored([tiny], job.settings._replace(psf=Identity(), mask=None))
     return run(job, thread_count, progress)

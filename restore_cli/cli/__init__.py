@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from restore_cli import __version__
-from restore_cli.cli import compare, completion, degrade, evaluate, methods, psf, restore
+from restore_cli.cli import compare, completion, degrade, evaluate, info, methods, psf, restore
 from restore_cli.cli.output import say
 from restore_cli.errors import InputError, UsageError, cause_of
 
@@ -30,7 +30,7 @@ def cli() -> None:
     """Undo blur and noise, in one image or a folder of thousands."""
 
 
-for module in (compare, completion, degrade, evaluate, methods, psf, restore):
+for module in (compare, completion, degrade, evaluate, info, methods, psf, restore):
     cli.add_command(module.command)
 
 

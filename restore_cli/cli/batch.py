@@ -15,12 +15,13 @@ import click
 
 from restore_cli import config
 from restore_cli.batch import local
-from restore_cli.batch.job import Job, Record
+from restore_cli.batch.job import Job
 from restore_cli.batch.plan import plan
 from restore_cli.cli.options import STREAM
 from restore_cli.cli.output import progress_bar, say, show_notes
 from restore_cli.errors import UsageError
 from restore_cli.files import atomic, formats
+from restore_cli.records import Record
 
 
 def _plan_streams(
@@ -100,25 +101,25 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
         planned = (job.record("skipped" if job.skip else "planned") for job in jobs)
         records = planned if dry_run else _records(jobs, settings, quiet)
         for record in stack.enter_context(closing(records)):
-            record["input"] = name = "-" if inputs == [STREAM] else record["input"]
-            counts[record["status"]] += 1
-            if "history" in record:
-                histories[name] = record.pop("history")
-            if "error" in record:
-                say("error", f"{name}: {record['error']}")
-            for warning in record.get("warnings", []):
+            record.input = name = "-" if inputs == [STREAM] else str(record.input)
+            counts[str(record.status)] += 1
+            if record.history is not None:
+                histories[name] = record.history
+            if record.error:
+                say("error", f"{name}: {record.error}")
+            for warning in record.warnings:
                 about_psf = warning.startswith("PSF ")
                 if not quiet and not (about_psf and warning in warned):
                     say("warning", warning if about_psf else f"{name}: {warning}")
                 warned.add(warning)
-            if "psf_estimate" in record and not quiet:
-                say("", f"{name}: PSF {record['psf_estimate']['summary']}")
+            if record.psf_estimate and not quiet:
+                say("", f"{name}: PSF {record.psf_estimate.summary}")
             if as_json:
-                click.echo(json.dumps(record, allow_nan=False))
+                click.echo(json.dumps(record.as_json(), allow_nan=False))
             elif dry_run:
-                target = "-" if output == STREAM else record["output"]
+                target = "-" if output == STREAM else record.output
                 click.echo(
-                    f"{name} -> {target}" + " (exists, skipped)" * (record["status"] == "skipped")
+                    f"{name} -> {target}" + " (exists, skipped)" * (record.status == "skipped")
                 )
         if output == STREAM and counts["done"]:
             with jobs[0].target.open("rb") as stream:

@@ -41,6 +41,7 @@ Examples:
 @option("--set", "params", metavar="KEY=VALUE", multiple=True, help="For the methods that have it.")
 @option("--noise", metavar="NOISE", multiple=True, help="As for restore.  [default: auto]")
 @option("--boundary", type=click.Choice(["unknown", "periodic"]), help="As for restore.")
+@options.foreign
 @options.together(options.units, options.scoring, options.overwrite, options.jobs, options.quiet)
 @options.flag("--json", "as_json", help="Print one JSON document.")
 def command(source: Path, output: Path, reference: Path | None, **flags: Any) -> int:

@@ -29,6 +29,7 @@ Examples:
     type=click.Choice(["reflect", "periodic"], case_sensitive=False),
     help="The scene beyond the frame.  [default: reflect]",
 )
+@options.stated_foreign
 @options.batch
 def command(**flags: Any) -> int:
     """Blur images and add noise, to make test data."""

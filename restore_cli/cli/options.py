@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import click
 from click import option
 
+from restore_cli.cli.output import say
+
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 STREAM = Path("-")
@@ -33,6 +35,13 @@ def complete_method(_: click.Context, __: click.Parameter, start: str) -> list[s
     return [name for name in methods.names() if name.startswith(start)]
 
 
+def _last_psf(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> str | None:
+    if len(set(given)) > 1:
+        hint = "for one to each channel, put {channel} in a path"
+        say("warning", f"--psf is given {len(given)} times, and the last is used; {hint}")
+    return given[-1] if given else None
+
+
 quiet = flag("-q", "--quiet", help="Print only results and errors.")
 overwrite = flag("--overwrite", help="Replace outputs that exist.")
 recursive = flag("-r", "--recursive", help="Descend into subfolders.")
@@ -51,11 +60,26 @@ psf = together(
     option(
         "--psf",
         metavar="PSF",
-        help="A file, in whose path {stem} is each input's name; or gaussian:sigma=2, "
+        multiple=True,
+        callback=_last_psf,
+        help="A file, in whose path {stem} is each input's name and {channel} each channel's "
+        "number; field:path=FILE for one that varies; or gaussian:sigma=2, "
         "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3, "
         "shake:size=21, none; to restore, also auto.",
     ),
     psf_cleaning,
+)
+stated_foreign = together(
+    option("--mask", metavar="FILE", help="Not zero at pixels that are no data. {stem} works."),
+    option("--nodata", metavar="X", help="The value of pixels that are no data."),
+)
+foreign = together(
+    stated_foreign,
+    option(
+        "--detect/--no-detect",
+        default=None,
+        help="Look for fill, frames, burnt-in text, bad lines and banding.  [default: detect]",
+    ),
 )
 units = together(
     option(

@@ -12,7 +12,7 @@ from restore_cli.cli.output import say
 from restore_cli.errors import InputError, UsageError
 
 if TYPE_CHECKING:
-    from restore_cli.imaging import Array
+    from restore_cli.imaging.model import BlurModel
 
 RENDER = """\b
 Examples:
@@ -48,15 +48,15 @@ def _check(flags: dict[str, Any], sources: list[Path]) -> None:
         atomic.check_free(path, overwrite=bool(flags["overwrite"]))
 
 
-def _write(kernel: "Array", warnings: list[str], flags: dict[str, Any]) -> None:
-    from restore_cli.files import psf
+def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
+    from restore_cli.files import psf, psf_preview
 
-    for warning in [] if flags["quiet"] else warnings:
-        say("warning", warning)
+    for warning in () if flags["quiet"] else model.warnings:
+        say("warning", prefix + warning)
     if flags["output"]:
-        psf.write(flags["output"], kernel)
+        psf.write(flags["output"], model.fields[0])
     if flags["preview"]:
-        psf.write_preview(flags["preview"], kernel)
+        psf_preview.write(flags["preview"], model.fields[0])
 
 
 @click.group("psf", epilog=RENDER + ESTIMATE.removeprefix("\b\nExamples:\n"))
@@ -69,19 +69,18 @@ def command() -> None:
 @options.together(outputs, options.psf_cleaning)
 def render(spec: str, **flags: Any) -> None:
     """Write a PSF to a file, as degrade and restore would use it."""
-    from restore_cli import config
+    from restore_cli import psfs
     from restore_cli.estimation.options import Auto
+    from restore_cli.imaging.measured import Cleaning
 
     if not (flags["output"] or flags["preview"]):
         raise UsageError("give -o FILE, --preview FILE.png, or both")
-    source = config.parse_psf(spec)
+    source = psfs.parse(spec)
     if isinstance(source, Auto):
         raise UsageError("auto needs an image: use 'restore-cli psf estimate'")
-    _check(flags, [source] if isinstance(source, Path) else [])
-    cleaning = config.Options(
-        psf_background=bool(flags["psf_background"]), psf_center=bool(flags["psf_center"])
-    )
-    _write(*config.kernel_of(source, cleaning), flags)
+    _check(flags, psfs.paths(source))
+    cleaning = Cleaning(bool(flags["psf_background"]), bool(flags["psf_center"]))
+    _write(psfs.blur_model(source, cleaning), flags)
 
 
 @command.command(epilog=ESTIMATE)
@@ -94,32 +93,39 @@ def render(spec: str, **flags: Any) -> None:
 )
 @option("--size", metavar="N", help="The most pixels that the PSF may span.")
 @options.together(
-    outputs, options.max_pixels, options.flag("--json", "as_json", help="Print JSON.")
+    outputs,
+    options.foreign,
+    options.max_pixels,
+    options.flag("--json", "as_json", help="Print JSON."),
 )
 def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     """Find an image's PSF. Prints what --psf takes to use it again."""
     import json
     import time
 
-    from restore_cli import files
+    import msgspec
+
+    from restore_cli import config, files, operations
     from restore_cli.estimation.options import Auto
-    from restore_cli.pipeline.blind import estimate_psf
     from restore_cli.specs import build
 
     search = build(Auto, {"kind": kind, "size": size}, "option")
     if not source.is_file():
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
-    _check(flags, [source])
+    given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels")}
+    settings = config.settings(config.merged({"psf": search}, given), restoring=True)
+    settings = settings.for_input(source)
+    _check(flags, [source, *settings.paths])
     try:
         pictures, started = files.read(source, flags["max_pixels"]), time.perf_counter()
-        found = estimate_psf(pictures, search)
+        found = operations.estimate_psf(pictures[0], settings)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     seconds = round(time.perf_counter() - started, 4)
-    _write(found.kernel, [f"{source}: {note}" for note in found.notes()], flags)
+    _write(found.model("auto"), flags, f"{source}: ")
     output = flags["output"] and str(flags["output"])
     if flags["as_json"]:
         paths = {"input": str(source), "output": output, "psf": found.text or output}
-        click.echo(json.dumps(paths | found.record() | {"seconds": seconds}))
+        click.echo(json.dumps(paths | msgspec.to_builtins(found.record()) | {"seconds": seconds}))
     else:
-        click.echo(found.text or output or f"{found.record()['summary']}; -o FILE saves it")
+        click.echo(found.text or output or f"{found.record().summary}; -o FILE saves it")

@@ -51,6 +51,7 @@ Examples:
     metavar="SIZE",
     help="The budget, which sets the tiles' size.  [default: 2G an image]",
 )
+@options.foreign
 @options.batch
 def command(**flags: Any) -> int:
     """Undo blur and noise. INPUT is files, folders, or - for standard input."""

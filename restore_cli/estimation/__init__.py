@@ -1,1 +1,1 @@
-"""What can be learned from the image itself: its noise, its outliers and its PSF."""
+"""The PSF, from the image itself. `auto.estimate_psf` is the way in."""

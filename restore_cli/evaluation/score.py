@@ -9,7 +9,7 @@ from restore_cli.errors import InputError
 from restore_cli.evaluation import align, metrics
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.pipeline.units import extremes
+from restore_cli.imaging.units import extremes
 from restore_cli.specs import Positive, Spec
 
 LUMA = np.array([65.481, 128.553, 24.966]) / 255

@@ -7,6 +7,7 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Acquisition
 
 Colour = Literal["grey", "rgb", "cmyk", "channels"]
 ORIENTATION = 274
@@ -22,6 +23,11 @@ class Picture:
     colour: Colour = "grey"
     extras: int = 0
     """How many of the last samples are alpha or the like, and pass through."""
+    axes: str = ""
+    """A letter for each axis before the height: T, C, Z, or Q if unknown. Empty if all are."""
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    invalid: Array | None = None
+    """(..., height, width) or (height, width): true where the file marks a pixel as no data."""
     format: str = ""
     lossy: bool = False
     orientation: int = 1
@@ -39,6 +45,23 @@ class Picture:
     @property
     def channels(self) -> int:
         return int(self.pixels.shape[-1]) - self.extras
+
+    @property
+    def stack_axes(self) -> str:
+        return self.axes or "Q" * (self.pixels.ndim - 3)
+
+    @property
+    def channel_axis(self) -> int | None:
+        """The axis of the stack that runs over channels, or may: a cube's only, unnamed one."""
+        if "C" in self.stack_axes:
+            return self.stack_axes.index("C")
+        return 0 if self.stack_axes == "Q" and self.channels == 1 else None
+
+    @property
+    def all_channels(self) -> int:
+        """Along the stack and within each pixel."""
+        axis = self.channel_axis
+        return self.channels * (1 if axis is None else int(self.pixels.shape[axis]))
 
     def planes(self) -> list[Array]:
         """Views of shape (channels, height, width), without the extras."""

@@ -1,5 +1,7 @@
 """PSF files: images, arrays and text, made into normalised and trimmed kernels."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,36 +11,101 @@ from restore_cli.errors import RestoreError, UsageError
 from restore_cli.files import atomic, formats, text
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.imaging.measured import prepared
+from restore_cli.imaging.acquisition import Acquisition
+from restore_cli.imaging.measured import Cleaning, prepared_field
+from restore_cli.imaging.model import Field
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 MAX_TEXT_BYTES = 2**25
 MAX_FILE_PIXELS = 2**26
+MAX_CELLS = 2**12
+"""Of a field."""
+SAME_SCALE = 0.01
+"""Pixels whose sizes differ by less than this part are not worth resampling for."""
+SCALES = (1 / 8, 64)
+"""The image's pixel over the PSF's. Outside these bounds, one of the files is wrong."""
+SAME_COLOUR = 0.02
+"""Channels of a PSF that differ by less than this part of their light are one grey PSF."""
+DARK_CHANNEL = 0.05
+"""A channel with less than this part of the brightest one's light holds no PSF of its own."""
 
 
-def _values(path: Path) -> Array:
-    if not path.is_file():
-        raise UsageError("it is a folder" if path.is_dir() else "no such file")
-    name = formats.by_content(path)
-    if name is None and not formats.by_suffix(path.suffix):
-        return text.parse_table(text.read_text(path, MAX_TEXT_BYTES))
-    if files.measure(path)[0] > MAX_FILE_PIXELS:
-        raise UsageError(f"it has more than the limit of {MAX_FILE_PIXELS:,} pixels")
-    if name == "npy" and np.load(path, mmap_mode="r").ndim == 1:
-        return np.load(path)[None].astype(float)  # type: ignore[no-any-return]
-    planes = [plane for picture in files.read(path) for plane in picture.planes()]
-    if len(planes) > 1:
-        raise UsageError(f"it has {len(planes)} planes; a PSF is one two-dimensional image")
-    return np.asarray(planes[0].mean(axis=0, dtype=float))
-
-
-def read(path: Path, *, background: bool = False, center: bool = False) -> tuple[Array, list[str]]:
-    """The kernel, and any warnings about it."""
+@contextmanager
+def _named(path: Path) -> Iterator[None]:
     try:
-        kernel, notes = prepared(_values(path), background=background, center=center)
+        if not path.is_file():
+            raise UsageError("it is a folder" if path.is_dir() else "no such file")
+        yield
     except (RestoreError, OSError, ValueError) as error:
         raise UsageError(f"PSF {path}: {error}") from error
-    return kernel, [f"PSF {path}: {note}" for note in notes]
+
+
+def _picture(path: Path) -> Picture:
+    name = formats.by_content(path)
+    if name is None and not formats.by_suffix(path.suffix):
+        return Picture(text.parse_table(text.read_text(path, MAX_TEXT_BYTES))[..., None])
+    if files.measure(path)[0] > MAX_FILE_PIXELS:
+        raise UsageError(f"it has more than the limit of {MAX_FILE_PIXELS:,} pixels")
+    if name == "npy" and (axes := np.load(path, mmap_mode="r").ndim) in (1, 4):
+        return Picture(np.load(path).astype(float)[(None,) * (axes == 1)][..., None])
+    first, *others = files.read(path)
+    if others and first.acquisition.oversampling is None:  # else they are the same, sampled anew
+        raise UsageError(f"it holds {1 + len(others)} images; a PSF file holds one")
+    return first
+
+
+def _steps(own: Acquisition, image: Acquisition) -> tuple[list[float] | None, list[str]]:
+    """The image's pixel in the PSF's own, down and across, if the files say that they differ."""
+    steps = [own.oversampling or 1.0] * 2
+    if own.pixel_scale and image.pixel_scale:
+        ratio = image.pixel_scale / own.pixel_scale
+        # An oversampled PSF may carry the detector's own scale, copied from its image.
+        steps = [ratio] * 2 if abs(ratio - 1) > SAME_SCALE else steps
+    elif own.spacing.y and own.spacing.x and image.spacing.y and image.spacing.x:
+        steps = [image.spacing.y / own.spacing.y, image.spacing.x / own.spacing.x]
+    if not all(SCALES[0] <= step <= SCALES[1] for step in steps):
+        return None, [
+            f"its pixel size is said to be {1 / steps[1]:.3g} of the image's; that is ignored"
+        ]
+    return steps if any(abs(step - 1) > SAME_SCALE for step in steps) else None, []
+
+
+def _has_colour(channels: Array) -> bool:
+    light = (channels - channels.min(axis=(1, 2), keepdims=True)).sum(axis=(1, 2))
+    if len(channels) == 1 or not light.min() > DARK_CHANNEL * light.max():
+        return False
+    shapes = channels / np.abs(channels).sum(axis=(1, 2), keepdims=True)
+    return bool(np.abs(shapes - shapes.mean(axis=0)).sum(axis=(1, 2)).max() > SAME_COLOUR)
+
+
+def read(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list[Field], list[str]]:
+    """At the image's scale: the mean kernel, then each channel's if they differ; and warnings."""
+    with _named(path):
+        picture = _picture(path)
+        if len(planes := picture.planes()) > 1:
+            hint = f"; give a grid of kernels as field:path={path}" * (picture.pixels.ndim == 5)
+            raise UsageError(
+                f"it has {len(planes)} planes; a PSF is one two-dimensional image{hint}"
+            )
+        channels = planes[0].astype(float)
+        steps, notes = _steps(picture.acquisition, image)
+        kernels = [channels.mean(axis=0), *(channels if _has_colour(channels) else ())]
+        found = [prepared_field(kernel[None, None], cleaning, steps) for kernel in kernels]
+    return [field for field, _ in found], [f"PSF {path}: {note}" for note in notes + found[0][1]]
+
+
+def read_field(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list[Field], list[str]]:
+    """A grid of kernels, as `read` gives one."""
+    with _named(path):
+        picture = _picture(path)
+        values = picture.pixels[..., 0] if picture.channels == 1 else picture.pixels
+        if values.ndim != 4:
+            raise UsageError(f"a field is (rows, columns, height, width), not {values.shape}")
+        if values.shape[0] * values.shape[1] > MAX_CELLS:
+            raise UsageError(f"it has more than the limit of {MAX_CELLS:,} kernels")
+        steps, notes = _steps(picture.acquisition, image)
+        field, more = prepared_field(values, cleaning, steps)
+    return [field], [f"PSF {path}: {note}" for note in notes + more]
 
 
 def check_suffix(path: Path) -> None:
@@ -46,10 +113,12 @@ def check_suffix(path: Path) -> None:
         raise UsageError(f"{path}: give a suffix such as .txt, .csv, .npy, .tif or .png")
 
 
-def write(path: Path, kernel: Array) -> None:
+def write(path: Path, field: Field) -> None:
     """Text and float formats sum to 1; integer formats peak at their full scale."""
     check_suffix(path)
-    name = formats.by_suffix(path.suffix)
+    name, kernel = formats.by_suffix(path.suffix), field.kernels if field.varies else field.mean
+    if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
+        raise UsageError(f"{path}: a PSF of {kernel.ndim} dimensions needs .npy, .tif or .fits")
     if name is None:
         separator = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " ")
         atomic.write_text(
@@ -63,22 +132,3 @@ def write(path: Path, kernel: Array) -> None:
     elif name == "tiff":
         kernel = kernel.astype(np.float32)
     files.write(path, [Picture(kernel[..., None])], name)
-
-
-def write_preview(path: Path, kernel: Array) -> None:
-    """The kernel enlarged, beside the magnitude of its frequency response."""
-    from matplotlib.colors import LogNorm
-    from matplotlib.figure import Figure
-
-    figure = Figure((10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    height, width = kernel.shape
-    x, y = -(width // 2) - 0.5, -(height // 2) - 0.5
-    figure.colorbar(left.imshow(kernel, "magma", extent=(x, x + width, y + height, y)))
-    left.set(title=f"PSF, {width}×{height}", xlabel="pixels")
-    side = max(256, height, width)
-    response = np.abs(np.fft.fftshift(np.fft.fft2(kernel, (side, side)))).clip(1e-3)
-    figure.colorbar(right.imshow(response, norm=LogNorm(1e-3, 1), extent=(-0.5, 0.5, 0.5, -0.5)))
-    right.set(title="Frequency response: dark is lost", xlabel="cycles per pixel")
-    with atomic.writing(path) as stream:
-        figure.savefig(stream, format="png", dpi=100)

@@ -17,10 +17,12 @@ from restore_cli.errors import InputError
 from restore_cli.files import tiff_exif
 from restore_cli.files.picture import ORIENTATION, Colour, Picture, from_array, turned
 from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Acquisition
 
-CARRIED = {269, 271, 272, 285, 286, 287, 306, 315, 316, 700, 33432, 42112, 42113}
+CARRIED = {269, 271, 272, 285, 286, 287, 306, 315, 316, 700, 33432, 42112}
 CARRIED |= {33550, 33922, 34264, 34735, 34736, 34737}
 """Names, dates, positions, XMP and GeoTIFF."""
+GDAL_NODATA = 42113
 LOSSY = {6, 7, 34892}
 OME_TYPES = {"float32": "float", "float64": "double"}
 
@@ -116,6 +118,13 @@ def _as_shown(data: Array, page: Any, keep_palette: bool) -> tuple[Array, Colour
     return data, "grey" if samples - alpha == 1 else "channels", alpha
 
 
+def _nodata(page: Any) -> float | None:
+    try:
+        return float(page.tags.valueof(GDAL_NODATA).replace(",", "."))
+    except (AttributeError, ValueError):
+        return None
+
+
 def _picture(file: Any, run: list[Any]) -> Picture:
     page, tags = run[0], run[0].tags
     # ImageJ's palettes only colour the display of measured values.
@@ -145,6 +154,7 @@ def _picture(file: Any, run: list[Any]) -> Picture:
         orientation=orientation,
         icc=page.iccprofile,
         exif=tiff_exif.extract(file, page),
+        acquisition=Acquisition(nodata=_nodata(page)),
         native=native,
         native_names=tuple(name for name, present in described.items() if present),
     )
@@ -158,11 +168,13 @@ def _picture(file: Any, run: list[Any]) -> Picture:
 def read(path: Path) -> list[Picture]:
     with _opened(path) as file:
         pictures = [_picture(file, run) for run in _runs(file)]
-        shape = file.series[0].shape if file.is_imagej or file.is_shaped else ()
+        series = file.series[0] if file.is_imagej or file.is_shaped else None
     first = pictures[0].pixels
-    stack = shape[: -2 - (first.shape[-1] > 1)]
-    if first.ndim == 4 and math.prod(stack) == len(first):
-        pictures[0] = replace(pictures[0], pixels=first.reshape(*stack, *first.shape[1:]))
+    stack = series.shape[: -2 - (first.shape[-1] > 1)] if series else ()
+    if series and first.ndim == 4 and math.prod(stack) == len(first):
+        axes = re.sub("[^TCZ]", "Q", series.axes[: len(stack)])
+        pixels = first.reshape(*stack, *first.shape[1:])
+        pictures[0] = replace(pictures[0], pixels=pixels, axes=axes)
     return pictures
 
 
@@ -203,6 +215,8 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> Non
                 unit = 3 if native.get("unit") == 3 else 2 if picture.physical else 1
                 across, down = (n / (2.54 if unit == 3 else 1) for n in picture.resolution)
                 options |= {"resolution": (across, down), "resolutionunit": unit}
+            if picture.acquisition.nodata is not None:
+                tags.append((GDAL_NODATA, "s", 0, f"{picture.acquisition.nodata:.17g}", True))
             if picture.orientation in range(2, 9):
                 tags.append((ORIENTATION, "H", 1, picture.orientation, False))
             if picture is pictures[0] and picture.exif:

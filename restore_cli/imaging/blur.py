@@ -1,7 +1,7 @@
-"""Convolution with a PSF: the one operator behind `degrade` and `restore`."""
+"""Convolution with one kernel, on a periodic grid."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import scipy.fft
@@ -76,27 +76,16 @@ class Blur:
         spectrum *= response
         return ifft(spectrum, self.grid, reuse=True)
 
+    def locally(self, work: Callable[["Blur", Array], Array], image: Array) -> Array:
+        """What `work` makes of an image under the blur that holds at each place."""
+        return work(self, image)
+
     def __call__(self, image: Array) -> Array:
         return self.filter(image, self.transfer)
 
     def adjoint(self, image: Array) -> Array:
         """Hᵀ: correlation with the PSF."""
         return self.filter(image, self.transfer.conj())
-
-
-def blurred(scene: Array, psf: Array, boundary: Literal["reflect", "periodic"]) -> Array:
-    """Convolve the last two axes with `psf`, continuing the scene as `boundary` says."""
-    if psf.size == 1:
-        return scene.copy()
-    height, width = scene.shape[-2:]
-    if boundary == "periodic":
-        return Blur(psf, (height, width))(scene)
-    top, left = psf.shape[0] // 2, psf.shape[1] // 2
-    grid = fast_grid(height + 2 * top, width + 2 * left)
-    padding = [(0, 0)] * (scene.ndim - 2)
-    padding += [(top, grid[0] - height - top), (left, grid[1] - width - left)]
-    result = Blur(psf, grid)(np.pad(scene, padding, "symmetric"))
-    return result[..., top : top + height, left : left + width]
 
 
 def fast_grid(height: int, width: int) -> Grid:

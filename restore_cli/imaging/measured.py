@@ -1,10 +1,21 @@
-"""A measured PSF, made fit for use: checked, cleaned, trimmed and normalised."""
+"""A measured PSF, made fit for use: checked, cleaned, resampled, trimmed and normalised."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from restore_cli.errors import UsageError
 from restore_cli.imaging import Array
+from restore_cli.imaging.model import Field
 from restore_cli.imaging.psf import MAX_SIZE
+
+
+class Cleaning(NamedTuple):
+    """What is done to a measured PSF on request."""
+
+    background: bool = False
+    center: bool = False
 
 
 def _rim(kernel: Array, depth: int = 0) -> Array:
@@ -58,10 +69,44 @@ def _without_noise(kernel: Array, noise: float) -> Array:
     return cleaned
 
 
-def prepared(
-    values: Array, *, background: bool = False, center: bool = False
-) -> tuple[Array, list[str]]:
+def _spread(kernel: Array) -> float:
+    """The mean squared distance of the kernel's bright part from its origin."""
+    bright = np.maximum(kernel - np.median(kernel) - 0.1 * np.ptp(kernel), 0)
+    offsets = np.indices(kernel.shape).T - np.array(kernel.shape) // 2
+    return float((np.square(offsets).sum(axis=-1).T * bright).sum() / (bright.sum() or 1))
+
+
+def is_in_fft_order(kernel: Array) -> bool:
+    """Whether the origin is the first pixel, so that the PSF is one piece only when wrapped."""
+    if min(kernel.shape) < 5 or kernel.flat[0] <= np.median(kernel):
+        return False
+    # Two far dots are a double image, however they are wrapped.
+    return (
+        int(np.count_nonzero(kernel)) > 2 and _spread(np.fft.fftshift(kernel)) < _spread(kernel) / 4
+    )
+
+
+def resampled(kernel: Array, steps: Sequence[float]) -> Array:
+    """On a grid whose pixels are `steps` of the kernel's own, each with the light it covers."""
+    from scipy.interpolate import PchipInterpolator
+
+    for axis, step in enumerate(steps):
+        side, profile = kernel.shape[axis], np.moveaxis(kernel, axis, 0)
+        mass = np.maximum(profile, 0).reshape(side, -1).sum(axis=1)
+        # Finely sampled PSFs of even size are often centred between their middle pixels.
+        centroid = float(mass @ np.arange(side) / mass.sum())
+        origin = min((side // 2, (side - 1) / 2), key=lambda place: abs(place - centroid))
+        half = int(np.ceil(side / 2 / step - 0.5))
+        edges = origin + 0.5 + step * (np.arange(-half, half + 2) - 0.5)
+        light = np.concatenate([np.zeros_like(profile[:1]), profile.cumsum(axis=0)])
+        within = PchipInterpolator(np.arange(side + 1), light)(edges.clip(0, side))
+        kernel = np.moveaxis(np.diff(within, axis=0), 0, axis)
+    return kernel
+
+
+def prepared(values: Array, cleaning: Cleaning) -> tuple[Array, list[str]]:
     """The kernel, and a warning for each option that it seems to need."""
+    background, center = cleaning
     kernel, notes = np.array(values, float), []
     if kernel.ndim != 2 or not kernel.size:
         raise UsageError(f"a PSF has two dimensions, not shape {kernel.shape}")
@@ -70,6 +115,8 @@ def prepared(
     if not kernel.any():
         raise UsageError("it is all zero")
     kernel /= np.abs(kernel).max()
+    if is_in_fft_order(kernel):
+        kernel = np.fft.fftshift(kernel)
     if min(kernel.shape) >= 7:
         rim = _rim(kernel)
         level, noise = float(np.median(rim)), float(np.quantile(np.abs(np.diff(rim)), 0.75)) / 1.6
@@ -100,3 +147,20 @@ def prepared(
     if max(kernel.shape) > MAX_SIZE:
         raise UsageError(f"it is {max(kernel.shape)} px wide; the limit is {MAX_SIZE}")
     return kernel / kernel.sum(), notes
+
+
+def prepared_field(
+    values: Array, cleaning: Cleaning, steps: Sequence[float] | None = None
+) -> tuple[Field, list[str]]:
+    """From (rows, columns, height, width). `steps` is the image's pixel, in the PSF's own."""
+    if not values.size:
+        raise UsageError(f"a PSF has two dimensions, not shape {values.shape[2:]}")
+    found = [prepared(cell, cleaning) for row in values for cell in row]
+    kernels = [trimmed(resampled(k, steps)) if steps else k for k, _ in found]
+    size = np.max([kernel.shape for kernel in kernels], axis=0)
+    grid = np.zeros((len(kernels), *size))
+    for kernel, cell in zip(kernels, grid, strict=True):
+        starts = size // 2 - np.array(kernel.shape) // 2
+        cell[tuple(map(slice, starts, starts + kernel.shape))] = kernel / kernel.sum()
+    notes = next((notes for _, notes in found if notes), [])
+    return Field(grid.reshape(*values.shape[:2], *size)), notes

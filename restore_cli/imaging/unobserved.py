@@ -1,4 +1,4 @@
-"""Pixels of the blurred scene that nobody saw: beyond the frame, NaN, saturated, or impulses.
+"""Pixels of the blurred scene that nobody saw: beyond the frame, or of any class but data.
 
 They are given their most likely values, after which the problem is periodic and complete, and
 any method can take it. Under the model min ‖Hx − y‖² + λ‖∇x‖², eliminating x leaves the cost
@@ -74,6 +74,11 @@ def _minimise(
     return np.asarray(change)
 
 
+def _context(psf: Array) -> int:
+    """How many pixels of the frame bear on the margin."""
+    return 2 * int(max(psf.shape)) + 24
+
+
 class _Band:
     """The margin along one axis with some of the frame on each side, as a small problem."""
 
@@ -110,17 +115,6 @@ class Unobserved:
     def __init__(self, mask: Array, at_least: Array | None = None) -> None:
         """`at_least` holds a bound for each masked pixel, in order: saturation tells that much."""
         self.mask, self.index, self.at_least = mask, np.flatnonzero(mask), at_least
-        self.bands: list[_Band] = []
-        self.holes: Array | None = None
-        """Where bands take the margin: the flat indices of the other unobserved pixels."""
-
-    def use_bands(self, frame: Grid, psf: Array) -> None:
-        """On a large grid, solve the margin beyond `frame` in two narrow bands, which is faster."""
-        context = 2 * max(psf.shape) + 24
-        if min(frame) > 9 * context:
-            self.bands = [_Band(self.mask, psf, axis, frame[axis - 1], context) for axis in (1, 2)]
-            inside = np.nonzero(self.mask[:, : frame[0], : frame[1]])
-            self.holes = np.asarray(np.ravel_multi_index(inside, self.mask.shape))
 
     def complete(
         self, observed: Array, blur: Blur, ratio: float, steps: int, expected: Array | None = None
@@ -129,17 +123,46 @@ class Unobserved:
 
         With `expected`, a blurred estimate, the model describes only what that leaves unexplained.
         """
-        misfit = observed if expected is None else observed - expected
-        if self.holes is not None and expected is not None:
-            misfit.put(self.holes, 0)  # on a large grid, the estimate's own values must do
-        elif self.holes is None or len(self.holes):
-            # Holes converge sooner than margins, and need no preconditioner.
-            few = -(-steps // 4) if self.bands else steps
-            change = _minimise(
-                misfit, self.index, blur, gradient_penalty(blur.grid, ratio), few, bool(self.bands)
-            )
-            misfit.put(self.index, misfit.take(self.index) + change)
-        for band in self.bands:
-            misfit[band.places] += band.change(misfit, ratio, -(-steps // 2))
-        values = misfit.take(self.index) + (0 if expected is None else expected.take(self.index))
+        if expected is None:
+            self._improve(observed, blur, ratio, steps)
+            values = observed.take(self.index)
+        else:
+            self._improve_misfit(misfit := observed - expected, blur, ratio, steps)
+            values = misfit.take(self.index) + expected.take(self.index)
         observed.put(self.index, values if self.at_least is None else values.clip(self.at_least))
+
+    def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
+        change = _minimise(image, self.index, blur, gradient_penalty(blur.grid, ratio), steps)
+        image.put(self.index, image.take(self.index) + change)
+
+    def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
+        self._improve(misfit, blur, ratio, steps)
+
+
+class BandedUnobserved(Unobserved):
+    """Faster on a large grid whose holes are small: the margin is solved in two narrow bands."""
+
+    def __init__(self, mask: Array, at_least: Array | None, frame: Grid, psf: Array) -> None:
+        super().__init__(mask, at_least)
+        self.bands = [_Band(mask, psf, axis, frame[axis - 1], _context(psf)) for axis in (1, 2)]
+        self.holes = np.ravel_multi_index(np.nonzero(mask[:, : frame[0], : frame[1]]), mask.shape)
+
+    @staticmethod
+    def pays(frame: Grid, psf: Array) -> bool:
+        """Whether the bands are a small part of the grid."""
+        return min(frame) > 9 * _context(psf)
+
+    def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
+        if self.holes.size:  # they converge sooner than margins, and need no preconditioner
+            penalty = gradient_penalty(blur.grid, ratio)
+            change = _minimise(image, self.index, blur, penalty, -(-steps // 4), plain=True)
+            image.put(self.index, image.take(self.index) + change)
+        self._improve_margin(image, ratio, steps)
+
+    def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
+        misfit.put(self.holes, 0)  # in small holes, the estimate's own values will do
+        self._improve_margin(misfit, ratio, steps)
+
+    def _improve_margin(self, image: Array, ratio: float, steps: int) -> None:
+        for band in self.bands:
+            image[band.places] += band.change(image, ratio, -(-steps // 2))

@@ -39,9 +39,14 @@ class Problem:
     def refresh(self, estimate: Array, steps: int = 3) -> None:
         """Bring the unobserved pixels in line with a better estimate of the scene."""
         if self.unobserved is not None:
-            self.unobserved.complete(
-                self.observed, self.blur, self.ratio(8), steps, self.blur(estimate)
-            )
+            self.misfit(estimate, steps)
+
+    def misfit(self, estimate: Array, steps: int = 0) -> Array:
+        """y − Hx, after so many steps of `refresh`."""
+        expected = self.blur(estimate)
+        if self.unobserved is not None and steps:
+            self.unobserved.complete(self.observed, self.blur, self.ratio(8), steps, expected)
+        return np.asarray(np.subtract(self.observed, expected, out=expected))
 
     def seen(self, image: Array) -> Array:
         """A copy that is zero at the unobserved pixels."""
@@ -88,6 +93,9 @@ class Method(Spec, frozen=True):
     masks_impulses: ClassVar[bool] = True
     ends_itself: ClassVar[bool] = False
     """It takes the same number of steps on any image, so tiles need no trial run."""
+    takes_fields: ClassVar[bool] = False
+    """It uses `blur()`, `blur.adjoint` and `blur.locally` alone, so the PSF may vary within a
+    problem. Any other method gets small tiles, each with one kernel."""
     bytes_per_sample: ClassVar[int] = 100
     bytes_per_pixel: ClassVar[int] = 30
     """Peak working memory, for each channel and besides, which sets the size of tiles."""

@@ -7,8 +7,8 @@ The PSF enters only through d, so one network serves every blur. `training/` mak
 """
 
 import json
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import product
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -18,7 +18,7 @@ from msgspec.structs import replace
 
 from restore_cli import models, threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import fft, ifft, roughness
+from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
 from restore_cli.imaging.colour import from_opponent, to_opponent
 from restore_cli.methods import sky
 from restore_cli.methods.base import Method, Problem, Step
@@ -102,17 +102,45 @@ def _window(image: Array, block: Block, scale: int = 1) -> Array:
     return np.ascontiguousarray(image[None])
 
 
-def _corrected(
-    stage: Stage, estimate: Array, steps: Array, noise: Array, kinds: Array, memory: Memory
+class Inputs(NamedTuple):
+    """What a stage's network sees."""
+
+    estimate: Array
+    steps: Array
+    levels: Array
+    """At half resolution: the noise in the step, the same if it is correlated, and the data's."""
+
+    def seen_from(self, view: View) -> "Inputs":
+        return Inputs(view.of(self.estimate), view.of(self.steps), view.of(self.levels, 2))
+
+
+def _steps(
+    penalties: Array, frequency: Callable[[Grid], Array], blur: Blur, misfit: Array
 ) -> Array:
+    """Each channel's cautious step, the first one's bold step, and the first's gain in noise."""
+    gradient = fft(misfit)
+    gradient *= blur.transfer.conj()
+    steps = np.empty((len(misfit) + 2, *blur.grid), np.float32)
+    for index, (offset, slope) in enumerate(penalties):
+        gain = 1 / (blur.power + np.exp(offset + slope * frequency(blur.grid)))
+        steps[index] = ifft(gradient[index % len(misfit)] * gain, blur.grid, reuse=True)
+        if index == 0:
+            steps[-1] = np.sqrt(np.mean(blur.power * gain**2))
+    return steps
+
+
+def _corrected(stage: Stage, images: Inputs, memory: Memory) -> Array:
     """Run one stage's network over the grid. It replaces each block's features in `memory`."""
-    result = np.empty_like(estimate)
+    result = np.empty_like(images.estimate)
 
     def run(block: Block) -> None:
-        levels = _window(noise, block, 2) * kinds[:, None, None]
+        levels = _window(images.levels, block, 2)
         if block not in memory:
             memory[block] = np.zeros((1, FEATURES, *levels.shape[2:]), np.float32)
-        inputs = {"estimate": _window(estimate, block), "steps": _window(steps, block)}
+        inputs = {
+            "estimate": _window(images.estimate, block),
+            "steps": _window(images.steps, block),
+        }
         inputs |= {"levels": levels, "memory": memory[block]}
         part, features = stage.session.run(None, inputs)
         memory[block][:] = features  # the runtime's own buffer goes back to it
@@ -120,18 +148,15 @@ def _corrected(
         inner = part[0, :, HALO : HALO + len(rows), HALO : HALO + len(columns)]
         result[:, rows.start : rows.stop, columns.start : columns.stop] = inner
 
-    list(threads.each(run, product(*map(_spans, estimate.shape[1:]))))
+    list(threads.each(run, product(*map(_spans, result.shape[1:]))))
     return result
 
 
-def _averaged(
-    stage: Stage, images: tuple[Array, Array, Array], kinds: Array, memories: dict[View, Memory]
-) -> Array:
-    """The mean correction over the views. `images` are the estimate, the steps and the noise."""
+def _averaged(stage: Stage, images: Inputs, memories: dict[View, Memory]) -> Array:
+    """The mean correction over the views."""
 
     def corrected(view: View) -> Array:
-        inputs = view.of(images[0]), view.of(images[1]), view.of(images[2], 2)
-        return view.undo(_corrected(stage, *inputs, kinds, memories[view]))
+        return view.undo(_corrected(stage, images.seen_from(view), memories[view]))
 
     results = list(threads.each(corrected, memories))
     return results[0] if len(results) == 1 else np.asarray(np.mean(results, axis=0))
@@ -153,6 +178,7 @@ class Learned(Method, frozen=True):
     ] = None
 
     ends_itself = True
+    takes_fields = True
     bytes_per_sample = 50
     bytes_per_pixel = 110
 
@@ -168,30 +194,22 @@ class Learned(Method, frozen=True):
         noise: Array = np.full((1, *(-(-side // 2) for side in grid)), sigma, np.float32)
         if problem.noise_map is not None:
             noise = problem.noise_map[:, ::2, ::2] * self.strength
-        frequency = np.log(roughness(grid) / 4 + 0.01)
+        frequency = cache(lambda grid: np.log(roughness(grid) / 4 + 0.01))
+        conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
         memories: dict[View, Memory] = {view: {} for view in VIEWS[: self.views]}
-        estimate = to_opponent(problem.observed)
-        stages = _stages(len(estimate))
+        scene, stages = problem.observed, _stages(len(problem.observed))
+        estimate, refreshing = to_opponent(scene), 0
         for stage in stages:
-            gradient = fft(to_opponent(problem.observed))
-            gradient -= blur.transfer * fft(estimate)
-            gradient *= blur.transfer.conj()
-            steps = np.empty((len(estimate) + 1, *grid), np.float32)
-            for index, (base, by_sigma, by_frequency, by_kind) in enumerate(stage.penalties):
-                offset = float(base + by_sigma * np.log(sigma / 4) + by_kind * problem.correlated)
-                gain = 1 / (blur.power + np.exp(offset + by_frequency * frequency))
-                steps[index] = ifft(gradient[index % len(estimate)] * gain, grid, reuse=True)
-                if index == 0:
-                    level = np.sqrt(np.mean(blur.power * gain**2))
-            del gradient
-            kinds = np.array([level, level * problem.correlated, 1], np.float32)
-            estimate = _averaged(stage, (estimate, steps, noise), kinds, memories)
-            scene = from_opponent(estimate)
-            if stage is stages[-1]:
-                yield Step(self._finished(scene, problem))
-            else:
-                yield Step(scene)
-                problem.refresh(scene, steps=4 if self.views > 1 else 2)
+            penalties = np.stack([stage.penalties @ conditions, stage.penalties[:, 2]], axis=1)
+            misfit = to_opponent(problem.misfit(scene, refreshing))
+            steps = blur.locally(partial(_steps, penalties, frequency), misfit)
+            del misfit
+            level = steps[-1:, ::2, ::2] * noise
+            levels = np.concatenate([level, level * problem.correlated, noise])
+            estimate = _averaged(stage, Inputs(estimate, steps[:-1], levels), memories)
+            del steps, levels
+            scene, refreshing = from_opponent(estimate), 4 if self.views > 1 else 2
+            yield Step(self._finished(scene, problem) if stage is stages[-1] else scene)
 
     def _finished(self, scene: Array, problem: Problem) -> Array:
         """With the data's flux, which the network keeps only roughly."""

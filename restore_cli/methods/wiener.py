@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from restore_cli.imaging.blur import fft, roughness
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import Blur, fft, roughness
 from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.specs import NonNegative, Positive
 
@@ -19,6 +20,7 @@ class Wiener(Method, frozen=True):
     slope: Annotated[NonNegative | None, Meta(description="p: how fast the spectrum falls")] = None
 
     ends_itself = True
+    takes_fields = True
     bytes_per_sample = 60
 
     def settle(self, problem: Problem) -> Self:
@@ -40,7 +42,9 @@ class Wiener(Method, frozen=True):
         return replace(self, balance=balance, slope=slope)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
+        yield Step(problem.blur.locally(self._filtered, problem.observed))
+
+    def _filtered(self, blur: Blur, image: Array) -> Array:
         assert self.balance is not None
-        blur = problem.blur
         penalty = self.balance * roughness(blur.grid) ** self.slope
-        yield Step(blur.filter(problem.observed, blur.transfer.conj() / (blur.power + penalty)))
+        return blur.filter(image, blur.transfer.conj() / (blur.power + penalty))

@@ -1,1 +1,1 @@
-"""One array through one method: range, channels, unobserved pixels, tiles."""
+"""One plane through one method: inspect, solve in tiles, check."""

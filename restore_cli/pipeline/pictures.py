@@ -1,26 +1,72 @@
-"""Whole pictures: each plane goes through the same work, and alpha passes by."""
+"""Whole pictures as planes, and the pictures that their results go into. Alpha passes by."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from restore_cli.errors import InputError
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.pipeline.units import cast, extremes
-
-Work = Callable[[Picture, Array, Array], dict[str, Any]]
-"""Takes a picture, one of its planes and the output's plane, and returns a record."""
+from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.units import cast, extremes
 
 
-def _blank_like(picture: Picture, dtype: np.dtype[Any]) -> Picture:
+class Foreign(NamedTuple):
+    """The pixels that the user says are no data."""
+
+    mask: Array | None = None
+    """(..., height, width), for all planes or for each."""
+    nodata: float | None = None
+
+
+def _masks(picture: Picture, stated: Array | None, transparent: bool) -> list[Array]:
+    shape, masks = picture.pixels.shape[:-1], [picture.invalid, stated]
+    if transparent and picture.extras:
+        hidden = picture.pixels[..., picture.channels] == 0
+        masks.append(None if hidden.all() else hidden)  # some programs leave alpha unset
+    try:
+        return [np.broadcast_to(mask, shape) for mask in masks if mask is not None]
+    except ValueError as error:
+        sizes = ("×".join(map(str, size[::-1])) for size in (getattr(stated, "shape", ()), shape))
+        raise InputError("the mask is {}, but the image is {}".format(*sizes)) from error
+
+
+def planes_of(picture: Picture, foreign: Foreign, *, transparent: bool = False) -> list[Plane]:
+    """In the order of `picture.planes()`. With `transparent`, colour under alpha 0 is foreign."""
+    masks, axis = _masks(picture, foreign.mask, transparent), picture.channel_axis
+    values = picture.acquisition.nodata, foreign.nodata
+    nodata = tuple(value for value in values if value is not None and np.isfinite(value))
+    return [
+        Plane(
+            pixels,
+            rgb=picture.colour == "rgb",
+            lossy=picture.lossy,
+            foreign=reduce(np.logical_or, (mask[index] for mask in masks)) if masks else None,
+            nodata=nodata,
+            acquisition=picture.acquisition,
+            first_channel=0 if axis is None else index[axis] * picture.channels,
+        )
+        for index, pixels in zip(
+            np.ndindex(picture.pixels.shape[:-3]), picture.planes(), strict=True
+        )
+    ]
+
+
+def blank_like(picture: Picture, dtype: np.dtype[Any] | None) -> Picture:
+    """With the picture's alpha and metadata, in another type if one is given."""
+    dtype, acquisition = dtype or picture.pixels.dtype, picture.acquisition
     pixels = np.zeros(picture.pixels.shape, dtype)
     alpha = picture.pixels[..., picture.channels :]
     if alpha.dtype != dtype and alpha.dtype.kind == dtype.kind == "u":  # opaque stays opaque
         alpha = alpha * (np.iinfo(dtype).max / np.iinfo(alpha.dtype).max)
     pixels[..., picture.channels :] = cast(alpha, dtype)
-    return replace(picture, pixels=pixels)
+    if acquisition.nodata is not None and dtype.kind in "iu":
+        acquisition = replace(
+            acquisition, nodata=float(cast(np.array([acquisition.nodata]), dtype)[0])
+        )
+    return replace(picture, pixels=pixels, acquisition=acquisition)
 
 
 def dtype_warnings(pictures: list[Picture], dtype: np.dtype[Any] | None) -> list[str]:
@@ -34,16 +80,3 @@ def dtype_warnings(pictures: list[Picture], dtype: np.dtype[Any] | None) -> list
     if clipped or (0 < high - low < 4 and pictures[0].pixels.dtype.kind == "f"):
         return [f"values from {low:g} to {high:g} do not suit {dtype}; they are not rescaled"]
     return []
-
-
-def transformed(
-    pictures: list[Picture], work: Work, dtype: np.dtype[Any] | None = None
-) -> tuple[list[Picture], dict[str, Any]]:
-    """The results, and the first plane's record with every plane's under `planes`."""
-    results = [_blank_like(picture, dtype or picture.pixels.dtype) for picture in pictures]
-    records = [
-        work(picture, plane, out)
-        for picture, result in zip(pictures, results, strict=True)
-        for plane, out in zip(picture.planes(), result.planes(), strict=True)
-    ]
-    return results, records[0] | ({"planes": records} if len(records) > 1 else {})

@@ -1,66 +1,78 @@
-"""A piece of a real image, as the complete and periodic problem that a method takes."""
+"""A classified tile, as the complete and periodic problem that a method takes."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from restore_cli.estimation import outliers
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, fast_grid
-from restore_cli.imaging.unobserved import Unobserved, extended, interpolated
+from restore_cli.imaging.unobserved import (
+    BandedUnobserved,
+    Unobserved,
+    extended,
+    gradient_penalty,
+)
+from restore_cli.inspection import Classified, PixelClass
+from restore_cli.inspection.statistics import Statistics
 from restore_cli.methods import Problem
-from restore_cli.pipeline.survey import Survey
 
 COMPLETION_STEPS = 14
-SAME = 1e-3
-"""Values this close, of 255, were one value in the file."""
+SEAM = 7
+"""Pixels of margin beyond the PSF's reach, in which the scene's opposite edges meet."""
 
 
-def grid_for(shape: Grid, psf: Array) -> Grid:
-    """Room for all of the scene that the frame saw, and for its edges to meet."""
-    return fast_grid(shape[0] + psf.shape[0] + 7, shape[1] + psf.shape[1] + 7)
+def grid_for(frame: tuple[int, ...], kernel_shape: tuple[int, ...]) -> Grid:
+    """Room for all of the scene that the frame saw."""
+    return fast_grid(frame[0] + kernel_shape[0] + SEAM, frame[1] + kernel_shape[1] + SEAM)
 
 
-def pose(
-    pixels: Array, psf: Array, facts: Survey, *, periodic: bool, mask_impulses: bool
-) -> Problem:
-    """The frame is at the top left of the problem's grid."""
-    image, noise = facts.scale.inward(pixels), facts.noise
-    missing = ~np.isfinite(image)
-    impulses = np.zeros_like(missing)
-    for value in facts.impulse_values:
-        image[np.abs(image - value) < SAME] = value
-        impulses |= outliers.impulses(image, value)
-    if mask_impulses:
-        missing |= impulses
-    image = interpolated(image, ~missing)
-    if mask_impulses:
-        sigma = noise.map(image)
-        spikes = outliers.spikes(image, noise.sigma if sigma is None else sigma, psf)
-        image, missing = outliers.mended(image, spikes | impulses), missing | spikes
-    saturated = None
-    if facts.saturation is not None and psf.size > 1:
-        saturated = (image >= facts.saturation - SAME) & ~missing & ~impulses
-        missing |= saturated
+def _unobserved(classes: Array, blur: Blur, saturation: float | None) -> Unobserved | None:
+    frame = classes.shape[1:]
+    margin = (0, 0), (0, blur.grid[0] - frame[0]), (0, blur.grid[1] - frame[1])
+    mask = np.pad(classes != PixelClass.DATA, margin, constant_values=True)
+    if not mask.any():
+        return None
+    at_least, bounded = None, classes == PixelClass.LOWER_BOUND
+    if saturation is not None and bounded.any():
+        at_least = np.where(np.pad(bounded, margin)[mask], saturation, -np.inf)
+    # The rim of a foreign area needs the same care as the frame's, which bands alone would get.
+    rims = np.count_nonzero(classes == PixelClass.FOREIGN) > blur.psf.size
+    if frame != blur.grid and BandedUnobserved.pays(frame, blur.psf) and not rims:
+        return BandedUnobserved(mask, at_least, frame, blur.psf)
+    return Unobserved(mask, at_least)
 
-    height, width = grid = image.shape[1:]
-    if not periodic:
-        grid = grid_for(grid, psf)
-        image = extended(image, grid)
-    margin = ((0, 0), (0, grid[0] - height), (0, grid[1] - width))
+
+def build_problem(tile: Classified, blur: Blur, statistics: Statistics) -> Problem:
+    """The tile lies at the top left of the blur's grid."""
+    (image, classes), noise = tile, statistics.noise
+    bounded = classes == PixelClass.LOWER_BOUND
+    if blur.psf.size == 1:  # without blur, nothing tells how bright a blown pixel was
+        classes, bounded = np.where(bounded, PixelClass.DATA, classes), np.zeros(1, bool)
+    image = image if image.shape[1:] == blur.grid else extended(image, blur.grid)
     problem = Problem(
         image,
-        Blur(psf, grid),
+        blur,
         noise.sigma,
         correlated=noise.correlated,
         noise_map=noise.map(image),
-        ceiling=facts.ceiling if saturated is None or not saturated.any() else np.inf,
-        impulses=0.0 if mask_impulses else facts.impulse_fraction,
+        unobserved=_unobserved(classes, blur, statistics.saturation),
+        ceiling=np.inf if bounded.any() else statistics.ceiling,
     )
-    if not periodic or missing.any():
-        mask, at_least = np.pad(missing, margin, constant_values=True), None
-        if saturated is not None and facts.saturation is not None and saturated.any():
-            at_least = np.where(np.pad(saturated, margin)[mask], facts.saturation, -np.inf)
-        problem.unobserved = Unobserved(mask, at_least)
-        if not periodic:
-            problem.unobserved.use_bands((height, width), psf)
-        problem.unobserved.complete(image, problem.blur, problem.ratio(), COMPLETION_STEPS)
+    if problem.unobserved:
+        problem.unobserved.complete(image, blur, problem.ratio(), COMPLETION_STEPS)
     return problem
+
+
+def with_one_kernel(problem: Problem) -> Problem:
+    """For a method that takes no field: the data as the tile's mean kernel would have given it.
+
+    y + (H̄ − H)x, where x is a Wiener filter's estimate. H̄ − H is small, so that will do.
+    """
+
+    def estimated(blur: Blur, image: Array) -> Array:
+        penalty = gradient_penalty(blur.grid, problem.ratio())
+        return blur.filter(image, blur.transfer.conj() / (blur.power + penalty))
+
+    uniform = Blur(problem.blur.psf, problem.blur.grid)
+    scene = problem.blur.locally(estimated, problem.observed)
+    return replace(problem, observed=uniform(scene) + problem.misfit(scene), blur=uniform)

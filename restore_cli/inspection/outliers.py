@@ -1,9 +1,19 @@
 """Find pixels that no blurred scene explains: hot ones, and salt and pepper."""
 
+from collections.abc import Iterable
+
 import numpy as np
+from scipy import ndimage
 
 from restore_cli.imaging import Array
 
+LEAST_IMPULSE = 25
+"""Of 255: how far an impulse stands from its neighbours, beyond what the noise explains."""
+HEAVY_NOISE = 15
+"""Of 255. A higher first guess at σ comes from the impulses themselves."""
+FEWEST_IMPULSES = 8
+RAREST_IMPULSES = 3e-4
+"""As a part of all pixels. Fewer are left to `spikes`."""
 _AROUND = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T
 
 
@@ -39,22 +49,28 @@ def spikes(image: Array, sigma: Array | float, psf: Array) -> Array:
     return found
 
 
-def impulses(image: Array, value: float) -> Array:
-    """Pixels of exactly this value, except where they form an area, as black bars and skies do."""
-    from scipy.ndimage import maximum_filter, uniform_filter
+def impulses(image: Array, values: Iterable[float]) -> Array:
+    """Pixels of exactly these values, except where they form an area, as black skies do."""
+    found = np.zeros(image.shape, bool)
+    for value in values:
+        exact = image == value
+        crowded = ndimage.uniform_filter(exact.astype(np.float32), (1, 5, 5)) > 0.6
+        found |= exact & ~ndimage.maximum_filter(crowded, (1, 5, 5))
+    return found
 
-    exact = image == value
-    crowded = uniform_filter(exact.astype(np.float32), (1, 5, 5)) > 0.6
-    return np.asarray(exact & ~maximum_filter(crowded, (1, 5, 5)))
 
+def is_impulse_value(image: Array, value: float, sigma: float, count: float) -> bool:
+    """Whether `value` is scattered over the image, mostly far from all around it.
 
-def is_impulse_value(image: Array, value: float, step: float) -> bool:
-    """Whether `value` is scattered over the image, mostly `step` or more from all around it."""
+    `count` is the size of one photon where there are few; some of those are no impulse.
+    """
     where = np.nonzero(image == value)
-    if min(image.shape[1:]) < 3 or len(where[0]) < 8:
+    if min(image.shape[1:]) < 3 or len(where[0]) < FEWEST_IMPULSES:
         return False
+    far = max(LEAST_IMPULSE + 4 * min(sigma, HEAVY_NOISE), 6 * count)
     distance = np.sort(np.abs(_neighbours(image, where) - value), axis=1)
-    return bool(np.count_nonzero(distance[:, 1] > step) > max(7, 3e-4 * image.size))
+    lone = np.count_nonzero(distance[:, 1] > far)
+    return bool(lone >= FEWEST_IMPULSES and lone > RAREST_IMPULSES * image.size)
 
 
 def mended(image: Array, bad: Array) -> Array:

@@ -8,10 +8,12 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Grid
-from restore_cli.pipeline.units import cast
+from restore_cli.imaging.units import cast
 
 FADE = 16
 """Half the width of the cross-fade."""
+SMALLEST = 4 * FADE
+"""A tile's own side, at least."""
 
 
 class Span(NamedTuple):
@@ -34,10 +36,19 @@ class Span(NamedTuple):
         """Where the part to write lies in the part that was read."""
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
 
+    @property
+    def own(self) -> slice:
+        """The same, without what the tile before it writes too."""
+        return slice(self.inner.start + 2 * FADE * (self.write.start > 0), self.inner.stop)
+
 
 class Tile(NamedTuple):
     rows: Span
     columns: Span
+
+    @property
+    def inner(self) -> tuple[slice, slice, slice]:
+        return slice(None), self.rows.inner, self.columns.inner
 
     def read(self, pixels: Array) -> Array:
         if all(
@@ -79,17 +90,24 @@ def halo_for(reach: int) -> int:
     return 4 * math.ceil((1.5 * reach + FADE + 24) / 4)
 
 
-def layout(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False) -> list[Tile]:
-    """The cheapest tiling whose tiles, with halo and margin, have at most `most_pixels` each.
+def margin_for(reach: int) -> int:
+    """What a tile's grid has beyond its frame."""
+    return reach + 8
 
-    There is one if a square of four halos and the margin fits.
-    """
-    halo, margin = halo_for(reach), reach + 8
+
+def least_side(reach: int) -> int:
+    """Of a tile's grid: any image can be cut into squares of this side."""
+    return 4 * halo_for(reach) + margin_for(reach) + SMALLEST
+
+
+def cheapest(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False) -> Grid:
+    """How many tiles, down and across, cost least if each one's grid has at most `most_pixels`."""
+    halo, margin = halo_for(reach), margin_for(reach)
 
     def extent(side: int, count: int) -> float:
         return side / count + margin + halo * min(count - 1 + (periodic and count > 1), 2)
 
-    counts = [range(1, max(1, side // max(halo, 4 * FADE)) + 1) for side in shape]
+    counts = [range(1, max(1, side // max(halo, SMALLEST)) + 1) for side in shape]
     options = []
     for down in counts[0]:
         height = extent(shape[0], down)
@@ -99,15 +117,25 @@ def layout(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False)
             total = down * across
             cost = (total + (total > 1) * (total % 2)) * height * extent(shape[1], across)
             options.append((cost, down, across))
-    spans = (_spans(s, n, halo, periodic) for s, n in zip(shape, min(options)[1:], strict=True))
+    return min(options)[1:]
+
+
+def layout(shape: Grid, counts: Grid, halo: int, *, periodic: bool = False) -> list[Tile]:
+    spans = (_spans(side, n, halo, periodic) for side, n in zip(shape, counts, strict=True))
     return [Tile(*pair) for pair in product(*spans)]
 
 
-def busiest(pixels: Array, side: int) -> Tile:
-    """The square of this side with the most contrast, of some spread over the image."""
+def whole(shape: Grid) -> Tile:
+    return layout(shape, (1, 1), 0)[0]
+
+
+def busiest(pixels: Array, side: int, skipped: Array | None = None) -> Tile:
+    """The square of this side with the most contrast where `skipped` is 0, of some spread out."""
 
     def contrast(tile: Tile) -> float:
         coarse = tile.read(pixels)[:, ::8, ::8].astype(float)
+        if skipped is not None:
+            coarse[tile.read(skipped)[:, ::8, ::8] != 0] = np.nan
         with np.errstate(all="ignore"):
             steps = np.abs(np.concatenate([np.diff(coarse, axis=a).ravel() for a in (1, 2)]))
         return float(steps[np.isfinite(steps)].sum())

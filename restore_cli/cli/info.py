@@ -1,0 +1,38 @@
+"""restore-cli info"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from restore_cli.cli import options
+from restore_cli.errors import InputError, UsageError
+
+EXAMPLES = """\b
+Examples:
+  restore-cli info cells.ome.tif
+  restore-cli info scan.png --psf gaussian:sigma=2 --json
+"""
+
+
+@click.command("info", epilog=EXAMPLES)
+@click.argument("source", metavar="FILE", type=options.PATH)
+@click.option("--psf", metavar="PSF", help="Judge the noise and the pixels under this PSF.")
+@options.together(
+    options.foreign, options.max_pixels, options.flag("--json", "as_json", help="Print JSON.")
+)
+def command(source: Path, as_json: bool | None, **flags: Any) -> None:
+    """Show what the tool sees in a file: axes, spacing, optics, noise and pixel classes."""
+    import msgspec
+
+    from restore_cli import config, files, info
+
+    if not source.is_file():
+        raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
+    values = config.merged({"psf": "auto"}, flags)
+    settings = config.settings(values, restoring=True).for_input(source)
+    try:
+        found = info.described(str(source), files.read(source, flags["max_pixels"]), settings)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
+    click.echo(msgspec.json.encode(found).decode() if as_json else info.as_text(found))

@@ -1,0 +1,61 @@
+"""What an estimator gives back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from restore_cli.imaging.model import BlurModel, Field
+from restore_cli.records import EstimateRecord
+
+DOUBT = 2.0
+"""The factor on the noise level under a doubtful PSF."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    fields: tuple[Field, ...]
+    """One for all channels, or one for each."""
+    kind: str
+    text: str | None = None
+    """The PSF's string, where it has one."""
+    remark: str = ""
+    """A warning for the user."""
+    doubtful: bool = False
+    evidence: dict[str, float] | None = None
+    """Each kind's negative log-probability: lower is better."""
+    sources: int | None = None
+    """How many stars or beads it rests on."""
+
+    @property
+    def sharp(self) -> bool:
+        return self.kind == "none"
+
+    @property
+    def doubt(self) -> float:
+        return DOUBT if self.doubtful else 1.0
+
+    def model(self, origin: str) -> BlurModel:
+        return BlurModel(self.fields, self.text or origin, (self.remark,) if self.remark else ())
+
+    def record(self) -> EstimateRecord:
+        """Of a field, it holds the kernel at the middle of the frame."""
+        field = self.fields[0]
+        kernel, (rows, columns) = field.at(0.5, 0.5), field.kernels.shape[:2]
+        origin = f"from {self.sources} point sources" if self.sources else "free-form"
+        size = "×".join(map(str, kernel.shape[::-1]))
+        summary = f"{origin}, {size}" + f", in a field of {columns}×{rows}" * field.varies
+        return EstimateRecord(
+            self.kind,
+            self.text or summary,
+            kernel.shape,
+            self.doubtful,
+            self.evidence,
+            self.sources,
+            None if self.text else kernel.round(7).tolist(),
+        )
+
+
+def no_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
+    """The image is to be left as it is. `reason` completes "the image ..."."""
+    remark = f"the image {reason}; no blur was found, so it stays as it is"
+    return Estimate((Field.uniform(np.ones((1, 1))),), "none", "none", remark, evidence=evidence)

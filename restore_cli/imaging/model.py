@@ -1,0 +1,76 @@
+"""The blur model: the kernel for a channel at a position, and where it came from."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from restore_cli.errors import InputError
+from restore_cli.imaging import Array
+
+
+def shares(places: Array, count: int) -> Array:
+    """(count, places): each cell's part in the blend, along one axis of a grid of `count` cells.
+
+    Places run from 0 to 1 across the image. Beyond the outermost centres, those cells hold alone.
+    """
+    cells = np.clip(places * count - 0.5, 0, count - 1)
+    return np.asarray(np.maximum(0, 1 - np.abs(cells - np.arange(count)[:, None])), np.float32)
+
+
+class Field(NamedTuple):
+    """One channel's PSF over the frame. Each kernel holds at the centre of its cell."""
+
+    kernels: Array
+    """(rows, columns, [depth,] height, width): an even grid of kernels that each sum to 1."""
+
+    @classmethod
+    def uniform(cls, kernel: Array) -> Self:
+        return cls(kernel[None, None])
+
+    @property
+    def varies(self) -> bool:
+        return self.kernels.shape[:2] != (1, 1)
+
+    @property
+    def kernel_shape(self) -> tuple[int, ...]:
+        return tuple(self.kernels.shape[2:])
+
+    @property
+    def mean(self) -> Array:
+        """The one kernel that best stands for them all."""
+        return np.asarray(self.kernels.mean(axis=(0, 1)))
+
+    @property
+    def sharpest(self) -> Array:
+        """Detail that this kernel cannot pass is out of place anywhere in the frame."""
+        kernels = self.kernels.reshape(-1, *self.kernel_shape)
+        return np.asarray(max(kernels, key=lambda kernel: float(np.square(kernel).sum())))
+
+    def at(self, row: float, column: float) -> Array:
+        """The kernel at a place whose coordinates run from 0 to 1 across the image."""
+        if not self.varies:
+            return self.mean
+        down = shares(np.array([row]), self.kernels.shape[0])[:, 0]
+        across = shares(np.array([column]), self.kernels.shape[1])[:, 0]
+        return np.asarray(np.einsum("r,c,rc...->...", down, across, self.kernels))
+
+
+@dataclass(frozen=True)
+class BlurModel:
+    fields: tuple[Field, ...]
+    """One for all channels, or one for each."""
+    origin: str
+    """What `--psf` takes to give it again, as far as a string can."""
+    warnings: tuple[str, ...] = ()
+
+    def of(self, channel: int) -> Field:
+        if len(self.fields) == 1:
+            return self.fields[0]
+        if channel >= len(self.fields):
+            raise InputError(f"it has more channels than the {len(self.fields)} PSFs")
+        return self.fields[channel]
+
+    def shared_by(self, channels: range) -> bool:
+        first = self.of(channels[0]).kernels
+        return all(np.array_equal(self.of(channel).kernels, first) for channel in channels[1:])

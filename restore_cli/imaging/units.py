@@ -1,0 +1,111 @@
+"""Between a file's own units and the scale of 255 that methods work on."""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
+
+PATCH = 256
+PATCHES = 4
+"""Along each side of a large image."""
+PLASTIC = 1.324717957244746
+"""The real root of x³ = x + 1."""
+POOL = 31
+"""The side of the square whose light pays for what is clipped in it."""
+STRIP = 2**19
+"""Pixels that are worked on at once, in a pass over a whole image."""
+
+
+class Scale(NamedTuple):
+    black: float
+    span: float
+    linear: bool = False
+    """Whether sRGB is decoded on the way."""
+
+    def inward(self, pixels: Array) -> Array:
+        """As float32, with `black` at 0 and `black + span` at 255."""
+        exact = np.result_type(pixels.dtype, np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            image = np.subtract(pixels, self.black, dtype=exact, order="C")
+            image /= self.span / 255
+            image = 255 * srgb_to_linear(image / 255) if self.linear else image
+            return np.asarray(image, np.float32)
+
+    def outward(self, image: Array, dtype: np.dtype[Any]) -> Array:
+        """The inverse, in floats that are precise enough for `dtype`."""
+        image = 255 * linear_to_srgb(image / 255) if self.linear else image
+        result = np.multiply(image, self.span / 255, dtype=np.result_type(dtype, np.float32))
+        result += self.black
+        return np.asarray(result)
+
+
+def cast(values: Array, dtype: np.dtype[Any], blank: float = 0.0) -> Array:
+    """Round and clip for an integer type, in which NaN becomes `blank`. Floats stay as they are."""
+    if dtype.kind == "f" or values.dtype == dtype:
+        with np.errstate(over="ignore"):
+            return values.astype(dtype, copy=False)
+    limits = np.iinfo(dtype)
+    top = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
+    values = np.rint(values, dtype=np.result_type(values.dtype, dtype, np.float32))
+    np.copyto(values, blank, "unsafe", where=np.isnan(values))
+    return np.asarray(values.clip(limits.min, top, out=values), dtype)
+
+
+def copy_into(out: Array, pixels: Array, blank: float) -> None:
+    """Cast (channels, height, width) without a second copy in memory."""
+    for rows in strips(pixels):
+        out[:, rows] = cast(pixels[:, rows], out.dtype, blank)
+
+
+def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Integers with the same local total, where rounding and clipping would lose or add light.
+
+    Rounding is dithered by the R2 sequence (Roberts, 2018), which is even in any small square.
+    """
+    from scipy import ndimage
+
+    if (values < (least := np.iinfo(dtype).min)).any():
+        signed, clipped = values - least, np.maximum(values - least, 0)
+        wanted, kept = (ndimage.uniform_filter(v, (1, POOL, POOL)) for v in (signed, clipped))
+        values = least + clipped * np.clip(wanted / np.maximum(kept, 1e-9), 0, 1)
+    rows, columns = np.ogrid[: values.shape[1], : values.shape[2]]
+    return np.asarray(np.floor(values + (rows / PLASTIC**2 + columns / PLASTIC) % 1))
+
+
+def sample(pixels: Array) -> Array:
+    """(channels, patches, height, width): all of a small image, an even spread of a large one."""
+    height, width = pixels.shape[1:]
+    if height * width <= (PATCH * PATCHES) ** 2:
+        return pixels[:, None]
+    rows, columns = (
+        np.linspace(0, max(0, side - PATCH), min(PATCHES, -(-side // PATCH))).astype(int) // 8 * 8
+        for side in (height, width)
+    )
+    return np.stack([pixels[:, r : r + PATCH, c : c + PATCH] for r in rows for c in columns], 1)
+
+
+def strips(pixels: Array) -> list[slice]:
+    """The rows of (channels, height, width), in runs that are small enough to copy."""
+    height, rows = pixels.shape[1], max(1, STRIP // pixels.shape[2])
+    return [slice(top, min(top + rows, height)) for top in range(0, height, rows)]
+
+
+def extremes(pixels: Array, skipped: Array | None = None) -> tuple[float, float]:
+    """The least and the greatest finite value, where `skipped` is 0; zeros if there is none."""
+    low, high = np.inf, -np.inf
+    for channel, rows in product(range(len(pixels)), strips(pixels)):
+        values = pixels[channel, rows]
+        if skipped is not None and skipped[channel, rows].any():
+            values = values[skipped[channel, rows] == 0]
+        finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+        if finite.size:
+            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
+    return (low, high) if low <= high else (0.0, 0.0)
+
+
+def full_scale(dtype: np.dtype[Any], data_range: float | None) -> float | None:
+    """White, where it is stated or the type implies it. Wider types are seldom filled."""
+    return data_range or (255.0 if dtype == np.uint8 else None)

@@ -1,0 +1,83 @@
+"""Banding: an offset of each row or column, which a sensor adds after the blur.
+
+The mean of each row is a blurred profile of the scene, plus the offsets. Those are white, so they
+show where the PSF leaves the profile's spectrum empty, and a Wiener filter takes them out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.tiles import Tile
+from restore_cli.inspection.classes import PixelClass
+
+GROUPS = 6
+"""Rows are cut into this many pieces. Banding is what all of them share."""
+SHARED = 2.0
+"""How much more they must share than differ by. Without banding, the ratio is about 0.5."""
+SMALLEST = 48
+"""Pixels a side."""
+SAMPLES = 768
+"""Along each row, at most."""
+
+
+class Banding(NamedTuple):
+    """Offsets in the file's units: (channels, height, 1) and (channels, 1, width)."""
+
+    rows: Array
+    columns: Array
+
+    def within(self, tile: Tile) -> Array | None:
+        if not (self.rows.any() or self.columns.any()):
+            return None
+        shape = *self.rows.shape[:2], self.columns.shape[2]
+        rows, columns = (tile.read(np.broadcast_to(offsets, shape)) for offsets in self)
+        return np.asarray(rows + columns)
+
+
+def _white_level(power: Array, scene: Array) -> tuple[float, float]:
+    """The white level and the scene's amplitude that make `power` most likely (Whittle)."""
+    whites = np.median(power) * np.geomspace(1e-4, 10, 36)[:, None, None]
+    amplitudes = np.median(power / scene) * np.geomspace(1e-9, 10, 46)[:, None]
+    chosen = slice(None, None, 1 + len(power) // 400)
+    expected = whites + amplitudes * scene[chosen]
+    costs = (np.log(expected) + power[chosen] / expected).sum(axis=2)
+    white, amplitude = np.unravel_index(costs.argmin(), costs.shape)
+    needed = costs[0].min() - costs.min() > 10  # nats; otherwise the scene alone explains it
+    return float(whites[white, 0, 0]) * needed, float(amplitudes[amplitude, 0])
+
+
+def _offsets(image: Array, marks: Array, spread: Array) -> Array:
+    """Of each row of one channel."""
+    height, stride = len(image), 1 + image.shape[1] // SAMPLES
+    columns = slice(0, image.shape[1] // (stride * GROUPS) * stride * GROUPS, stride)
+    values, known = image[:, columns], marks[:, columns] == PixelClass.DATA
+    pairs = (known[1:] & known[:-1]).reshape(height - 1, GROUPS, -1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(values.astype(float), axis=0).reshape(pairs.shape)
+    sums, counts = np.where(pairs, steps, 0).sum(axis=2), pairs.sum(axis=2)
+    fine = np.diff(sums / np.maximum(counts, 1), 3, axis=0)
+    shared = np.median(fine, axis=1, keepdims=True)
+    if np.median(np.abs(shared)) <= SHARED * np.median(np.abs(fine - shared)) + 1e-30:
+        return np.zeros(height)
+    profile = np.cumsum([0, *(sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1))])
+    spectrum, frequency = scipy.fft.dct(profile, norm="ortho")[1:], np.arange(1, height) / height
+    phases = np.exp(-1j * np.pi * np.outer(frequency, np.arange(len(spread))))
+    scene = (np.abs(phases @ spread) ** 2 + 1e-9) / frequency**2
+    white, amplitude = _white_level(spectrum**2 + 1e-30, scene)
+    # A grating in the scene is a peak over the model, and is to stay.
+    total = np.maximum(white + amplitude * scene, ndimage.uniform_filter1d(spectrum**2, 5) / 3)
+    return np.asarray(scipy.fft.idct(np.append(0, spectrum * white / total), norm="ortho"))
+
+
+def banding_of(pixels: Array, marks: Array | None, psf: Array) -> Banding:
+    """`marks` says which samples are data. Without it, no banding is looked for."""
+    rows, columns = (np.zeros((len(pixels), side), np.float32) for side in pixels.shape[1:])
+    if marks is not None and min(pixels.shape[1:]) >= SMALLEST:
+        for channel, image in enumerate(pixels):
+            rows[channel] = _offsets(image, marks[channel], psf.sum(axis=1))
+            columns[channel] = _offsets(image.T, marks[channel].T, psf.sum(axis=0))
+    return Banding(rows[:, :, None], columns[:, None, :])

@@ -1,0 +1,76 @@
+"""The four classes of pixel, and the marks that only a view of the whole plane can give."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.units import strips
+from restore_cli.inspection import fill, lines, strokes
+from restore_cli.inspection.evidence import UNKNOWN_PSF, beside, evidence_of
+
+SMALLEST_PLANE = 16
+"""Pixels a side. A smaller plane holds too little evidence of what is foreign."""
+
+
+class PixelClass(IntEnum):
+    DATA = 0
+    """Fitted, and restored."""
+    DEFECT = 1
+    """Hot pixels, impulses, bad rows and columns: unobserved, and restored."""
+    LOWER_BOUND = 2
+    """Saturated: at least its value, and restored."""
+    FOREIGN = 3
+    """It never went through the lens: unobserved, and left as it came."""
+
+
+def _mark_stated(plane: Plane, marks: Array) -> None:
+    if plane.pixels.dtype.kind != "f" and not plane.nodata and plane.foreign is None:
+        return
+    for rows in strips(plane.pixels):
+        pixels = plane.pixels[:, rows]
+        foreign = ~np.isfinite(pixels)
+        for nodata in plane.nodata:
+            with np.errstate(over="ignore"):
+                empty = pixels == nodata
+            foreign |= empty.all(axis=0) if plane.rgb else empty  # pure red has no green
+        if plane.foreign is not None:
+            foreign |= plane.foreign[rows]
+        marks[:, rows][foreign] = PixelClass.FOREIGN
+
+
+def _mark_found(plane: Plane, marks: Array, psf: Array | None) -> None:
+    """All of these are known by detail that the PSF cannot have passed."""
+    if (bars := fill.bars(plane.pixels)).any():
+        marks[:, bars] = PixelClass.FOREIGN
+    stated = marks[0] == PixelClass.FOREIGN
+    evidence = evidence_of(plane.pixels, stated, UNKNOWN_PSF.render() if psf is None else psf)
+    for place in lines.bad_lines(evidence):
+        marks[place] = np.maximum(marks[place], PixelClass.DEFECT.value)
+    kinks = beside(evidence.kinks(), stated)
+    for areas in fill.flat_areas(evidence, kinks, stated):
+        # A dead line is of one value too, but is to be mended.
+        if (marks[:, areas] == PixelClass.DEFECT).any(axis=0).mean() < 0.8:
+            marks[:, areas] = PixelClass.FOREIGN
+    words = None if psf is None else strokes.lettering(evidence, kinks, marks.max(axis=0) > 0)
+    if words is not None:
+        marks[:, words] = PixelClass.FOREIGN
+
+
+def marked(plane: Plane, psf: Array | None, *, detect: bool) -> Array:
+    """Each sample's class, as far as foreign areas and bad lines go. `psf` is None if unknown."""
+    marks = np.zeros(plane.pixels.shape, np.uint8)  # takes memory only where it is written
+    _mark_stated(plane, marks)
+    if detect and min(marks.shape[1:]) >= SMALLEST_PLANE:
+        with np.errstate(invalid="ignore", over="ignore"):
+            _mark_found(plane, marks, psf)
+    return marks
+
+
+def extent_of_data(marks: Array) -> tuple[slice, slice] | None:
+    """The least rectangle around all that is not foreign, if anything is."""
+    rows, columns = (np.flatnonzero(marks.min(axis=(0, a)) < PixelClass.FOREIGN) for a in (2, 1))
+    if not rows.size:
+        return None
+    return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)

@@ -1,0 +1,72 @@
+"""A first look at a plane, before it is known which of its pixels are data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from restore_cli.imaging import Array, psf
+from restore_cli.imaging.units import sample, strips
+
+UNKNOWN_PSF = psf.Gaussian(1.2)
+"""Stands in for a PSF that is yet to be estimated: the mildest blur worth restoring."""
+BEND_OVER_SIGMA = 1.652
+"""The median of |second difference| in white noise of σ = 1."""
+
+Places = tuple[Array, Array]
+"""Rows and columns."""
+
+
+class Evidence(NamedTuple):
+    """Values are in the file's units."""
+
+    pixels: Array
+    psf: Array
+    span: float
+    """Of most of the values."""
+    sigma: float
+    """Of the noise, roughly; for integers, no less than half of one level."""
+
+    @property
+    def least_step(self) -> float:
+        """A smaller difference between neighbours proves nothing, and does little harm."""
+        return max(6 * self.sigma, 0.03 * self.span)
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """Each channel's values at these places. The frame's own pixels continue beyond it."""
+        height, width = self.pixels.shape[1:]
+        return np.asarray(self.pixels[:, rows.clip(0, height - 1), columns.clip(0, width - 1)])
+
+    def kinks(self) -> Places:
+        """Where the picture bends far more than noise does."""
+        found, least = [], 1.5 * self.least_step
+        for rows in strips(self.pixels):
+            first = max(rows.start - 1, 0)
+            kinked = np.zeros(self.pixels[0, first : rows.stop + 1].shape, bool)
+            for channel in self.pixels[:, first : rows.stop + 1]:
+                image = channel.astype(np.int16 if channel.itemsize == 1 else np.float32)
+                kinked[1:-1] |= np.abs(np.diff(image, 2, axis=0)) > least
+                kinked[:, 1:-1] |= np.abs(np.diff(image, 2, axis=1)) > least
+            found.append(np.flatnonzero(kinked) + first * kinked.shape[1])
+        down, across = np.divmod(np.concatenate(found), self.pixels.shape[2])
+        return down, across
+
+
+def beside(places: Places, mask: Array) -> Places:
+    """Those that are not in the mask."""
+    free = ~mask[places]
+    return places[0][free], places[1][free]
+
+
+def evidence_of(pixels: Array, foreign: Array, kernel: Array) -> Evidence:
+    values = np.where(sample(foreign[None])[:, :, ::3], np.nan, sample(pixels)[:, :, ::3])
+    bends = np.abs(np.diff(values, 2, axis=3))
+    busy = np.isfinite(bends) & (values[..., 2:] != values[..., :-2])  # fill has no noise
+    if not busy.any():
+        return Evidence(pixels, kernel, 0.0, 0.0)
+    every = 1 + busy.size // 100_000
+    low, high = np.quantile(values[..., 1:-1][busy][::every], [0.02, 0.98])
+    # Where little is busy, that little is edges, and the plane has no noise to speak of.
+    sigma = float(np.median(bends[busy][::every])) / BEND_OVER_SIGMA * (busy.mean() > 0.1)
+    return Evidence(
+        pixels, kernel, float(high - low), max(sigma, 0.5 * (pixels.dtype.kind in "iu"))
+    )

@@ -1,0 +1,82 @@
+"""Bad rows and columns: lines that stand out more sharply than any wire in the scene could."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.inspection.evidence import Evidence
+
+WIDTHS = (1, 2, 3)
+"""Of a bad line, in pixels."""
+STRIDE = 4
+SEGMENT = 12
+"""A line is judged in segments of this many samples, which are STRIDE pixels apart."""
+AGREEMENT = 0.7
+"""The part of a segment's samples that must stand out, all to the same side."""
+LEAST_SEGMENTS = 3
+"""In a row, unless the line has fewer: shorter dashes are left to the other tests."""
+NO_BLUR = 0.6
+"""A PSF that leaves this part of a line's light in place passes any line."""
+BRIGHTEST_WIRE = 2.0
+"""A wire's contrast in the scene, at most, in units of the plane's span."""
+
+
+def _profile(rows: Array, width: int) -> tuple[Array, Array]:
+    """For each run of `width` rows: how far it stands over both neighbours, and their own slope.
+
+    The height is signed, and zero unless all of the run lies to one side of both neighbours.
+    """
+    count = len(rows) - width - 3
+    outer, near, *run, far, outmost = (rows[n : n + count] for n in range(width + 4))
+    lowest, highest = np.minimum.reduce(run), np.maximum.reduce(run)
+    above, below = lowest - np.maximum(near, far), highest - np.minimum(near, far)
+    height = np.maximum(above, 0) + np.minimum(below, 0)
+    return height, np.maximum(np.abs(near - outer), np.abs(far - outmost))
+
+
+def _wire(spread: Array, width: int) -> tuple[float, float]:
+    """What the PSF makes of a wire of this width: its height, and that over the slope beside it."""
+    heights, shoulders = _profile(np.pad(np.convolve(spread, np.ones(width)), width + 4), width)
+    peak = heights.argmax()
+    return float(heights[peak]), float(heights[peak] / max(shoulders[peak], 1e-6))
+
+
+def _runs(flags: Array) -> Iterator[tuple[int, int]]:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)
+
+
+def _bad_rows(image: Array, evidence: Evidence, spread: Array) -> Iterator[tuple[slice, slice]]:
+    if spread.max() > NO_BLUR:
+        return
+    segments = max(1, image.shape[1] // (STRIDE * SEGMENT))
+    columns = np.linspace(0, image.shape[1] - 1, segments * SEGMENT).astype(int)
+    samples = np.pad(image[:, columns].astype(np.float32), ((2, 2), (0, 0)), "reflect")
+    # Only a line with a step beside it all along is worth a closer look.
+    steps = np.abs(np.diff(samples[1:-1], axis=0)) > evidence.least_step
+    stepped = steps.reshape(len(steps), segments, SEGMENT).mean(axis=2) >= AGREEMENT
+    brightest = max(BRIGHTEST_WIRE * evidence.span, 255.0 * (image.dtype == np.uint8))
+    for width in WIDTHS:
+        tallest, steepest = _wire(spread, width)
+        for row in np.flatnonzero((stepped[:-width] & stepped[width:]).any(axis=1)):
+            [height], [shoulder] = _profile(samples[row : row + width + 4], width)
+            wire = 2 * steepest * np.maximum(shoulder, evidence.sigma)
+            wire = np.minimum(wire, brightest * tallest)
+            sides = np.sign(height) * (np.abs(height) > np.maximum(wire, evidence.least_step))
+            bad = np.abs(sides.reshape(segments, SEGMENT).mean(axis=1)) >= AGREEMENT
+            # A line that is bad for half of its length may only be hidden in the rest.
+            for start, stop in _runs(bad | (bad.mean() >= 0.5)):
+                at_edge = start == 0 or stop == segments  # as a scale bar is not
+                if at_edge and stop - start >= min(LEAST_SEGMENTS, segments):
+                    ends = (n * image.shape[1] // segments for n in (max(start - 1, 0), stop + 1))
+                    yield slice(row, row + width), slice(*ends)
+
+
+def bad_lines(evidence: Evidence) -> Iterator[tuple[int, slice, slice]]:
+    """Each bad line's channel, rows and columns."""
+    for channel, image in enumerate(evidence.pixels):
+        for rows, columns in _bad_rows(image, evidence, evidence.psf.sum(axis=1)):
+            yield channel, rows, columns
+        for columns, rows in _bad_rows(image.T, evidence, evidence.psf.sum(axis=0)):
+            yield channel, rows, columns

@@ -1,0 +1,202 @@
+"""What is decided once for a whole plane: its scale, its noise, and its telltale values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli import threads
+from restore_cli.imaging import Array
+from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
+from restore_cli.imaging.units import Scale, full_scale
+from restore_cli.inspection import noise as blind
+from restore_cli.inspection import outliers
+from restore_cli.inspection.noise import NoiseLevel
+
+LEAST_SIGMA = 0.1
+"""Of 255. Below this, float32 and the PSF's own rounding are the noise."""
+MOST_ROUNDING = 3.0
+"""Of 255. Coarser integers than this are counts, whose steps are no rounding."""
+BLURRED_SPAN = 0.88
+"""How much of its range a blurred 8-bit picture usually fills."""
+ROOM_BELOW = {False: 10, True: 40}
+"""Of 255, as the scene is darker than its blur: more for a method that cannot go below zero."""
+LOW_COUNTS = 4.0
+"""Levels. Where the mean is nearer than this to the least value, rounding would bias it."""
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What the user, the PSF's source and the method bring to an inspection."""
+
+    noise: tuple[Noise, ...] = ()
+    data_range: float | None = None
+    linear: bool = False
+    periodic: bool = False
+    detect: bool = True
+    """Whether to look for overlays, bad lines and banding."""
+    non_negative: bool = False
+    doubt: float = 1.0
+    """A factor on the noise level, for a PSF that is not to be trusted."""
+
+
+class Sample(NamedTuple):
+    """Enough of a plane's data to judge it by, in the file's units."""
+
+    patches: Array
+    """(channels, patches, height, width) floats, with NaN where there is no data."""
+    low: float
+    high: float
+    """The extremes of all the data."""
+    dtype: np.dtype[Any]
+    lossy: bool
+
+    @property
+    def is_integer(self) -> bool:
+        return self.dtype.kind in "iu"
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Values are on the scale of 255."""
+
+    scale: Scale
+    noise: NoiseLevel
+    channels_alike: bool
+    """Whether one noise level and one scale serve all channels."""
+    ceiling: float
+    saturation: float | None
+    impulse_values: tuple[float, ...]
+    impulse_fraction: float
+    count: float
+    """The size of one level of an integer file that holds low counts; otherwise 0."""
+
+
+def _robust_limits(sample: Sample) -> tuple[float, float]:
+    """Darkest and brightest, past impulses and hot pixels."""
+    values = sample.patches[np.isfinite(sample.patches)]
+    values = values[:: max(1, values.size // 300_000) | 1].astype(float)
+    inner = values[(values > sample.low) & (values < sample.high)]
+    if inner.size > max(20, values.size // 20):
+        bottom, top = np.quantile(inner, [0.001, 0.999])
+        if top > bottom:
+            return float(bottom), float(top)
+    return sample.low, sample.high
+
+
+def _scale(sample: Sample, limits: tuple[float, float], assumptions: Assumptions) -> Scale:
+    white, (bottom, top) = full_scale(sample.dtype, assumptions.data_range), limits
+    if assumptions.linear:
+        whole = np.iinfo(sample.dtype).max if sample.is_integer else 1.0
+        return Scale(0.0, white or float(whole), linear=True)
+    if white:
+        return Scale(0.0, white)
+    span = (top - bottom) / BLURRED_SPAN or abs(top) or 1.0
+    pedestal = bottom - span * ROOM_BELOW[assumptions.non_negative] / 255
+    return Scale(pedestal if pedestal > 0 or bottom < -2 * span else 0.0, span)
+
+
+def _typical_step(planes: Array) -> float:
+    """Between neighbours: about σ. Equal ones are left out, as clipped areas are full of them."""
+    steps = np.abs(np.diff(planes[:, ::4], axis=2))
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+
+
+def _stated_noise(sources: Sequence[Noise], image: Array, scale: Scale) -> NoiseLevel | None:
+    """The noise that the user names, if that includes a level."""
+    unit, mean = scale.span / 255, float(np.nanmean(image))
+    variances, gain = [], 0.0
+    for source in sources:
+        if isinstance(source, Gaussian):
+            variance = float(np.nanvar(image, dtype=float)) * unit**2
+            variances.append((source.level(variance, noisy=True) / unit) ** 2)
+        elif isinstance(source, Poisson):
+            gain += source.gain / unit
+            level = max(mean + scale.black / unit, 0)
+            variances.append(source.gain / unit * level + (source.sigma / unit) ** 2)
+    return NoiseLevel(sum(variances) ** 0.5, gain=gain, mean=mean) if variances else None
+
+
+def _measured_noise(image: Array, psf: Array, lossy: bool) -> list[NoiseLevel]:
+    return list(threads.each(lambda c: blind.estimate(c, psf, compressed=lossy), image))
+
+
+def _common(levels: list[NoiseLevel]) -> NoiseLevel:
+    """The channels' noise as one level, of the kind that most of them show."""
+    correlated = 2 * sum(level.correlated for level in levels) > len(levels)
+    agreeing = [level for level in levels if level.correlated == correlated]
+    sigma = float(np.sqrt(np.mean([level.sigma**2 for level in agreeing])))
+    gain, mean = np.mean([level[2:] for level in agreeing], axis=0).tolist()
+    return NoiseLevel(sigma, correlated, gain, mean)
+
+
+def _are_alike(image: Array, sigmas: list[float], correlated: bool) -> bool:
+    """Within the factors that the colour model was trained for; correlated σ is the rougher."""
+    contrasts = np.nan_to_num(image).std(axis=(1, 2, 3))
+    noise_alike = max(sigmas) < (4 if correlated else 2) * min(sigmas)
+    return bool(noise_alike and contrasts.max() < 8 * contrasts.min())
+
+
+def _is_clipped(planes: Array, top: float, rounding: float) -> bool:
+    """A clipped sensor heaps more values at the very top than lie just under it."""
+    at_top = np.count_nonzero(planes == top)
+    just_under = np.count_nonzero(planes > top - max(1.5, 5 * rounding)) - at_top
+    by_chance = 10
+    return bool(at_top > by_chance + 2 * just_under)
+
+
+def _lift(planes: Array, sigma: float, assumptions: Assumptions) -> float:
+    """What raises a scene that lies further below zero than its noise alone would go."""
+    darkest = float(ndimage.uniform_filter(np.nan_to_num(planes), (1, 7, 7)).min())
+    signed = darkest < -sigma and not assumptions.linear
+    return ROOM_BELOW[assumptions.non_negative] - darkest if signed else 0.0
+
+
+def _holds_low_counts(sample: Sample) -> bool:
+    values = sample.patches[np.isfinite(sample.patches)]
+    return bool(
+        sample.is_integer and values.size and values.mean(dtype=float) < sample.low + LOW_COUNTS
+    )
+
+
+def measure(sample: Sample, psf: Array, assumptions: Assumptions) -> Statistics:
+    limits, sources = _robust_limits(sample), assumptions.noise
+    scale = _scale(sample, limits, assumptions)
+    image = scale.inward(sample.patches)
+    image[~np.isfinite(image)] = np.nan
+    if np.isnan(image).all():
+        image[:] = 0
+    planes = image.reshape(-1, *image.shape[2:])
+    ends = scale.inward(np.array([sample.low, sample.high], sample.dtype)).tolist()
+    level = 255 / scale.span if sample.is_integer and not scale.linear else 0.0
+    rounding, count = level / 12**0.5, level * _holds_low_counts(sample)
+
+    step, told = _typical_step(planes), any(isinstance(source, Impulse) for source in sources)
+    values = [v for v in ends if told or outliers.is_impulse_value(planes, v, step, count)]
+    impulses = outliers.impulses(planes, values)
+    planes[:] = outliers.mended(planes, impulses | outliers.spikes(planes, step + 0.3, psf))
+
+    lossy = sample.lossy or any(isinstance(source, Jpeg) for source in sources)
+    stated = _stated_noise(sources, image, scale)
+    levels = [stated] if stated else _measured_noise(image, psf, lossy)
+    noise, least = _common(levels), max(LEAST_SIGMA, min(rounding, MOST_ROUNDING))
+    sigma, gain = max(noise.sigma, least) * assumptions.doubt, noise.gain * assumptions.doubt**2
+
+    at_limit = sample.is_integer and sample.high == np.iinfo(sample.dtype).max
+    saturated = at_limit or _is_clipped(planes, ends[1], rounding)
+    lift, white = (
+        _lift(planes, sigma, assumptions),
+        full_scale(sample.dtype, assumptions.data_range),
+    )
+    return Statistics(
+        scale._replace(black=scale.black - lift * scale.span / 255),
+        NoiseLevel(sigma, noise.correlated, gain, noise.mean + lift),
+        _are_alike(image, [max(each.sigma, least) for each in levels], noise.correlated),
+        ceiling=255.0 if white and limits[1] < 1.5 * white and not lift else np.inf,
+        saturation=ends[1] + lift if saturated else None,
+        impulse_values=tuple(value + lift for value in values),
+        impulse_fraction=float(impulses.mean()),
+        count=count,
+    )

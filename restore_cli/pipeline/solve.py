@@ -1,0 +1,125 @@
+"""One inspected group of channels through the method, whole or in tiles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from restore_cli import threads
+from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.model import Field
+from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.units import in_whole_counts
+from restore_cli.imaging.varying import centres, operator
+from restore_cli.inspection import Inspection, PixelClass
+from restore_cli.methods import Method, Problem, Stop
+from restore_cli.methods.loop import Row, Solution, Watcher, solve
+from restore_cli.pipeline.layout import layout
+from restore_cli.pipeline.problem import build_problem, grid_for, with_one_kernel
+from restore_cli.pipeline.settings import Observer, Restoration
+
+PILOT = 384
+"""The side of the part of a tiled image that decides the parameters for all of it."""
+
+
+class Solved(NamedTuple):
+    method: Method
+    """With every parameter filled in."""
+    iterations: int
+    stopped_by: str
+    tiles: int
+    counts: Array
+    """Of the samples in each `PixelClass`."""
+
+
+class _Piece(NamedTuple):
+    tile: Tile
+    solution: Solution
+    counts: Array
+
+
+@dataclass(frozen=True)
+class Solver:
+    inspection: Inspection
+    field: Field
+    frame: tuple[int, ...]
+    """The height and width of the whole plane, over which the field is spread."""
+    settings: Restoration
+    observer: Observer
+
+    def _problem(self, tile: Tile, *, whole: bool) -> tuple[Problem, Array]:
+        """And the count of each class, among the pixels that are this tile's own."""
+        method, statistics = self.settings.method, self.inspection.statistics
+        classified = self.inspection.classified(tile, mend_impulses=method.masks_impulses)
+        grid = classified.image.shape[1:]
+        if not (whole and self.settings.assumptions.periodic):
+            grid = grid_for(grid, self.field.kernel_shape)
+        rows, columns = (
+            centres(span.read, side) + crop.start / side
+            for span, crop, side in zip(tile, self.inspection.place[1:], self.frame, strict=True)
+        )
+        problem = build_problem(classified, operator(self.field, (rows, columns), grid), statistics)
+        if self.field.varies and not method.takes_fields:
+            problem = with_one_kernel(problem)
+        problem.whole = whole
+        problem.impulses = 0.0 if method.masks_impulses else statistics.impulse_fraction
+        return problem, classified.counts(tile)
+
+    def _watcher(self, tile: Tile, *, whole: bool) -> Watcher:
+        observer, scale = self.observer, self.inspection.statistics.scale
+
+        def watch(row: Row, estimate: Array, limit: int | None) -> None:
+            if observer.progress and whole:
+                observer.progress(int(row["iteration"]), limit)
+            if observer.history is None:
+                return
+            if observer.reference is not None:
+                truth = tile.read(observer.reference[self.inspection.place])[tile.inner]
+                error = scale.outward(estimate[tile.inner], np.dtype(float)) - truth
+                row["mse"] = float(np.nanmean(error**2))
+            observer.history.append(row)
+
+        return watch
+
+    def _pieces(self, pieces: list[Tile], method: Method, stop: Stop) -> Iterator[_Piece]:
+        def solved(tile: Tile) -> _Piece:
+            problem, counts = self._problem(tile, whole=False)
+            return _Piece(tile, solve(method, problem, stop), counts)
+
+        for done, piece in enumerate(threads.each(solved, pieces, at_once=2), 1):
+            yield piece
+            if self.observer.progress:
+                self.observer.progress(done, len(pieces))
+
+    def _write(self, piece: _Piece, out: Array) -> None:
+        statistics = self.inspection.statistics
+        values = statistics.scale.outward(piece.solution.estimate[piece.tile.inner], out.dtype)
+        if statistics.count and out.dtype.kind in "iu":
+            values = in_whole_counts(values, out.dtype)
+        piece.tile.write(values, out)
+
+    def solve_into(self, out: Array) -> Solved:
+        """A pilot, which is all of a small image, settles the method and when it stops."""
+        pixels, stop = self.inspection.plane.pixels, self.settings.stop
+        cut = layout(pixels.shape, self.field, self.settings)
+        whole, reach = len(cut) == 1, max(self.field.kernel_shape)
+        pilot = (
+            cut[0] if whole else tiles.busiest(pixels, max(PILOT, 3 * reach), self.inspection.marks)
+        )
+        problem, counts = self._problem(pilot, whole=whole)
+        method, solution = self.settings.method.settle(problem), None
+        if whole or self.observer.history is not None or stop != Stop() or not method.ends_itself:
+            solution = solve(method, problem, stop, self._watcher(pilot, whole=whole))
+            stop = Stop(solution.iterations, tolerance=0)
+        del problem
+        if whole and solution:
+            self._write(_Piece(pilot, solution, counts), out)
+        else:
+            method = method.fixed(solution.quantities) if solution else method
+            counts = np.zeros(len(PixelClass), int)
+            for piece in self._pieces(cut, method, stop):
+                self._write(piece, out)
+                counts += piece.counts
+            solution = solution or piece.solution
+        return Solved(method, solution.iterations, solution.stopped_by, len(cut), counts)

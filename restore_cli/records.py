@@ -1,0 +1,105 @@
+"""The record of a run. Each step adds its part; together they are the line of `--json`."""
+
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct, field
+
+
+class PixelCounts(Struct, frozen=True):
+    """Samples in each class, over all channels."""
+
+    data: int = 0
+    defect: int = 0
+    lower_bound: int = 0
+    foreign: int = 0
+
+
+class NoiseRecord(Struct, frozen=True):
+    """In the file's units."""
+
+    sigma: float
+    correlated: bool
+    gain: float
+    impulse_fraction: float
+    banding: float
+    """The root mean square of the rows' and columns' offsets that were taken off."""
+
+
+class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
+    """Of a plane, or of some of its channels. With `channels`, the rest repeats their first."""
+
+    sigma: float
+    data_range: float | None = None
+    black: float | None = None
+    noise: NoiseRecord | None = None
+    pixels: PixelCounts | None = None
+    iterations: int | None = None
+    stopped_by: str | None = None
+    params: dict[str, Any] | None = None
+    tiles: int | None = None
+    channels: "list[PlaneRecord] | None" = None
+    warnings: list[str] = field(default_factory=list)
+
+    @staticmethod
+    def joined(groups: "list[PlaneRecord]") -> "PlaneRecord":
+        """A plane's record, from those of its groups of channels."""
+        if len(groups) == 1:
+            return groups[0]
+        warnings = list(dict.fromkeys(warning for group in groups for warning in group.warnings))
+        return msgspec.structs.replace(groups[0], channels=groups, warnings=warnings)
+
+
+class EstimateRecord(Struct, frozen=True):
+    """What `--psf auto` found."""
+
+    kind: str
+    summary: str
+    shape: tuple[int, ...]
+    doubtful: bool
+    evidence: dict[str, float] | None
+    """Each kind's negative log-probability: lower is better."""
+    sources: int | None
+    kernel: list[Any] | None
+    """Its values, unless a string describes it."""
+
+
+class Record(Struct, omit_defaults=True, kw_only=True):
+    """Everything that was used or estimated for one image. None is what does not apply."""
+
+    input: str | None = None
+    output: str | None = None
+    status: Literal["done", "skipped", "failed", "planned"] | None = None
+    seconds: float | None = None
+    error: str | None = None
+    method: str | None = None
+    psf: str | None = None
+    psf_shape: tuple[int, ...] | None = None
+    psf_estimate: EstimateRecord | None = None
+    noise: list[str] | None = None
+    """The sources that `degrade` added. Restoring records its noise with each plane."""
+    seed: int | None = None
+    boundary: str | None = None
+    linear: bool | None = None
+    stop: dict[str, float | None] | None = None
+    iterations: int | None = None
+    planes: list[PlaneRecord] = field(default_factory=list)
+    history: list[dict[str, float]] | None = None
+    """A row for each iteration, for `--history`. It is no part of the JSON."""
+    format: str | None = None
+    dtype: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        """Plain values, with the first plane's at the top level."""
+        plain = msgspec.to_builtins(msgspec.structs.replace(self, history=None), enc_hook=_plain)
+        values: dict[str, Any] = plain
+        planes = values.pop("planes", [])
+        if planes:
+            values |= planes[0] | {"warnings": self.warnings}
+        return values | ({"planes": planes} if len(planes) > 1 else {})
+
+
+def _plain(value: Any) -> Any:
+    """A plug-in's parameters may be NumPy's numbers."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
