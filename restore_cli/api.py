@@ -287,7 +287,7 @@ def estimate_psf(image: npt.ArrayLike, kind: str = "any", *, size: int | None = 
     >>> float(restore_cli.estimate_psf(blurred, "points").max().round(2))
     0.07
     """
-    search = build(Auto, {"kind": kind, "size": size}, "PSF")
+    search = build(Auto, {"kind": kind, "size": size, "field": False}, "PSF")
     settings = _settings({"psf": search}, restoring=True)
     estimate = operations.estimate_psf(_pictures(image)[0], settings)
     _warn(estimate.model("auto").warnings)

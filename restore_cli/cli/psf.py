@@ -92,13 +92,14 @@ def render(spec: str, **flags: Any) -> None:
     help="shake is free-form; points averages stars or beads.  [default: any]",
 )
 @option("--size", metavar="N", help="The most pixels that the PSF may span.")
+@option("--field", is_flag=True, help="Let it vary across the frame, for --psf field:path=FILE.")
 @options.together(
     outputs,
     options.foreign,
     options.max_pixels,
     options.flag("--json", "as_json", help="Print JSON."),
 )
-def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
+def estimate(source: Path, kind: str, size: str | None, field: bool, **flags: Any) -> None:
     """Find an image's PSF. Prints what --psf takes to use it again."""
     import json
     import time
@@ -109,7 +110,7 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     from restore_cli.estimation.options import Auto
     from restore_cli.specs import build
 
-    search = build(Auto, {"kind": kind, "size": size}, "option")
+    search = build(Auto, {"kind": kind, "size": size, "field": field}, "option")
     if not source.is_file():
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
     given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels")}
@@ -124,8 +125,9 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     seconds = round(time.perf_counter() - started, 4)
     _write(found.model("auto"), flags, f"{source}: ")
     output = flags["output"] and str(flags["output"])
+    again = found.text or (output and "field:path=" * field + output)
     if flags["as_json"]:
-        paths = {"input": str(source), "output": output, "psf": found.text or output}
+        paths = {"input": str(source), "output": output, "psf": again}
         click.echo(json.dumps(paths | msgspec.to_builtins(found.record()) | {"seconds": seconds}))
     else:
-        click.echo(found.text or output or f"{found.record().summary}; -o FILE saves it")
+        click.echo(again or f"{found.record().summary}; -o FILE saves it")

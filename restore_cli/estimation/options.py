@@ -13,3 +13,5 @@ class Auto(Spec, frozen=True):
     kind: Literal["any", "gaussian", "disk", "motion", "shake", "points"] = "any"
     size: Annotated[int, Meta(ge=3, le=201)] | None = None
     """The most pixels that the PSF may span."""
+    field: bool | None = None
+    """Whether the PSF varies across the frame. None leaves that to the evidence."""

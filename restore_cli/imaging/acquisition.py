@@ -40,3 +40,9 @@ class Acquisition:
     """The colours of the first two pixels of the first two rows, such as RGGB."""
     nodata: float | None = None
     """The value that stands where nothing was measured."""
+    gain: float | None = None
+    """Electrons to one unit of the pixels' values."""
+    read_noise: float | None = None
+    """In electrons."""
+    saturation: float | None = None
+    """The value, in the pixels' units, from which the detector no longer counts truly."""

@@ -18,6 +18,8 @@ class Plane:
     """(height, width): true where the file or the user says that a pixel is no data."""
     nodata: tuple[float, ...] = ()
     """Values that say the same."""
+    variance: Array | None = None
+    """Of each pixel's noise, in their shape and their units squared, where the file has it."""
     acquisition: Acquisition = field(default_factory=Acquisition)
     first_channel: int = 0
     """The number, within the whole image, of its first channel."""
@@ -37,5 +39,6 @@ class Plane:
             self,
             pixels=self.pixels[channels, rows, columns],
             foreign=None if self.foreign is None else self.foreign[rows, columns],
+            variance=None if self.variance is None else self.variance[channels, rows, columns],
             first_channel=self.channels[channels][0],
         )

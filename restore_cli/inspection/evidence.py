@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
         found, least = [], 1.5 * self.least_step
         for rows in strips(self.pixels):
             first = max(rows.start - 1, 0)
-            kinked = np.zeros(self.pixels[0, first : rows.stop + 1].shape, bool)
+            kinked: Array = np.zeros(self.pixels[0, first : rows.stop + 1].shape, bool)
             for channel in self.pixels[:, first : rows.stop + 1]:
                 image = channel.astype(np.int16 if channel.itemsize == 1 else np.float32)
                 kinked[1:-1] |= np.abs(np.diff(image, 2, axis=0)) > least

@@ -175,7 +175,7 @@ def _ending_at_once(evidence: Evidence, candidate: _Candidate, kinks: Places) ->
     soft = np.flatnonzero(foreign & (outline.hard < 0.9 * outline.telling))
     if soft.size and candidate.bright:
         boxes = ndimage.find_objects(labels)
-        for label in soft:
+        for label in soft.tolist():
             foreign[label] = not _may_be_a_light(labels, label, boxes[label - 1], evidence.psf)
     # Dots and accents count only beside letters; alone, they are hot pixels.
     if outline.abrupt[foreign & large].sum() < LEAST_OUTLINE:
