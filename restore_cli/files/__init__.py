@@ -1,8 +1,7 @@
 """Reading and writing images. Files are known by their content, and written whole or not at all."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 
 from restore_cli.errors import InputError, RestoreError, cause_of
 from restore_cli.files.atomic import writing
-from restore_cli.files.formats import FORMATS, by_content
+from restore_cli.files.chatter import overheard
+from restore_cli.files.formats import FORMATS, by_content, family
 from restore_cli.files.picture import ORIENTATION, Picture
 
 MAX_PIXELS = 2**30
@@ -25,9 +25,9 @@ def _decoding(path: Path) -> Iterator[str]:
     try:
         name = by_content(path)
         if name is None:
-            problem = "not an image in a known format" if path.stat().st_size else "an empty file"
-            raise InputError(problem)
-        with warnings.catch_warnings(action="ignore"):
+            empty = path.is_file() and not path.stat().st_size
+            raise InputError("an empty file" if empty else "not an image in a known format")
+        with overheard():
             yield name
     except RestoreError:
         raise
@@ -58,7 +58,15 @@ def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
 def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None = None) -> None:
     """Refuse a format that would lose pixels."""
     kind = FORMATS[name]
+    if kind.written_as:
+        raise InputError(f"{name.upper()} is only read; write {kind.written_as.upper()}")
+    kind.check_installed()
     for picture in pictures:
+        if kind.max_side and (side := max(picture.pixels.shape[-3:-1])) > kind.max_side:
+            raise InputError(
+                f"a side of {side:,} px is over {name.upper()}'s limit of {kind.max_side:,}; "
+                "write TIFF"
+            )
         wanted = (dtype or picture.pixels.dtype).name
         if kind.dtypes and wanted not in kind.dtypes:
             raise InputError(
@@ -80,9 +88,10 @@ def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None =
 def _converted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
     """The picture with only the metadata that the format holds, and the names of the rest."""
     holds, lost = FORMATS[name].holds.split(), list[str]()
-    if picture.format != name:
+    if family(picture.format) != family(name):
         lost += picture.native_names
-        picture = replace(picture, format=name, native={})
+        picture = replace(picture, native={})
+    picture = replace(picture, format=name)
     if picture.icc and "icc" not in holds:
         lost.append("colour profile")
     if picture.resolution and (
@@ -98,7 +107,7 @@ def _converted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
             picture.resolution[::-1] if sideways and picture.resolution else picture.resolution
         )
         picture = replace(picture, orientation=1, exif=None, resolution=resolution)
-    elif picture.orientation != 1 and not picture.exif and name != "tiff":
+    elif picture.orientation != 1 and not picture.exif and family(name) != "tiff":
         from PIL import Image
 
         exif = Image.Exif()
@@ -107,16 +116,33 @@ def _converted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
     return picture, lost
 
 
-def write(path: Path, pictures: list[Picture], name: str, quality: int | None = None) -> list[str]:
-    """Write the format called `name`, and return a warning if metadata had to be left out."""
+def _warnings(pictures: list[Picture], name: str, lost: list[str]) -> list[str]:
+    found = [warning for picture in pictures for warning in picture.warnings]
+    if lost:
+        found.append(f"{name.upper()} cannot hold the input's {', '.join(dict.fromkeys(lost))}")
+    if left_out := dict.fromkeys(part for picture in pictures for part in picture.left_out):
+        found.append(f"not carried over: the input's {', '.join(left_out)}")
+    return list(dict.fromkeys(found))
+
+
+def write(
+    path: Path,
+    pictures: list[Picture],
+    name: str,
+    quality: int | None = None,
+    provenance: str | None = None,
+) -> list[str]:
+    """Write the format called `name`. Return the reader's warnings, and what had to be left out."""
     check_fits(pictures, name)
+    if provenance:
+        pictures = [replace(each, provenance=(*each.provenance, provenance)) for each in pictures]
     converted, lost = zip(*(_converted(picture, name) for picture in pictures), strict=True)
-    with writing(path) as stream, warnings.catch_warnings(action="ignore"):
+    kind = FORMATS[name]
+    with nullcontext(path) if kind.markers else writing(path) as target, overheard():
         try:
-            FORMATS[name].codec().write(stream, list(converted), quality)
+            kind.codec().write(target, list(converted), quality)
         except (RestoreError, OSError):
             raise
         except Exception as error:
             raise InputError(f"cannot write {path}: {cause_of(error)}") from error
-    names = ", ".join(dict.fromkeys(item for items in lost for item in items))
-    return [f"{name.upper()} cannot hold the input's {names}"] if names else []
+    return _warnings(pictures, name, [part for parts in lost for part in parts])

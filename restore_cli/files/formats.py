@@ -6,18 +6,42 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
+from restore_cli.errors import import_extra
+
+MAGIC_BYTES = 256
+"""How much of a file's start `Format.magic` is matched against."""
+
 
 class Format(NamedTuple):
     module: str
-    """It has `measure`, `read` and `write`."""
+    """Within `files`. It has `measure(path)`, `read(path)` and, unless it is only read,
+    `write(stream, pictures, quality)`; a store's `write` gets a path."""
     magic: bytes
+    """A pattern for the file's start. Empty if the content does not tell this format."""
     suffixes: tuple[str, ...]
-    dtypes: tuple[str, ...]
+    """The usual one first. They may be double, as `.fits.gz` is."""
+    dtypes: tuple[str, ...] = ()
     """Empty for any."""
-    holds: str
-    """Of: alpha, cmyk, channels, stack, series, icc, exif, resolution, aspect."""
+    holds: str = ""
+    """Of: alpha, premultiplied, cmyk, channels, stack, series, icc, exif, xmp, iptc, resolution,
+    aspect."""
+    max_side: int | None = None
+    """In pixels."""
+    written_as: str | None = None
+    """For a format that is only read: the one that its results get, unless another is chosen."""
+    extra: tuple[str, str] | None = None
+    """A module that it needs, and the extra that installs it."""
+    markers: tuple[str, ...] = ()
+    """For a store, which is a folder: it holds a file with one of these names."""
+    family: str | None = None
+    """The format whose `Picture.native` it shares, if it is a variant of that one."""
+
+    def check_installed(self) -> None:
+        if self.extra:
+            import_extra(*self.extra)
 
     def codec(self) -> ModuleType:
+        self.check_installed()
         return import_module(f"{__package__}.{self.module}")
 
 
@@ -29,8 +53,7 @@ FORMATS = {
         "tiff",
         rb"II[*+]\0|MM\0[*+]",
         (".tif", ".tiff", ".btf"),
-        (),
-        "alpha cmyk channels stack series icc exif resolution aspect",
+        holds="alpha cmyk channels stack series icc exif resolution aspect",
     ),
     "jpeg": Format(
         "pillow",
@@ -38,29 +61,73 @@ FORMATS = {
         (".jpg", ".jpeg", ".jpe"),
         ("uint8",),
         "cmyk icc exif resolution aspect",
+        max_side=65500,
     ),
-    "webp": Format("pillow", rb"RIFF....WEBP", (".webp",), ("uint8",), "alpha icc exif"),
+    "webp": Format(
+        "pillow", rb"RIFF....WEBP", (".webp",), ("uint8",), "alpha icc exif", max_side=16383
+    ),
     "bmp": Format("pillow", rb"BM.{12}[\x0c-\x7c]\0\0\0", (".bmp",), ("uint8",), "resolution"),
     "pnm": Format(
         "pnm",
         rb"P[1-6fF]\s+[#\d]",
         (".pnm", ".pgm", ".ppm", ".pbm", ".pfm"),
         ("uint8", "uint16", "float32"),
-        "",
     ),
-    "npy": Format("npy", rb"\x93NUMPY", (".npy",), (), "alpha channels stack"),
-    "fits": Format("fits", rb"SIMPLE  =", (".fits", ".fit", ".fts"), (), "channels stack series"),
+    "npy": Format("npy", rb"\x93NUMPY", (".npy",), holds="alpha channels stack"),
+    "fits": Format(
+        "fits",
+        rb"SIMPLE  =",
+        (".fits", ".fit", ".fts"),
+        holds="channels stack series",
+        extra=("astropy", "fits"),
+    ),
 }
+ESTABLISHED = ("png", "tiff", "jpeg", "webp", "bmp", "pnm", "npy", "fits")
+"""Those of version 0.1. Where a folder holds one name in two formats, these come first."""
+UNREAD_SUFFIXES = (".bpg", ".eps", ".flif", ".ser", ".svg", ".xcf", ".xisf", ".x3f", ".jxs")
+"""Of images that no format here reads. They are named, not passed over."""
+
+
+def family(name: str) -> str:
+    """The format itself, or the one that it is a variant of."""
+    return (FORMATS[name].family if name in FORMATS else None) or name
+
+
+def output_for(name: str) -> str:
+    """The format that the result of a file in format `name` gets, unless another is chosen."""
+    return FORMATS[name].written_as or name
 
 
 def by_suffix(suffix: str) -> str | None:
-    """The format that `.TIF`, `tif` or `tiff` names."""
+    """The format that `.TIF`, `tif`, `tiff` or `fits.gz` names."""
     suffix = "." + suffix.lower().removeprefix(".")
     return next((name for name, kind in FORMATS.items() if suffix in kind.suffixes), None)
 
 
+def suffix_of(path: Path) -> str:
+    """As `path.suffix`, but both parts of a double suffix that names a format."""
+    double = "".join(path.suffixes[-2:])
+    return double if by_suffix(double) else path.suffix
+
+
+def by_name(path: Path) -> str | None:
+    """The format that the path's suffix names."""
+    return by_suffix(suffix_of(path))
+
+
+def with_suffix(path: Path, suffix: str) -> Path:
+    """As `path.with_suffix`, but `a.fits.gz` loses both parts."""
+    return path.with_name(path.name.removesuffix(suffix_of(path)) + suffix)
+
+
 def by_content(path: Path) -> str | None:
-    """The format that the file's first bytes show."""
+    """The format that a file's first bytes show, or the files in a folder."""
+    if path.is_dir():
+        stores = (
+            (name, path / marker) for name, kind in FORMATS.items() for marker in kind.markers
+        )
+        return next((name for name, marker in stores if marker.is_file()), None)
     with path.open("rb") as stream:
-        start = stream.read(32)
-    return next((n for n, kind in FORMATS.items() if re.match(kind.magic, start, re.DOTALL)), None)
+        start = stream.read(MAGIC_BYTES)
+    known = (name for name, kind in FORMATS.items() if kind.magic)
+    return next((name for name in known if re.match(FORMATS[name].magic, start, re.DOTALL)), None)

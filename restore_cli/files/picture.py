@@ -28,6 +28,10 @@ class Picture:
     acquisition: Acquisition = field(default_factory=Acquisition)
     invalid: Array | None = None
     """(..., height, width) or (height, width): true where the file marks a pixel as no data."""
+    variance: Array | None = None
+    """Of each sample's noise, in the shape of `pixels`, where the file has it."""
+    white: float | None = None
+    """The value of full scale, where the file states one below its type's: 4095 for 12 bits."""
     format: str = ""
     lossy: bool = False
     orientation: int = 1
@@ -41,6 +45,12 @@ class Picture:
     """What only `format` can hold, for its writer."""
     native_names: tuple[str, ...] = ()
     """What a user would miss if `native` were dropped."""
+    left_out: tuple[str, ...] = ()
+    """The names of the file's parts that no output can carry."""
+    warnings: tuple[str, ...] = ()
+    """What the reader has to say of the file, such as that it is damaged."""
+    provenance: tuple[str, ...] = ()
+    """A line of ASCII for each run of this program that the picture has been through."""
 
     @property
     def channels(self) -> int:

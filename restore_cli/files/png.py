@@ -1,6 +1,5 @@
 """PNG. libpng decodes the pixels, at any depth; the other chunks are carried over as they are."""
 
-import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -12,8 +11,6 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.files.picture import Picture, orientation_in, turned
-
-logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # libpng warns about valid files
 
 CARRIED = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt", b"oFFs", b"sCAL"}
 HEADER = 33

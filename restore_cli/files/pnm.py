@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.picture import Picture
+from restore_cli.files.picture import Colour, Picture
 
 FIELD = rb"(?:\s|#[^\r\n]*[\r\n])+([-+.\deE]+)"
 
@@ -49,9 +49,9 @@ def read(path: Path) -> list[Picture]:
     if kind in "14":
         pixels, top = (1 - pixels) * 255, 255
     pixels = pixels[::-1] if kind in "fF" else pixels
-    return [
-        Picture(pixels, "rgb" if shape[2] == 3 else "grey", native={"top": (pixels.dtype, top)})
-    ]
+    white = top if kind not in "fF" and top < np.iinfo(pixels.dtype).max else None
+    colour: Colour = "rgb" if shape[2] == 3 else "grey"
+    return [Picture(pixels, colour, white=white, native={"top": (pixels.dtype, top)})]
 
 
 def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:

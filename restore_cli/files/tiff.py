@@ -1,6 +1,5 @@
 """TIFF. Pages keep their order and descriptions, so ImageJ and OME metadata stay true."""
 
-import logging
 import math
 import re
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from tifffile import PHOTOMETRIC
 
 from restore_cli.errors import InputError
 from restore_cli.files import tiff_exif
+from restore_cli.files.chatter import overheard
 from restore_cli.files.picture import ORIENTATION, Colour, Picture, from_array, turned
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition
@@ -30,19 +30,8 @@ OME_TYPES = {"float32": "float", "float64": "double"}
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """tifffile only logs a broken chain of pages, which would shorten a stack in silence."""
-    complaints: list[str] = []
-
-    def note(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
-        with tifffile.TiffFile(path, is_ome=False) as file:
-            yield file
-    finally:
-        logger.removeFilter(note)
+    with overheard() as complaints, tifffile.TiffFile(path, is_ome=False) as file:
+        yield file
     if any(re.search("invalid page offset|corrupted|invalid offset", line) for line in complaints):
         raise InputError("the TIFF is truncated or damaged")
 
@@ -125,6 +114,12 @@ def _nodata(page: Any) -> float | None:
         return None
 
 
+def _white(page: Any, dtype: np.dtype[Any]) -> int | None:
+    bits = page.bitspersample
+    packed = dtype.kind == "u" and isinstance(bits, int) and 8 < bits < 8 * dtype.itemsize
+    return 2**bits - 1 if packed else None
+
+
 def _picture(file: Any, run: list[Any]) -> Picture:
     page, tags = run[0], run[0].tags
     # ImageJ's palettes only colour the display of measured values.
@@ -150,6 +145,7 @@ def _picture(file: Any, run: list[Any]) -> Picture:
         turned(data, orientation),
         colour,
         extras,
+        white=_white(page, data.dtype),
         lossy=page.compression in LOSSY,
         orientation=orientation,
         icc=page.iccprofile,
