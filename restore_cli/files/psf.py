@@ -113,10 +113,11 @@ def check_suffix(path: Path) -> None:
         raise UsageError(f"{path}: give a suffix such as .txt, .csv, .npy, .tif or .png")
 
 
-def write(path: Path, field: Field) -> None:
+def write(path: Path, field: Field, *, as_grid: bool = False) -> None:
     """Text and float formats sum to 1; integer formats peak at their full scale."""
     check_suffix(path)
-    name, kernel = formats.by_suffix(path.suffix), field.kernels if field.varies else field.mean
+    name = formats.by_suffix(path.suffix)
+    kernel = field.kernels if field.varies or as_grid else field.mean
     if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
         raise UsageError(f"{path}: a PSF of {kernel.ndim} dimensions needs .npy, .tif or .fits")
     if name is None:
