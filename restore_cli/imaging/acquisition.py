@@ -12,11 +12,33 @@ class Spacing(NamedTuple):
     x: float | None = None
 
 
+class Position(NamedTuple):
+    """Where the stage stood, in µm."""
+
+    z: float | None = None
+    y: float | None = None
+    x: float | None = None
+
+
+class Channel(NamedTuple):
+    """How a viewer shows a channel."""
+
+    name: str | None = None
+    colour: tuple[int, ...] | None = None
+    """Red, green and blue, from 0 to 255."""
+
+
+Modality = Literal[
+    "widefield", "confocal", "lightsheet", "multiphoton", "sted", "sim", "brightfield"
+]
+"""A spinning disk is confocal, and all transmitted light is brightfield."""
+
+
 @dataclass(frozen=True)
 class Optics:
     """One channel's light path in a microscope."""
 
-    modality: Literal["widefield", "confocal", "lightsheet"] | None = None
+    modality: Modality | None = None
     na: float | None = None
     immersion: float | None = None
     """The refractive index of the immersion medium."""
@@ -46,3 +68,9 @@ class Acquisition:
     """In electrons."""
     saturation: float | None = None
     """The value, in the pixels' units, from which the detector no longer counts truly."""
+    name: str | None = None
+    """Of the scene or tile."""
+    channels: tuple[Channel, ...] = ()
+    interval: float | None = None
+    """Between time points, in seconds."""
+    position: Position = field(default_factory=Position)
