@@ -28,8 +28,8 @@ HARD, SOFT = 0.75, 0.88
 """An edge is abrupt if its first pixel, or else its second, has this part of the whole step."""
 NARROW, NARROW_IF_CLIPPED = 0.6, 0.42
 """A PSF that leaves this part of a line's light in place leaves its edges hard, too."""
-MAJORITY = 0.7
-"""The part of an area's outline that must be abrupt."""
+MAJORITY, AMONG_FILL = 0.7, 0.4
+"""The part of an area's outline that must be abrupt; less, where its colour fills other corners."""
 BLENDED = 0.15
 """If this part of an outline is blended with the picture, all of its rim is foreign."""
 LARGEST_LIGHT = 7
@@ -180,6 +180,9 @@ def _ending_at_once(evidence: Evidence, candidate: _Candidate, kinks: Places) ->
     # Dots and accents count only beside letters; alone, they are hot pixels.
     if outline.abrupt[foreign & large].sum() < LEAST_OUTLINE:
         return None
+    at_frame = large & np.isin(np.arange(count + 1), np.hstack([s[0] for s in _sides(labels)]))
+    if (foreign & at_frame).any():
+        foreign |= at_frame & (outline.abrupt > AMONG_FILL * outline.telling + SMALLEST_AREA)
     found = np.asarray(foreign[labels])
     blended = foreign & ((outline.blended > BLENDED * outline.abrupt) | bool(candidate.tolerance))
     if blended.any():
