@@ -36,10 +36,16 @@ def _profile(rows: Array, width: int) -> tuple[Array, Array]:
 
 
 def _wire(spread: Array, width: int) -> tuple[float, float]:
-    """What the PSF makes of a wire of this width: its height, and that over the slope beside it."""
-    heights, shoulders = _profile(np.pad(np.convolve(spread, np.ones(width)), width + 4), width)
-    peak = heights.argmax()
-    return float(heights[peak]), float(heights[peak] / max(shoulders[peak], 1e-6))
+    """The most that the PSF leaves of a wire as a run of this width: its height, and that over
+    the slope beside it. Under a flat PSF, a wire as wide as the PSF has the sharpest crest."""
+    crests = []
+    for thickness in (width, int(np.count_nonzero(spread > spread.max() / 2)) + width - 1):
+        blurred = np.pad(np.convolve(spread, np.ones(thickness)), width + 4)
+        heights, shoulders = _profile(blurred, width)
+        peak = heights.argmax()
+        crests.append((heights[peak], heights[peak] / max(shoulders[peak], 1e-6)))
+    tallest, steepest = np.max(crests, axis=0).tolist()
+    return tallest, steepest
 
 
 def _runs(flags: Array) -> Iterator[tuple[int, int]]:
