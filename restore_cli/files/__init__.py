@@ -11,7 +11,7 @@ import numpy as np
 from restore_cli.errors import InputError, RestoreError, cause_of
 from restore_cli.files.atomic import writing
 from restore_cli.files.chatter import overheard
-from restore_cli.files.formats import FORMATS, by_content, family
+from restore_cli.files.formats import FORMATS, Format, by_content, family
 from restore_cli.files.picture import ORIENTATION, Picture
 
 MAX_PIXELS = 2**30
@@ -52,7 +52,14 @@ def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
     if not pixels:
         raise InputError("the file holds no pixels")
     with _decoding(path) as name:
-        return [replace(picture, format=name) for picture in FORMATS[name].codec().read(path)]
+        pictures = FORMATS[name].codec().read(path)
+    return [replace(picture, format=picture.format or name) for picture in pictures]
+
+
+def _shaped_for(kind: Format, picture: Picture) -> Picture:
+    """Three planes that a FITS file says nothing of are colours, if a stack is no option."""
+    undecided = picture.native.get("may_be_rgb") and picture.colour == "grey"
+    return picture.as_rgb() if undecided and "stack" not in kind.holds.split() else picture
 
 
 def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None = None) -> None:
@@ -61,7 +68,7 @@ def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None =
     if kind.written_as:
         raise InputError(f"{name.upper()} is only read; write {kind.written_as.upper()}")
     kind.check_installed()
-    for picture in pictures:
+    for picture in (_shaped_for(kind, each) for each in pictures):
         if kind.max_side and (side := max(picture.pixels.shape[-3:-1])) > kind.max_side:
             raise InputError(
                 f"a side of {side:,} px is over {name.upper()}'s limit of {kind.max_side:,}; "
@@ -88,6 +95,7 @@ def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None =
 def _converted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
     """The picture with only the metadata that the format holds, and the names of the rest."""
     holds, lost = FORMATS[name].holds.split(), list[str]()
+    picture = _shaped_for(FORMATS[name], picture)
     if family(picture.format) != family(name):
         lost += picture.native_names
         picture = replace(picture, native={})

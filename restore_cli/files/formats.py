@@ -1,15 +1,19 @@
 """The formats: how each is recognised, and what it can hold."""
 
 import re
+import zlib
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from restore_cli.errors import import_extra
 
 MAGIC_BYTES = 256
 """How much of a file's start `Format.magic` is matched against."""
+PACKERS = {b"\x1f\x8b": "gzip", b"BZ": "bz2"}
+"""A magic sees these two bytes, and then what they unpack to."""
 
 
 class Format(NamedTuple):
@@ -24,7 +28,7 @@ class Format(NamedTuple):
     """Empty for any."""
     holds: str = ""
     """Of: alpha, premultiplied, cmyk, channels, stack, series, icc, exif, xmp, iptc, resolution,
-    aspect."""
+    aspect; and quality, if its writer heeds one."""
     max_side: int | None = None
     """In pixels."""
     written_as: str | None = None
@@ -45,6 +49,20 @@ class Format(NamedTuple):
         return import_module(f"{__package__}.{self.module}")
 
 
+_FITS = Format(
+    "fits",
+    rb"SIMPLE  =",
+    (".fits", ".fit", ".fts"),
+    holds="channels stack series",
+    extra=("astropy", "fits"),
+    family="fits",
+)
+
+
+def _packed(suffix: str) -> tuple[str, ...]:
+    return tuple(plain + suffix for plain in _FITS.suffixes)
+
+
 FORMATS = {
     "png": Format(
         "png", rb"\x89PNG", (".png",), ("uint8", "uint16"), "alpha icc exif resolution aspect"
@@ -60,11 +78,11 @@ FORMATS = {
         rb"\xff\xd8\xff",
         (".jpg", ".jpeg", ".jpe"),
         ("uint8",),
-        "cmyk icc exif resolution aspect",
+        "cmyk icc exif resolution aspect quality",
         max_side=65500,
     ),
     "webp": Format(
-        "pillow", rb"RIFF....WEBP", (".webp",), ("uint8",), "alpha icc exif", max_side=16383
+        "pillow", rb"RIFF....WEBP", (".webp",), ("uint8",), "alpha icc exif quality", max_side=16383
     ),
     "bmp": Format("pillow", rb"BM.{12}[\x0c-\x7c]\0\0\0", (".bmp",), ("uint8",), "resolution"),
     "pnm": Format(
@@ -74,13 +92,10 @@ FORMATS = {
         ("uint8", "uint16", "float32"),
     ),
     "npy": Format("npy", rb"\x93NUMPY", (".npy",), holds="alpha channels stack"),
-    "fits": Format(
-        "fits",
-        rb"SIMPLE  =",
-        (".fits", ".fit", ".fts"),
-        holds="channels stack series",
-        extra=("astropy", "fits"),
-    ),
+    "fits": _FITS,
+    "fits.gz": _FITS._replace(magic=rb"\x1f\x8bSIMPLE  =", suffixes=_packed(".gz")),
+    "fits.bz2": _FITS._replace(magic=rb"BZSIMPLE  =", suffixes=_packed(".bz2")),
+    "fits.fz": _FITS._replace(magic=b"", suffixes=(*_packed(".fz"), ".fz")),
 }
 ESTABLISHED = ("png", "tiff", "jpeg", "webp", "bmp", "pnm", "npy", "fits")
 """Those of version 0.1. Where a folder holds one name in two formats, these come first."""
@@ -120,6 +135,13 @@ def with_suffix(path: Path, suffix: str) -> Path:
     return path.with_name(path.name.removesuffix(suffix_of(path)) + suffix)
 
 
+def unpacked(path: Path) -> IO[bytes]:
+    """The file, opened through gzip or bzip2 if it has been through one."""
+    with path.open("rb") as stream:
+        packer = PACKERS.get(stream.read(2))
+    return import_module(packer).open(path) if packer else path.open("rb")
+
+
 def by_content(path: Path) -> str | None:
     """The format that a file's first bytes show, or the files in a folder."""
     if path.is_dir():
@@ -129,5 +151,8 @@ def by_content(path: Path) -> str | None:
         return next((name for name, marker in stores if marker.is_file()), None)
     with path.open("rb") as stream:
         start = stream.read(MAGIC_BYTES)
+    if start[:2] in PACKERS:
+        with suppress(OSError, EOFError, zlib.error), unpacked(path) as inner:
+            start = start[:2] + inner.read(MAGIC_BYTES)
     known = (name for name, kind in FORMATS.items() if kind.magic)
     return next((name for name in known if re.match(FORMATS[name].magic, start, re.DOTALL)), None)

@@ -1,7 +1,7 @@
 """An image as pixels and metadata, whatever file it came from."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Picture:
     colour: Colour = "grey"
     extras: int = 0
     """How many of the last samples are alpha or the like, and pass through."""
+    premultiplied: bool = False
+    """Whether the colours have been multiplied by the alpha."""
     axes: str = ""
     """A letter for each axis before the height: T, C, Z, or Q if unknown. Empty if all are."""
     acquisition: Acquisition = field(default_factory=Acquisition)
@@ -48,7 +50,9 @@ class Picture:
     left_out: tuple[str, ...] = ()
     """The names of the file's parts that no output can carry."""
     warnings: tuple[str, ...] = ()
-    """What the reader has to say of the file, such as that it is damaged."""
+    """What the reader has to say of the file."""
+    damaged: bool = False
+    """Whether some pixels are made up, as a viewer would make them up. A warning says why."""
     provenance: tuple[str, ...] = ()
     """A line of ASCII for each run of this program that the picture has been through."""
 
@@ -77,6 +81,17 @@ class Picture:
         """Views of shape (channels, height, width), without the extras."""
         indices = np.ndindex(self.pixels.shape[:-3])
         return [self.pixels[index].transpose(2, 0, 1)[: self.channels] for index in indices]
+
+    def as_rgb(self) -> Self:
+        """A stack of three grey planes as one picture in colour."""
+        return replace(
+            self,
+            pixels=np.moveaxis(self.pixels[..., 0], 0, -1),
+            colour="rgb",
+            axes="",
+            invalid=None if self.invalid is None else np.asarray(self.invalid.any(axis=0)),
+            variance=None if self.variance is None else np.moveaxis(self.variance[..., 0], 0, -1),
+        )
 
     def stored(self) -> Array:
         """The pixels as the file lays them out."""

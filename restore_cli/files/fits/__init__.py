@@ -1,0 +1,110 @@
+"""FITS, through Astropy. Rows stay in the file's order, for images and PSFs alike.
+
+Every unit that is no picture is carried over byte for byte.
+"""
+
+import io
+import math
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from restore_cli.errors import InputError
+from restore_cli.files.fits import header, roles
+from restore_cli.files.fits.companions import findings
+from restore_cli.files.fits.header import Cards
+from restore_cli.files.fits.roles import Role, Unit
+from restore_cli.files.fits.writing import BLOCK, fits, write
+from restore_cli.files.formats import unpacked
+from restore_cli.files.picture import Picture, from_array
+
+__all__ = ["measure", "read", "write"]
+
+STRUCTURAL = {"SIMPLE", "BITPIX", "NAXIS", "EXTEND", "COMMENT", "CHECKSUM", "DATASUM"}
+
+
+def _holds_image(hdu: Any) -> bool:
+    return bool(hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape))
+
+
+def measure(path: Path) -> tuple[int, int]:
+    """A table is held in memory too, so it counts as the doubles that would fill it."""
+    with fits.open(path) as hdus:
+        sizes = (math.prod(hdu.shape) if _holds_image(hdu) else hdu.size // 8 for hdu in hdus)
+        return sum(sizes), 1
+
+
+def _copy_of(hdu: Any, place: dict[str, int], stream: IO[bytes]) -> bytes:
+    """Some programs leave the last block short."""
+    length = place["datLoc"] + place["datSpan"] - place["hdrLoc"]
+    stream.seek(place["hdrLoc"])
+    stored = stream.read(length)
+    if len(stored) <= length - BLOCK:
+        raise InputError("the FITS file is truncated")
+    return stored.ljust(length, b" " if isinstance(hdu, fits.TableHDU) else b"\0")
+
+
+def _picture(unit: Unit, units: list[Unit]) -> Picture:
+    shape, stored = unit.hdu.shape, unit.cards.headers[0]
+    rgb = header.is_rgb(unit.cards, shape)
+    own = [u for u in units if u.role != Role.PICTURE and roles.picture_of(u, units) is unit]
+    invalid, variance, warnings = findings(unit, own)
+    picture = from_array(unit.hdu.data, samples_last=False)
+    picture.variance = None if variance is None else variance[..., None]
+    picture.invalid, picture.warnings = invalid, warnings
+    picture.acquisition = header.acquisition(unit.cards, shape)
+    picture.format = "fits.fz" if isinstance(unit.hdu, fits.CompImageHDU) else ""
+    picture.native = {
+        "header": unit.hdu.header.copy(),
+        "summed": "CHECKSUM" in stored or "DATASUM" in stored,
+        "may_be_rgb": header.may_be_rgb(unit.cards, shape),
+        "after": [],
+    }
+    return picture.as_rgb() if rgb else picture
+
+
+def _is_stub(hdus: list[Any]) -> bool:
+    """Whether the primary unit only stands in for an image that was moved to be compressed."""
+    moved = len(hdus) > 1 and isinstance(hdus[1], fits.CompImageHDU) and "SIMPLE" in hdus[1].header
+    return moved and set(hdus[0].header) <= STRUCTURAL
+
+
+def _names(hdus: list[Any], chosen: list[Any]) -> str:
+    names = list(dict.fromkeys(hdu.name or f"number {hdus.index(hdu)}" for hdu in chosen))
+    return f"unit{'s' * (len(names) > 1)} {', '.join(names)}"
+
+
+def _pictures(hdus: list[Any], stream: IO[bytes]) -> list[Picture]:
+    places = [hdu.fileinfo() for hdu in hdus]
+    common = [] if _holds_image(hdus[0]) else [hdus[0].header]
+    units = [Unit(hdu, Cards(hdu.header.copy(), *common)) for hdu in hdus if _holds_image(hdu)]
+    if not units:
+        raise InputError("the FITS file holds no image")
+    stub = _is_stub(hdus)
+    roles.assign(units)
+    found = {id(unit.hdu): _picture(unit, units) for unit in units if unit.role == Role.PICTURE}
+    first = next(iter(found.values()))
+    copies = first.native["before"] = []
+    for hdu, place in zip(hdus, places, strict=True):
+        if id(hdu) in found:
+            copies = found[id(hdu)].native["after"]
+        elif not (stub and hdu is hdus[0] and id(hdus[1]) in found):
+            copies.append(_copy_of(hdu, place, stream))
+
+    others = [hdu for hdu in hdus if id(hdu) not in found and hdu.size]
+    first.native_names = ("FITS header", *([_names(hdus, others)] if others else []))
+    if unknown := [unit.hdu for unit in units if unit.role == Role.UNKNOWN]:
+        first.warnings += (f"not taken for a picture, and not restored: {_names(hdus, unknown)}",)
+    stream.seek(places[-1]["datLoc"] + places[-1]["datSpan"])
+    if stream.read(BLOCK).strip(b"\0 \r\n"):
+        first.left_out = ("data after the last whole unit",)
+    return list(found.values())
+
+
+def read(path: Path) -> list[Picture]:
+    with unpacked(path) as file:
+        # A compressed stream would start over at each step back.
+        stream = file if isinstance(file, io.BufferedReader) else io.BytesIO(file.read())
+        with fits.open(stream, memmap=False) as hdus, np.errstate(all="ignore"):
+            return _pictures(list(hdus), stream)
