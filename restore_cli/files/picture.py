@@ -22,9 +22,9 @@ class Picture:
     """(..., height, width, samples), the way up that a viewer shows."""
     colour: Colour = "grey"
     extras: int = 0
-    """How many of the last samples are alpha or the like, and pass through."""
-    premultiplied: bool = False
-    """Whether the colours have been multiplied by the alpha."""
+    """How many of the last samples pass through. The first is alpha, never premultiplied."""
+    spare: bool = False
+    """Whether the extras hold no alpha after all, but padding or an editor's selections."""
     axes: str = ""
     """A letter for each axis before the height: T, C, Z, or Q if unknown. Empty if all are."""
     acquisition: Acquisition = field(default_factory=Acquisition)
@@ -34,12 +34,22 @@ class Picture:
     """Of each sample's noise, in the shape of `pixels`, where the file has it."""
     white: float | None = None
     """The value of full scale, where the file states one below its type's: 4095 for 12 bits."""
+    bits: int | None = None
+    """The file's own depth, where the values have been stretched from it to fill 16 bits."""
+    linear: bool = False
+    """Whether the values are linear light that fills their type, as a developed raw file's are."""
     format: str = ""
     lossy: bool = False
     orientation: int = 1
     icc: bytes | None = None
+    cicp: tuple[int, int] | None = None
+    """The primaries and the transfer curve, by their numbers in ITU-T H.273, unless sRGB's."""
     exif: bytes | None = None
     """A TIFF structure, without JPEG's `Exif` prefix."""
+    xmp: bytes | None = None
+    iptc: bytes | None = None
+    ome: str | None = None
+    """The OME-XML document."""
     resolution: tuple[float, float] | None = None
     """Pixels per inch across and down, as stored; only their ratio counts if not `physical`."""
     physical: bool = True
@@ -59,6 +69,11 @@ class Picture:
     @property
     def channels(self) -> int:
         return int(self.pixels.shape[-1]) - self.extras
+
+    @property
+    def alpha(self) -> Array | None:
+        """(..., height, width)."""
+        return self.pixels[..., self.channels] if self.extras and not self.spare else None
 
     @property
     def stack_axes(self) -> str:
