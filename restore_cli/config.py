@@ -44,6 +44,7 @@ class Options(Spec, frozen=True):
     psf_center: bool = False
     nodata: float | None = None
     detect: bool = True
+    provenance: bool = True
     recursive: bool = False
     overwrite: bool = False
     skip_existing: bool = False

@@ -129,6 +129,11 @@ batch = together(
     units,
     option("--format", metavar="NAME", help="png, tif, jpg, webp, bmp, pnm, npy or fits."),
     option("--quality", metavar="N", help="Of JPEG (95) and WebP (lossless) output."),
+    option(
+        "--provenance/--no-provenance",
+        default=None,
+        help="Record the version, method, PSF and noise in the output.  [default: provenance]",
+    ),
     recursive,
     overwrite,
     flag("--skip-existing", help="Leave outputs that exist, and do the rest."),

@@ -54,7 +54,7 @@ def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
     for warning in () if flags["quiet"] else model.warnings:
         say("warning", prefix + warning)
     if flags["output"]:
-        psf.write(flags["output"], model.fields[0])
+        psf.write(flags["output"], model.fields[0], as_grid=bool(flags.get("field")))
     if flags["preview"]:
         psf_preview.write(flags["preview"], model.fields[0])
 
@@ -99,7 +99,7 @@ def render(spec: str, **flags: Any) -> None:
     options.max_pixels,
     options.flag("--json", "as_json", help="Print JSON."),
 )
-def estimate(source: Path, kind: str, size: str | None, field: bool, **flags: Any) -> None:
+def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     """Find an image's PSF. Prints what --psf takes to use it again."""
     import json
     import time
@@ -110,7 +110,7 @@ def estimate(source: Path, kind: str, size: str | None, field: bool, **flags: An
     from restore_cli.estimation.options import Auto
     from restore_cli.specs import build
 
-    search = build(Auto, {"kind": kind, "size": size, "field": field}, "option")
+    search = build(Auto, {"kind": kind, "size": size, "field": flags["field"]}, "option")
     if not source.is_file():
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
     given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels")}
@@ -125,7 +125,7 @@ def estimate(source: Path, kind: str, size: str | None, field: bool, **flags: An
     seconds = round(time.perf_counter() - started, 4)
     _write(found.model("auto"), flags, f"{source}: ")
     output = flags["output"] and str(flags["output"])
-    again = found.text or (output and "field:path=" * field + output)
+    again = found.text or (output and "field:path=" * flags["field"] + output)
     if flags["as_json"]:
         paths = {"input": str(source), "output": output, "psf": again}
         click.echo(json.dumps(paths | msgspec.to_builtins(found.record()) | {"seconds": seconds}))

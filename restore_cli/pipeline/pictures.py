@@ -36,6 +36,7 @@ def _masks(picture: Picture, stated: Array | None, transparent: bool) -> list[Ar
 def planes_of(picture: Picture, foreign: Foreign, *, transparent: bool = False) -> list[Plane]:
     """In the order of `picture.planes()`. With `transparent`, colour under alpha 0 is foreign."""
     masks, axis = _masks(picture, foreign.mask, transparent), picture.channel_axis
+    variance, channels = picture.variance, picture.channels
     values = picture.acquisition.nodata, foreign.nodata
     nodata = tuple(value for value in values if value is not None and np.isfinite(value))
     return [
@@ -45,8 +46,9 @@ def planes_of(picture: Picture, foreign: Foreign, *, transparent: bool = False) 
             lossy=picture.lossy,
             foreign=reduce(np.logical_or, (mask[index] for mask in masks)) if masks else None,
             nodata=nodata,
+            variance=None if variance is None else np.moveaxis(variance[index], -1, 0)[:channels],
             acquisition=picture.acquisition,
-            first_channel=0 if axis is None else index[axis] * picture.channels,
+            first_channel=0 if axis is None else index[axis] * channels,
         )
         for index, pixels in zip(
             np.ndindex(picture.pixels.shape[:-3]), picture.planes(), strict=True

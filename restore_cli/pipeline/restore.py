@@ -10,6 +10,7 @@ from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import copy_into, extremes
 from restore_cli.inspection import Inspection, inspect
+from restore_cli.pipeline.check import check
 from restore_cli.pipeline.foreign import put_back
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.pipeline.solve import Solver
@@ -32,6 +33,8 @@ def _restore_group(solver: Solver, out: Array) -> PlaneRecord:
     group = out[(slice(None), *inspection.place[1:])]
     result = group[: len(inspection.marks)]
     solved = solver.solve_into(result)
+    periodic = solver.settings.assumptions.periodic
+    warnings = check(inspection, solver.field, result, periodic=periodic)
     put_back(inspection.plane, inspection.marks, result)
     group[len(result) :] = result[0]  # grey that was stored as RGB
     return structs.replace(
@@ -40,6 +43,7 @@ def _restore_group(solver: Solver, out: Array) -> PlaneRecord:
         stopped_by=solved.stopped_by,
         params=structs.asdict(solved.method),
         tiles=solved.tiles,
+        warnings=warnings,
     )
 
 

@@ -1,0 +1,100 @@
+"""Whether a result can be trusted: does the PSF explain the data, and does the result ring?
+
+A PSF that is too wide or turned the wrong way has zeros where the data has power, and a narrower
+or turned copy of it explains the spectrum better. One that is too narrow only restores less, and
+gets no warning. The thresholds come from the training photographs and generated star fields.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.measured import resampled
+from restore_cli.imaging.model import Field
+from restore_cli.imaging.varying import blurred
+from restore_cli.inspection import Inspection, PixelClass
+
+REGION = 384, 1024
+"""The side of the part that is judged is eight times the PSF's width, within these bounds."""
+SMALLEST_REGION = 64
+"""Pixels a side. A smaller image has too rough a spectrum."""
+NARROWER = (1.4, 2.0, 4.0)
+"""The factors by which the PSF is shrunk, to make its rivals."""
+DECISIVE, OVERWHELMING = 16.0, 42.0
+"""In nats, by which a rival must win; and where a right PSF is known to lose at times."""
+SPARSER = 0.75
+"""A result whose gradients spread less than this is of points or print, whose own spectrum is
+as flat as a narrower PSF would make it."""
+MILD = 1.35
+"""A result whose gradients grew less than this is of a smooth scene, where JPEG's own edges may
+be all that the PSF leaves unexplained."""
+RINGING_GROWTH, RINGING_SPREAD = 4.0, 1.05
+"""True detail adds less to the gradients than this, or else gathers them."""
+SEAM = 3.0
+"""The step between opposite edges over that between neighbours, above which they do not meet."""
+
+WRONG_PSF = (
+    "the PSF does not explain the image, so the result may ring: it seems too wide, or of the "
+    "wrong shape or direction; try a narrower one, or --psf auto"
+)
+RINGING = "the result rings or is very noisy; try a higher --noise, fewer iterations, or --psf auto"
+NOT_PERIODIC = "its opposite edges do not meet, so the result rings; leave out --boundary periodic"
+
+
+class _Sharpening(NamedTuple):
+    """What restoring did to the gradients, as factors."""
+
+    growth: float
+    """On their mean."""
+    spread: float
+    """On their mean over their root mean square, which is small where they are sparse."""
+
+
+def _sharpening(scene: Array, expected: Array) -> _Sharpening:
+    after, before = (
+        np.hypot(*np.gradient(ndimage.gaussian_filter(image, 0.6))) + 1e-3
+        for image in (scene, expected)
+    )
+    growth = float(after.mean() / before.mean())
+    return _Sharpening(growth, growth * float(np.linalg.norm(before) / np.linalg.norm(after)))
+
+
+def _rivals_lead(data: Array, kernel: Array) -> float:
+    """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
+    from restore_cli.estimation.spectral import Spectrum
+
+    spectrum = Spectrum(data, max(128, min(data.shape) // 3))
+    rivals = [np.rot90(kernel), *(resampled(kernel, (factor, factor)) for factor in NARROWER)]
+    return spectrum.surprise(kernel) - min(spectrum.surprise(k / k.sum()) for k in rivals)
+
+
+def _has_a_seam(pixels: Array, kernel: Array) -> bool:
+    for axis, image in ((1, pixels), (0, pixels.swapaxes(1, 2))):
+        edges = np.nan_to_num(image[:, [-2, -1, 0, 1]].astype(float))
+        before, across, after = np.abs(np.diff(edges, axis=1)).mean(axis=(0, 2))
+        if kernel.sum(axis=axis).max() < 0.5 and across > SEAM * max(before, after):
+            return True
+    return False
+
+
+def check(inspection: Inspection, field: Field, result: Array, *, periodic: bool) -> list[str]:
+    """A warning at most. `result` is in the file's units, with no foreign pixel put back yet."""
+    pixels, kernel = inspection.plane.pixels, field.mean
+    profiles = kernel.sum(axis=0), kernel.sum(axis=1)
+    width = max(int(np.count_nonzero(each > 0.02 * each.max())) for each in profiles)
+    if kernel.size == 1 or min(pixels.shape[1:]) < max(SMALLEST_REGION, 2 * width):
+        return []
+    if periodic and _has_a_seam(pixels, kernel):
+        return [NOT_PERIODIC]
+    region = tiles.busiest(pixels, int(np.clip(8 * width, *REGION)), inspection.marks)
+    image, classes = inspection.classified(region)
+    scene = inspection.statistics.scale.inward(region.read(result)).mean(axis=0)
+    expected = blurred(scene[None], Field.uniform(kernel), "reflect")[0]
+    data = np.where((classes == PixelClass.DATA).all(axis=0), image.mean(axis=0), expected)
+    growth, spread = _sharpening(scene, expected)
+    excused = spread < SPARSER or growth < MILD or field.varies  # a mean kernel is nowhere exact
+    if _rivals_lead(data, kernel) > (OVERWHELMING if excused else DECISIVE):
+        return [WRONG_PSF]
+    return [RINGING] if growth > RINGING_GROWTH and spread > RINGING_SPREAD else []
