@@ -1,9 +1,17 @@
 """The errors that users are meant to see. Each message is one line that names its cause."""
 
 import importlib
+import logging
+import os
 import shlex
 import sys
 from types import ModuleType
+
+TRACEBACK = "RESTORE_CLI_TRACEBACK"
+"""The environment variable that shows where an unexpected error arose."""
+
+logger = logging.getLogger("restore_cli")
+"""For notes and warnings about a whole run. Those about one image are in its record."""
 
 
 class RestoreError(ValueError):
@@ -16,6 +24,11 @@ class UsageError(RestoreError):
 
 class InputError(RestoreError):
     """One image cannot be read, restored or written; others may succeed. Exit code 3."""
+
+
+def warn(*messages: str) -> None:
+    for message in messages:
+        logger.warning("%s", message)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -33,3 +46,14 @@ def cause_of(error: BaseException) -> str:
         return "out of memory (try a smaller --memory or fewer --jobs)"
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     return " ".join(text.split()) or type(error).__name__
+
+
+def unexpected(error: BaseException) -> str:
+    """The line for a fault of the program or its installation. On request, prints the traceback."""
+    line = f"{type(error).__name__}: {cause_of(error)}"
+    if os.environ.get(TRACEBACK, "0") in ("", "0"):
+        return f"{line} (unexpected; {TRACEBACK}=1 shows where)"
+    import traceback
+
+    traceback.print_exception(error)
+    return line

@@ -3,16 +3,22 @@
 import difflib
 import math
 import re
+import reprlib
+import sys
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
 import msgspec
 
-from restore_cli.errors import UsageError
+from restore_cli.errors import UsageError, warn
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0)]
 Count = Annotated[int, msgspec.Meta(ge=1)]
+LONGEST_NAME = 80
+"""Characters of a wrong name that a message repeats."""
 
 
 class Spec(msgspec.Struct, frozen=True):
@@ -25,6 +31,7 @@ S = TypeVar("S", bound=Spec)
 def unknown(what: str, name: str, choices: Iterable[str]) -> UsageError:
     """The error for a name that is not among `choices`, with the nearest that is."""
     known = list(choices)
+    name = name if len(name) <= LONGEST_NAME else f"{name[:LONGEST_NAME]}..."
     nearest = difflib.get_close_matches(name, known, n=1)
     hint = f"did you mean '{nearest[0]}'?" if nearest else f"known: {', '.join(known) or 'none'}"
     return UsageError(f"unknown {what} '{name}'; {hint}")
@@ -36,19 +43,31 @@ def key_of(text: object) -> str:
 
 
 def pairs(items: Iterable[str], what: str) -> dict[str, str]:
-    """Parse `KEY=VALUE` items."""
-    parsed = {}
+    """Parse `KEY=VALUE` items. Of two values for one key, the last is used."""
+    parsed: dict[str, str] = {}
     for item in items:
         key, equals, value = item.partition("=")
         if not (equals and key.strip() and value.strip()):
             raise UsageError(f"{what}: expected KEY=VALUE, got '{item}'")
-        parsed[key_of(key)] = value.strip()
+        key, value = key_of(key), value.strip()
+        if parsed.get(key, value) != value:
+            warn(f"{what[:LONGEST_NAME]}: {key} is given more than once, and the last is used")
+        parsed[key] = value
     return parsed
+
+
+def _number(word: str) -> int | float:
+    """Whole numbers stay exact, however they are written: a float would round a long seed."""
+    rounded = float(word)
+    with suppress(ArithmeticError):
+        if math.isfinite(rounded) and (exact := Decimal(word)) == exact.to_integral_value():
+            return int(exact)
+    return rounded
 
 
 def _readings(value: object) -> list[object]:
     """What a value may mean, the most literal first."""
-    if hasattr(value, "item"):  # a NumPy scalar
+    if getattr(value, "size", None) == 1 and hasattr(value, "item"):  # a NumPy scalar
         value = value.item()
     if isinstance(value, bool):
         return [value]
@@ -56,15 +75,15 @@ def _readings(value: object) -> list[object]:
         word = value.strip().lower()
         switch = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
         try:
-            return [*_readings(float(word)), value]
+            number = _number(word)
         except ValueError:
             return [value, word, *([switch[word]] if word in switch else [])] + (
                 [None] if word == "auto" else []
             )
+        return [*_readings(float(number))[:1], *[number] * isinstance(number, int), value]
     if isinstance(value, int | float):
-        return (
-            [value, *([int(value)] if value == int(value) else [])] if math.isfinite(value) else []
-        )
+        finite = abs(value) <= sys.float_info.max
+        return [value, *([int(value)] if value == int(value) else [])] if finite else []
     return [value]
 
 
@@ -108,9 +127,8 @@ def build(cls: type[S], values: Mapping[Any, object], what: str) -> S:
             except msgspec.ValidationError:
                 continue
         else:
-            raise UsageError(
-                f"{what}: {key} must be {expectation(fields[key].type)}, not {value!r}"
-            )
+            wanted = expectation(fields[key].type)
+            raise UsageError(f"{what}: {key} must be {wanted}, not {reprlib.repr(value)}")
     for name, field in fields.items():
         if field.required and name not in checked:
             raise UsageError(f"{what} needs {name}=...")

@@ -1,12 +1,13 @@
 """How many threads the work at hand may use. No result depends on that number."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
+
+from restore_cli import container
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -15,9 +16,8 @@ _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def available() -> int:
-    """The limit in force, or else the cores that this process may run on."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _limit.get() or cores or 1
+    """The limit in force, or else the cores that this process may use."""
+    return _limit.get() or container.cores()
 
 
 @contextmanager

@@ -12,9 +12,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from restore_cli import files, threads
+from restore_cli import container, files, threads
 from restore_cli.batch.job import Job, run
-from restore_cli.errors import RestoreError
 from restore_cli.pipeline.settings import DEFAULT_MEMORY, RUNTIME, Progress
 from restore_cli.records import Record
 
@@ -51,6 +50,13 @@ def _serve(pipe: Connection, work: Work, thread_count: int, reports: bool) -> No
             pipe.send(work(pipe.recv(), thread_count, progress))
 
 
+def _crash(code: int) -> str:
+    how = signal.strsignal(-code) if code < 0 else "exited"
+    killed = code < 0 and -code == signal.SIGKILL
+    hint = "; if it ran out of memory, try a smaller --memory or fewer --jobs" * killed
+    return f"its worker crashed ({how}){hint}"
+
+
 def _in_workers(
     jobs: list[Job], count: int, thread_count: int, progress: Progress | None, work: Work
 ) -> Generator[Record]:
@@ -75,8 +81,7 @@ def _in_workers(
                     message = pipe.recv()
                 except (EOFError, OSError):
                     (process := processes.pop(pipe)).join()
-                    how = signal.strsignal(-process.exitcode) if process.exitcode < 0 else "exited"
-                    message = busy[pipe].record("failed", error=f"its worker crashed ({how})")
+                    message = busy[pipe].record("failed", error=_crash(process.exitcode))
                 if isinstance(message, Record):
                     del busy[pipe]
                     yield message
@@ -92,14 +97,8 @@ def _in_workers(
 def _size(job: Job) -> tuple[int, int]:
     try:
         return files.measure(job.source)
-    except RestoreError:  # the job will say why
+    except Exception:  # the job will say why
         return 0, 0
-
-
-def _machine_memory() -> int:
-    with suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return 4 * DEFAULT_MEMORY
 
 
 def run_all(
@@ -111,6 +110,7 @@ def run_all(
     settings = jobs[0].settings
     cores = settings.options.jobs or threads.available()
     budget = settings.restoration.memory if settings.restoration else None
+    spare = container.memory() // 2
     sized = [(job, *(_size(job) if len(jobs) > 1 else (0, 0))) for job in jobs]
     for large in (False, True):
         group = [entry for entry in sized if (entry[1] >= LARGE) == large]
@@ -118,5 +118,5 @@ def run_all(
             continue
         samples = max(pixels * each for _, pixels, each in group)
         need = min(RUNTIME + 160 * samples, max(budget or DEFAULT_MEMORY, RUNTIME + 8 * samples))
-        count = max(1, min(cores, len(group), (budget or _machine_memory() // 2) // need))
+        count = max(1, min(cores, len(group), min(budget or spare, 2 * spare) // need))
         yield from _in_workers([entry[0] for entry in group], count, cores // count, progress, work)

@@ -1,31 +1,39 @@
 """Messages and progress, on standard error."""
 
+import logging
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-import click
+from restore_cli.errors import logger
 
 
 def say(kind: str, message: str) -> None:
-    """One line, whatever a file's name holds."""
+    """One line, whatever a file's name holds. If nobody is there to read it, the work goes on."""
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
-    clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
-    click.echo(f"{clear}{kind}: {line}" if kind else f"{clear}{line}", err=True)
+    if sys.stderr:
+        clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
+        with suppress(OSError):
+            sys.stderr.write(f"{clear}{kind}: {line}\n" if kind else f"{clear}{line}\n")
+            sys.stderr.flush()
+
+
+class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.said:
+            self.said.add(message)
+            say("warning" if record.levelno >= logging.WARNING else "note", message)
 
 
 def show_notes(quiet: bool) -> None:
-    """Print what the library logs."""
-    import logging
-
-    class Handler(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            say("note", record.getMessage())
-
-    logger = logging.getLogger("restore_cli")
-    logger.handlers, logger.propagate = [Handler()], False
+    """Print what the library logs, each line once."""
+    logger.handlers, logger.propagate = [_Notes()], False
     logger.setLevel(logging.ERROR if quiet else logging.INFO)
 
 

@@ -1,13 +1,18 @@
 """The trained networks, which `training/` makes. Their card is docs/model-card.md."""
 
+import re
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
 
 def names(folder: str) -> list[str]:
-    """The models in a folder, in order."""
-    return sorted(f"{folder}/{model.name}" for model in (files(__name__) / folder).iterdir())
+    """The stages in a folder, in order. Backups and a file manager's own files are none."""
+    found = (
+        re.fullmatch(r"stage(\d+)\.onnx", m.name) for m in (files(__name__) / folder).iterdir()
+    )
+    stages = sorted((int(stage[1]), stage[0]) for stage in found if stage)
+    return [f"{folder}/{name}" for _, name in stages]
 
 
 @cache

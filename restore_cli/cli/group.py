@@ -1,0 +1,76 @@
+"""The commands, and what holds for the options of them all."""
+
+from collections import Counter
+from contextlib import suppress
+
+import click
+
+from restore_cli import __version__
+from restore_cli.cli import compare, completion, degrade, evaluate, info, methods, psf, restore
+from restore_cli.cli.output import show_notes
+from restore_cli.errors import UsageError, warn
+
+EXAMPLES = """\b
+Examples:
+  restore-cli restore photo.jpg -o sharp.jpg --psf auto
+  restore-cli restore scans -r -o restored --psf beads.tif
+  restore-cli evaluate restored --reference truth --min psnr=30
+
+\b
+Exit codes: 0 done, 1 a quality gate failed, 2 wrong usage or config,
+3 some inputs failed, 4 an unexpected error, 130 interrupted.
+"""
+
+
+def _given(command: click.Command | None, arguments: list[str]) -> Counter[click.Parameter]:
+    """How often each option is given. Click itself keeps only the last value."""
+    if isinstance(command, click.Group) and arguments:
+        return _given(command.commands.get(arguments[0]), arguments[1:])
+    with suppress(click.ClickException):  # the command's own parsing will report it
+        if command:
+            return Counter(command.make_parser(click.Context(command)).parse_args(arguments[:])[2])
+    return Counter()
+
+
+def _holds_one_value(option: click.Parameter) -> bool:
+    if not isinstance(option, click.Option) or option.multiple:
+        return False
+    return not option.is_flag or bool(option.secondary_opts)
+
+
+class _Group(click.Group):
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if not ctx.resilient_parsing:
+            given = _given(self, args)
+            show_notes(quiet=any(option.name == "quiet" for option in given))
+            for option, count in given.items():
+                if count > 1 and _holds_one_value(option):
+                    name = max(option.opts, key=len)
+                    warn(f"{name} is given {count} times, and the last is used")
+        return super().resolve_command(ctx, args)
+
+
+@click.group(cls=_Group, epilog=EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="restore-cli")
+def cli() -> None:
+    """Undo blur and noise, in one image or a folder of thousands."""
+
+
+for module in (compare, completion, degrade, evaluate, info, methods, psf, restore):
+    cli.add_command(module.command)
+
+
+def run(arguments: list[str] | None) -> int:
+    """The exit code, unless an error is raised."""
+    try:
+        return int(cli.main(arguments, "restore-cli", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.ClickException as error:
+        raise UsageError(" ".join(error.format_message().split())) from error
+    except (click.Abort, SystemExit) as error:
+        # Click turns an interrupt or an EOFError into Abort, and a broken pipe into exit code 1.
+        raise error.__context__ or error from None

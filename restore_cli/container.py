@@ -1,0 +1,70 @@
+"""The cores and memory that this process may use: the machine's, or less in a container.
+
+Docker, Kubernetes, systemd and Slurm all set their limits through Linux's control groups. A group
+is held to its own limit and to that of every group above it.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+MEMBERSHIP = Path("/proc/self/cgroup")
+HIERARCHIES = Path("/sys/fs/cgroup")
+USUAL_MEMORY = 8 * 2**30
+"""Bytes, for a system that does not tell."""
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """This process's groups and their ancestors, in version 1's hierarchy and in version 2's.
+
+    A container may see its own group as the root, so that the deeper folders do not exist.
+    """
+    try:
+        lines = MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        controllers, _, name = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            root, group = HIERARCHIES / (controllers and controller), Path(name.lstrip("/"))
+            yield from (root / each for each in (group, *group.parents))
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
+    """Empty unless the files state a limit. For none, version 1 writes -1 and version 2 `max`."""
+    with suppress(OSError, ValueError):
+        numbers = [int(word) for name in names for word in (group / name).read_text().split()]
+        if min(numbers) > 0:
+            return numbers
+    return []
+
+
+@cache
+def _quota() -> float:
+    """Seconds of processor time in each second."""
+    found = (
+        _numbers(group, "cpu.max") or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        for group in _groups("cpu")
+    )
+    return min((each[0] / each[1] for each in found if len(each) == 2), default=math.inf)
+
+
+def cores() -> int:
+    """A part of a core counts as one."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(visible or 1, _quota()))
+
+
+@cache
+def memory() -> int:
+    """In bytes."""
+    try:
+        machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        machine = USUAL_MEMORY
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"
+    limits = [n for group in _groups("memory") for name in names for n in _numbers(group, name)]
+    return min([machine, *limits])
