@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from msgspec import structs
 
-from restore_cli import files, operations, threads
+from restore_cli import files, operations, threads, unused
 from restore_cli.config import Settings
-from restore_cli.errors import InputError, RestoreError, cause_of
+from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
+from restore_cli.files import find, formats
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.pipeline.settings import Observer, Progress
@@ -23,6 +24,11 @@ class Job(NamedTuple):
     """None keeps the input's."""
     reference: Path | None = None
     skip: bool = False
+
+    def written_format(self) -> str | None:
+        """As far as it shows before the input is read."""
+        name = self.format or find.format_of(self.source)
+        return name and formats.output_for(name)
 
     def record(self, status: str, record: Record | None = None, **more: Any) -> Record:
         """What the work recorded, if any was done, with this job's own part added."""
@@ -47,7 +53,7 @@ def _references(job: Job, pictures: list[Picture]) -> list[Array] | None:
 def _work(job: Job, progress: Progress | None) -> Record:
     settings, options = job.settings, job.settings.options
     pictures = files.read(job.source, options.max_pixels)
-    name = job.format or pictures[0].format
+    name = job.format or formats.output_for(pictures[0].format)
     files.check_fits(pictures, name, options.output_dtype)
     if settings.restoration:
         observer = Observer([] if options.history or options.plot else None, progress=progress)
@@ -56,9 +62,12 @@ def _work(job: Job, progress: Progress | None) -> Record:
         )
     else:
         results, record = operations.degraded(pictures, settings, job.source.name)
+    record.warnings += unused.of_run(settings, pictures, record)
     del pictures
     record.warnings += files.write(job.target, results, name, options.quality)
-    return job.record("done", record, format=name, dtype=results[0].pixels.dtype.name)
+    return job.record(
+        "done", record, format=formats.family(name), dtype=results[0].pixels.dtype.name
+    )
 
 
 def run(job: Job, thread_count: int = 1, progress: Progress | None = None) -> Record:
@@ -69,6 +78,5 @@ def run(job: Job, thread_count: int = 1, progress: Progress | None = None) -> Re
             record = _work(job, progress)
     except Exception as error:
         expected = isinstance(error, RestoreError | MemoryError | OSError)
-        cause = cause_of(error) if expected else f"{type(error).__name__}: {cause_of(error)}"
-        record = job.record("failed", error=cause)
+        record = job.record("failed", error=cause_of(error) if expected else unexpected(error))
     return structs.replace(record, seconds=round(time.perf_counter() - started, 4))

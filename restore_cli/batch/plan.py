@@ -8,29 +8,46 @@ from pathlib import Path
 from restore_cli import psfs
 from restore_cli.batch.job import Job
 from restore_cli.config import Options, Settings
-from restore_cli.errors import UsageError, import_extra
+from restore_cli.errors import UsageError, warn
 from restore_cli.estimation.options import Auto
-from restore_cli.files import atomic, formats
-from restore_cli.files.find import images_in
+from restore_cli.files import atomic, find, formats
 
-UNSUPPORTED = {".gif", ".heic", ".avif", ".jxl", ".jp2", ".exr", ".psd", ".dng", ".tga"}
+
+def _images_in(folder: Path, output: Path, recursive: bool) -> list[Path]:
+    found = find.search(folder, recursive=recursive, skip=output)
+    if not found.images:
+        hints = found.warnings() + ["-r descends into subfolders"] * bool(found.subfolders)
+        raise UsageError("; ".join([f"{folder}: no images in this folder", *hints]))
+    warn(*found.warnings())
+    return found.images
 
 
 def _sources(inputs: Sequence[Path], output: Path, recursive: bool) -> dict[Path, Path]:
     """Each input file, and its name inside the output folder."""
     sources: dict[Path, Path] = {}
     for given in inputs:
-        if given.is_dir():
-            found = images_in(given, recursive=recursive, skip=output)
-            if not found:
-                hint = "" if recursive else " (-r descends into subfolders)"
-                raise UsageError(f"{given}: no images in this folder{hint}")
+        if find.is_folder(given):
+            found = _images_in(given, output, recursive)
             sources |= {path: path.relative_to(given) for path in found}
         elif given.exists():
-            sources[given] = Path(given.name)
+            sources[given] = Path(given.name or given.resolve().name)
         else:
             raise UsageError(f"{given}: no such file or folder")
     return sources
+
+
+def _check_writable(name: str | None, given: object) -> None:
+    if name is None or formats.FORMATS[name].written_as:
+        known = ", ".join(name for name, kind in formats.FORMATS.items() if not kind.written_as)
+        raise UsageError(f"{given}: cannot write this format; known: {known}")
+    formats.FORMATS[name].check_installed()
+
+
+def _output_name(source: Path, name: Path) -> Path:
+    """The input's, unless its format is only read."""
+    own = find.format_of(source)
+    other = own and formats.FORMATS[own].written_as
+    return formats.with_suffix(name, formats.FORMATS[other].suffixes[0]) if other else name
 
 
 def _targets(
@@ -38,17 +55,21 @@ def _targets(
 ) -> dict[Path, tuple[Path, str | None]]:
     """Each source's output, and its format where that is chosen."""
     chosen = formats.by_suffix(options.format) if options.format else None
-    named = None if output.is_dir() else formats.by_suffix(output.suffix)
-    if single and named:
-        if chosen and chosen != named:
+    named = None if find.is_folder(output) else formats.by_name(output)
+    if single and (named or (find.OTHER_NAME.fullmatch(output.name) and not output.is_dir())):
+        _check_writable(named, output)
+        if chosen and formats.family(chosen) != formats.family(str(named)):
             raise UsageError(f"--format {options.format} contradicts the name {output}")
         return dict.fromkeys(sources, (output, named))
-    if single and output.suffix.lower() in UNSUPPORTED and not output.is_dir():
-        raise UsageError(f"{output}: cannot write this format; known: {', '.join(formats.FORMATS)}")
+    if named:
+        warn(f"{output} is a folder here, whatever its name; --format chooses the format")
     if options.format:
+        _check_writable(chosen, f"--format {options.format}")
         suffix = "." + options.format.lower().removeprefix(".")
-        return {path: (output / name.with_suffix(suffix), chosen) for path, name in sources.items()}
-    return {path: (output / name, None) for path, name in sources.items()}
+        names = {path: formats.with_suffix(name, suffix) for path, name in sources.items()}
+    else:
+        names = {path: _output_name(path, name) for path, name in sources.items()}
+    return {path: (output / name, chosen) for path, name in names.items()}
 
 
 def _identity(path: Path) -> object:
@@ -58,6 +79,16 @@ def _identity(path: Path) -> object:
     except OSError:
         return os.path.realpath(path)
     return status.st_dev, status.st_ino
+
+
+def _check_outside(paths: Sequence[Path], others: Sequence[Path]) -> None:
+    """A store is read and replaced whole, with all that lies in it."""
+    stores = {
+        other.resolve(): other for other in others if other.is_dir() and find.format_of(other)
+    }
+    for path in paths if stores else ():
+        for parent in stores.keys() & path.resolve().parents:
+            raise UsageError(f"{path} lies inside {stores[parent]}, which is one image")
 
 
 def check_distinct(sources: Sequence[Path], targets: Sequence[tuple[Path, object]]) -> None:
@@ -70,12 +101,15 @@ def check_distinct(sources: Sequence[Path], targets: Sequence[tuple[Path, object
         if key in taken:
             raise UsageError(f"{taken[key]} and {origin} would both be written to {target}")
         taken[key] = origin
+    written = [target for target, _ in targets]
+    _check_outside(written, sources)
+    _check_outside(sources, written)
 
 
 def _shard(jobs: list[Job], shard: str | None) -> list[Job]:
     if shard is None:
         return jobs
-    found = re.fullmatch(r"(\d+)/(\d+)", shard.strip())
+    found = re.fullmatch(r"(\d{1,18})/(\d{1,18})", shard.strip())
     if not found or not 1 <= int(found[1]) <= int(found[2]):
         raise UsageError(f"--shard must be I/N with I from 1 to N, not '{shard}'")
     return sorted(jobs, key=lambda job: job.target)[int(found[1]) - 1 :: int(found[2])]
@@ -87,13 +121,15 @@ def _references(names: dict[Path, Path], reference: str | None) -> dict[Path, Pa
     path = Path(reference)
     if not path.exists():
         raise UsageError(f"{path}: no such file or folder")
-    if not path.is_dir():
+    if not find.is_folder(path):
         return dict.fromkeys(names, path)
-    known = {p.relative_to(path).with_suffix(""): p for p in images_in(path, recursive=True)}
+    images, paired = find.search(path, recursive=True).images, {}
+    known = {formats.with_suffix(image.relative_to(path), ""): image for image in images}
     for source, name in names.items():
-        if name.with_suffix("") not in known:
+        if (stem := formats.with_suffix(name, "")) not in known:
             raise UsageError(f"{source} has no reference in {path}")
-    return {source: known[name.with_suffix("")] for source, name in names.items()}
+        paired[source] = path / name if (path / name).exists() else known[stem]
+    return paired
 
 
 def _check_settings(each: list[Settings]) -> None:
@@ -110,10 +146,10 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     """The jobs of this shard, in order."""
     options = settings.options
     names = _sources(inputs, output, options.recursive)
-    single = len(inputs) == 1 and not inputs[0].is_dir()
+    single = len(inputs) == 1 and not find.is_folder(inputs[0])
     references, jobs = _references(names, options.reference), []
     for source, (target, kind) in _targets(names, output, single, options).items():
-        skip = options.skip_existing and target.is_file()
+        skip = options.skip_existing and atomic.is_written(target)
         jobs.append(
             Job(source, target, settings.for_input(source), kind, references.get(source), skip)
         )
@@ -127,10 +163,10 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
         [(job.target, job.source) for job in jobs] + [(path, f"--{flag}") for path, flag in extras],
     )
     jobs = _shard(jobs, options.shard)
-    if jobs and all("fits" in (job.format, formats.by_suffix(job.source.suffix)) for job in jobs):
-        import_extra("astropy", "fits")
+    if len(needed := {job.written_format() for job in jobs}) == 1 and (name := needed.pop()):
+        formats.FORMATS[name].check_installed()
     for job in (job for job in jobs if not job.skip):
-        if job.target.is_file() and not options.overwrite:
+        if atomic.is_written(job.target) and not options.overwrite:
             raise UsageError(f"{job.target} exists; give --overwrite or --skip-existing")
         atomic.check_free(job.target, overwrite=options.overwrite)
     for path, _ in extras:

@@ -1,22 +1,23 @@
 """One image restored in several ways, for `compare`."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from restore_cli import config, files, methods, operations, psfs
+from restore_cli import config, files, methods, operations, psfs, unused
 from restore_cli.batch import local
 from restore_cli.batch.job import Job, run
 from restore_cli.batch.plan import check_distinct
-from restore_cli.errors import InputError
+from restore_cli.errors import InputError, warn
 from restore_cli.estimation.options import Auto
 from restore_cli.evaluation import page
 from restore_cli.evaluation.pairs import Pair, Result, load
-from restore_cli.evaluation.score import Scoring, score
+from restore_cli.evaluation.score import Compared, Scoring, score
+from restore_cli.evaluation.seen import BACKDROPS, MID_GREY
 from restore_cli.files import atomic, formats
 from restore_cli.files.picture import from_array
 from restore_cli.imaging.psf import Identity
@@ -42,7 +43,12 @@ def variants(
             if sweep:
                 (values if sweep[0] == "noise" else own)[sweep[0]] = value.strip()
             label = f"{name} {sweep[0]}={value.strip()}" if sweep else name
-            runs[label] = config.settings(config.merged({}, values), restoring=True)
+            merged = config.merged({}, values)
+            runs[label] = config.settings(merged, restoring=True)
+            warn(*unused.of_settings(runs[label], merged, values))
+    if sweep and (flags["noise"] if sweep[0] == "noise" else sweep[0] in params):
+        given = "--noise" if sweep[0] == "noise" else f"--set {sweep[0]}"
+        warn(f"{given} has no effect beside a sweep of it")
     return runs
 
 
@@ -64,13 +70,16 @@ class Comparison:
             folder / "index.html",
         )
         first = next(iter(runs.values())).for_input(source)
+        self.max_pixels = first.options.max_pixels
         try:
-            pictures = files.read(source)
-            load(self._pair("", source), how)
+            pictures = files.read(source, self.max_pixels)
+            self._load("", source)
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
         # A lossy format would add its own faults to what is being compared.
-        kind = "tiff" if pictures[0].lossy or first.options.dtype else pictures[0].format
+        kind = formats.output_for(pictures[0].format)
+        lossy = pictures[0].lossy or kind == "jpeg"
+        kind = "tiff" if lossy or first.options.dtype else kind
         suffix = formats.FORMATS[kind].suffixes[0]
         targets = {label: folder / (re.sub(r"[^\w.=-]", "_", label) + suffix) for label in runs}
         outputs = [(self.index, "the page"), *((path, label) for label, path in targets.items())]
@@ -78,18 +87,21 @@ class Comparison:
         for path, _ in outputs:
             atomic.check_free(path, overwrite=first.options.overwrite)
         if isinstance(psf := first.psf, Auto):
-            psf = operations.estimate_psf(pictures[0], first).fields[0].kernels
+            estimate = operations.estimate_psf(pictures[0], first)
+            warn(*estimate.model("auto").warnings)
+            psf = estimate.fields[0].kernels
         psfs.blur_model(psf, first.options.cleaning, pictures[0])
         self.jobs = {
             label: Job(source, targets[label], settings._replace(psf=psf, mask=first.mask), kind)
             for label, settings in runs.items()
         }
 
-    def _pair(self, label: str, candidate: Path) -> Pair:
-        reference = self.reference or self.source
-        return Pair(
-            label, {"candidate": candidate, "reference": reference, "degraded": self.source}
-        )
+    def _load(
+        self, label: str, candidate: Path, backdrops: Sequence[float] = BACKDROPS
+    ) -> Compared:
+        paths: dict[str, Path | None] = {"candidate": candidate, "degraded": self.source}
+        pair = Pair(label, paths | {"reference": self.reference or self.source})
+        return load(pair, self.how, self.max_pixels, backdrops)
 
     def run(self) -> Iterator[Result]:
         """One at a time, so that their times compare."""
@@ -99,13 +111,15 @@ class Comparison:
             if record.error:
                 yield Result(label, error=record.error)
             elif self.reference:
-                yield Result(label, score(load(self._pair(label, job.target), self.how)) | scores)
+                images = self._load(label, job.target)
+                warnings = record.warnings + images.warnings
+                yield Result(label, score(images) | scores, warnings=warnings)
             else:
-                yield Result(label, scores)
+                yield Result(label, scores, warnings=record.warnings)
 
     def page(self, results: list[Result]) -> str:
         def views(result: Result) -> page.Views:
-            images = load(self._pair(result.name, self.jobs[result.name].target), self.how)
+            images = self._load(result.name, self.jobs[result.name].target, MID_GREY)
             return page.Views(
                 images.candidate, images.reference if self.reference else None, images.degraded
             )

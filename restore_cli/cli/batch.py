@@ -13,14 +13,15 @@ from typing import Any
 
 import click
 
-from restore_cli import config
+from restore_cli import config, container, unused
 from restore_cli.batch import local
 from restore_cli.batch.job import Job
 from restore_cli.batch.plan import plan
 from restore_cli.cli.options import STREAM
-from restore_cli.cli.output import progress_bar, say, show_notes
-from restore_cli.errors import UsageError
+from restore_cli.cli.output import progress_bar, say
+from restore_cli.errors import UsageError, logger, warn
 from restore_cli.files import atomic, formats
+from restore_cli.files.find import is_folder
 from restore_cli.records import Record
 
 
@@ -28,7 +29,7 @@ def _plan_streams(
     inputs: list[Path], output: Path, settings: config.Settings, spool: Path
 ) -> list[Job]:
     """Standard input and output go through files in the folder `spool`."""
-    if len(inputs) > 1 or inputs[0].is_dir():
+    if len(inputs) > 1 or is_folder(inputs[0]):
         raise UsageError("'-' takes exactly one image")
     if settings.options.scheduler:
         raise UsageError("a cluster cannot reach standard input or output")
@@ -42,7 +43,11 @@ def _plan_streams(
         inputs = [(spool / "stdin").rename(spool / f"stdin{suffix}")]
     if output == STREAM and sys.stdout.isatty():
         raise UsageError("'-o -' writes an image to standard output, which is a terminal")
-    return plan(inputs, spool / "out" if output == STREAM else output, settings)
+    jobs = plan(inputs, spool / "out" if output == STREAM else output, settings)
+    for name in filter(None, (job.written_format() for job in jobs if output == STREAM)):
+        if formats.FORMATS[name].markers:
+            raise UsageError(f"'-o -' cannot take {name.upper()}, which is a folder; give --format")
+    return jobs
 
 
 def _records(jobs: list[Job], settings: config.Settings, quiet: bool) -> Generator[Record]:
@@ -82,15 +87,46 @@ def _write_histories(histories: dict[str, Any], options: config.Options) -> None
             write(Path(path), dict(sorted(histories.items())))
 
 
+def _unused(
+    jobs: list[Job], inputs: list[Path], output: Path, settings: config.Settings
+) -> list[str]:
+    """The options that do nothing for these jobs."""
+    options, budget = settings.options, settings.restoration and settings.restoration.memory
+    written = {name for job in jobs if options.quality and (name := job.written_format())}
+    heeds_quality = any("quality" in formats.FORMATS[name].holds.split() for name in written)
+    idle = all(job.skip for job in jobs)
+    causes: unused.Causes = {
+        ("--quality", f"on {' or '.join(sorted(written)).upper()} output"): (
+            written and not heeds_quality
+        ),
+        ("--recursive", "without a folder"): options.recursive and not any(map(is_folder, inputs)),
+        ("--overwrite", "on standard output"): (
+            options.overwrite and output == STREAM and not (options.history or options.plot)
+        ),
+        ("--skip-existing", "on standard output"): options.skip_existing and output == STREAM,
+        ("--history", "when no image is to be done"): options.history
+        and settings.restoration
+        and idle,
+        ("--plot", "when no image is to be done"): options.plot and settings.restoration and idle,
+    }
+    found = unused.worded(causes)
+    if not jobs:
+        found.append(f"--shard {options.shard} holds no image")
+    if budget and budget > container.memory() and not options.scheduler:
+        there = container.memory() // 2**20
+        found.append(f"--memory {options.memory} is more than the {there}M that there is")
+    return found
+
+
 def run(flags: dict[str, Any], *, restoring: bool) -> int:
     """The exit code."""
     inputs, output, path = list(flags.pop("inputs")), flags.pop("output"), flags.pop("config")
     as_json, quiet, dry_run = (bool(flags.pop(key)) for key in ("as_json", "quiet", "dry_run"))
-    values = config.merged(config.load(path) if path else {}, flags)
+    stated = config.load(path) if path else {}
+    values = config.merged(stated, flags)
     settings = config.settings(values, restoring=restoring)
     if as_json and output == STREAM:
         raise UsageError("--json and '-o -' both need standard output")
-    show_notes(quiet)
     started, counts, histories, warned = time.perf_counter(), Counter[str](), {}, set()
     with ExitStack() as stack:
         if STREAM in (*inputs, output):
@@ -98,6 +134,12 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
             jobs = _plan_streams(inputs, output, settings, spool)
         else:
             jobs = plan(inputs, output, settings)
+        warn(*unused.of_settings(settings, values, flags))
+        warn(*unused.of_config(stated, values) if restoring else ())
+        warn(*_unused(jobs, inputs, output, settings))
+        if keys := unused.for_the_other_command(stated, restoring=restoring):
+            other = "degrade" if restoring else "restore"
+            logger.info("only %s reads the config's %s", other, ", ".join(keys))
         planned = (job.record("skipped" if job.skip else "planned") for job in jobs)
         records = planned if dry_run else _records(jobs, settings, quiet)
         for record in stack.enter_context(closing(records)):

@@ -8,8 +8,8 @@ from click import option
 
 from restore_cli.cli import options
 from restore_cli.cli.options import PATH
-from restore_cli.cli.output import progress_bar, say, show_notes
-from restore_cli.errors import UsageError
+from restore_cli.cli.output import progress_bar, say
+from restore_cli.errors import UsageError, warn
 
 EXAMPLES = """\b
 Examples:
@@ -40,9 +40,14 @@ Examples:
 @option("--sweep", metavar="KEY=A,B,C", help="Try these values of one parameter, or of noise.")
 @option("--set", "params", metavar="KEY=VALUE", multiple=True, help="For the methods that have it.")
 @option("--noise", metavar="NOISE", multiple=True, help="As for restore.  [default: auto]")
-@option("--boundary", type=click.Choice(["unknown", "periodic"]), help="As for restore.")
+@option(
+    "--boundary",
+    type=click.Choice(["unknown", "periodic"], case_sensitive=False),
+    help="As for restore.",
+)
 @options.foreign
-@options.together(options.units, options.scoring, options.overwrite, options.jobs, options.quiet)
+@options.together(options.units, options.scoring, options.overwrite, options.jobs)
+@options.together(options.max_pixels, options.quiet)
 @options.flag("--json", "as_json", help="Print one JSON document.")
 def command(source: Path, output: Path, reference: Path | None, **flags: Any) -> int:
     """Restore one image in several ways, and make a page to choose by eye."""
@@ -52,10 +57,11 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
     from restore_cli.evaluation import reports
     from restore_cli.evaluation.score import Scoring
     from restore_cli.files import atomic
+    from restore_cli.files.find import is_folder
     from restore_cli.specs import build, pairs
 
     for path in filter(None, (source, reference)):
-        if not path.is_file():
+        if is_folder(path) or not path.exists():
             raise UsageError(f"{path}: {'give one image' if path.is_dir() else 'no such file'}")
     as_json, quiet = flags.pop("as_json"), bool(flags.pop("quiet"))
     given = {key: value for key in ("channel", "crop", "align") if (value := flags.pop(key))}
@@ -65,7 +71,6 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
     variants = trials.variants(flags, names, pairs(flags.pop("params"), "--set"), sweep)
     comparison = trials.Comparison(source, reference, output, variants, how)
 
-    show_notes(quiet)
     results = []
     with progress_bar(len(variants), "run", quiet) as bar:
         for result in comparison.run():
@@ -73,6 +78,7 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
                 say("error", f"{source}: {result.name}: {result.error}")
             results.append(result)
             bar.update()
+    warn(*reports.warnings(results))
     atomic.write_text(comparison.index, comparison.page(results))
     click.echo(
         json.dumps(reports.document(results), indent=2) if as_json else reports.table(results)

@@ -10,7 +10,7 @@ from click import option
 from restore_cli.cli import options
 from restore_cli.cli.options import PATH, STREAM
 from restore_cli.cli.output import progress_bar, say
-from restore_cli.errors import UsageError
+from restore_cli.errors import UsageError, warn
 
 if TYPE_CHECKING:
     from restore_cli.evaluation.gates import Baseline
@@ -41,7 +41,7 @@ def _scoring(flags: dict[str, Any], baseline: "Baseline | None") -> "Scoring":
     for key in given:
         if (saved := getattr(baseline.settings, key)) != getattr(how, key):
             raise UsageError(f"the baseline was saved with {key} {saved}, not {given[key]}")
-    return baseline.settings
+    return baseline.scoring
 
 
 def _page(
@@ -49,11 +49,12 @@ def _page(
 ) -> str:
     from restore_cli.evaluation import page, reports
     from restore_cli.evaluation.pairs import load
+    from restore_cli.evaluation.seen import MID_GREY
 
     named = {pair.name: pair for pair in pairs}
 
     def views(result: "Result") -> page.Views:
-        return page.Views(*load(named[result.name], how, flags["max_pixels"])[:3])
+        return page.Views(*load(named[result.name], how, flags["max_pixels"], MID_GREY)[:3])
 
     title = f"{flags['candidate']} against {flags['reference']}"
     return page.render(title, reports.worst_first(results), views)
@@ -76,6 +77,23 @@ def _check_outputs(outputs: dict[str, Path], pairs: "list[Pair]", flags: dict[st
         atomic.check_free(path, overwrite=bool(flags["overwrite"]) or not precious)
 
 
+def _unused(flags: dict[str, Any], how: "Scoring", outputs: dict[str, Path]) -> list[str]:
+    from restore_cli import unused
+    from restore_cli.files.find import is_folder
+
+    inputs = filter(None, (flags[role] for role in ("candidate", "reference", "degraded")))
+    causes: unused.Causes = {
+        ("--recursive", "without a folder"): flags["recursive"] and not any(map(is_folder, inputs)),
+        ("--overwrite", "when no file is written"): (
+            flags["overwrite"] and set(outputs.values()) <= {STREAM}
+        ),
+        ("--crop", f"below the {how.align} px that --align crops"): (
+            flags["crop"] is not None and how.crop < how.align
+        ),
+    }
+    return unused.worded(causes)
+
+
 @click.command("evaluate", epilog=EXAMPLES)
 @click.argument("candidate", type=PATH)
 @option("--reference", required=True, type=PATH, help="The true image, or a folder paired by name.")
@@ -84,7 +102,7 @@ def _check_outputs(outputs: dict[str, Path], pairs: "list[Pair]", flags: dict[st
 @option(
     "--data-range",
     metavar="X",
-    help="The peak.  [default: the reference's type, or a float's span]",
+    help="The peak.  [default: the reference's full scale, or a float's span]",
 )
 @option("--min", "least", metavar="METRIC=X", multiple=True, help="Fail any image under this.")
 @option("--max", "most", metavar="METRIC=X", multiple=True, help="Fail any image over this.")
@@ -147,6 +165,7 @@ def command(**flags: Any) -> int:
     }
     outputs = {name: path for name in writers if (path := flags[name.replace("-", "_")])}
     _check_outputs(outputs, pairs, flags)
+    warn(*_unused(flags, how, outputs))
 
     results = []
     with threads.limited(flags["jobs"] or threads.available()):
@@ -164,8 +183,9 @@ def command(**flags: Any) -> int:
         failed = [result for result in results if result.problems]
         for result in failed:
             say("failed", f"{result.name}: {'; '.join(result.problems)}")
-        if new and not flags["quiet"]:
-            say("warning", f"{len(new)} not in the baseline, such as {new[0]}")
+        warn(*reports.warnings(results))
+        if new:
+            warn(f"{len(new)} not in the baseline, such as {new[0]}")
         if failed and outputs.pop("save-baseline", None):
             say("warning", "no baseline was saved, as the run failed")
         for name, path in outputs.items():

@@ -1,19 +1,22 @@
 """Limits and baselines, which turn scores into a verdict."""
 
 import json
+import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Annotated, Any
 
 import msgspec
 
 from restore_cli.errors import UsageError
 from restore_cli.evaluation.metrics import HIGHER_IS_BETTER
-from restore_cli.evaluation.pairs import Result, by_stem, counterpart
-from restore_cli.evaluation.score import Scoring
+from restore_cli.evaluation.pairs import OUT_OF_MEMORY, Result, by_stem, counterpart
+from restore_cli.evaluation.score import AsStored, Scoring
 from restore_cli.files.text import read_text
 from restore_cli.specs import pairs, unknown
 
-VERSION = 1
+VERSION = 2
+"""Version 1 holds scores of the values as stored; version 2, of what a viewer sees."""
 TOLERANCES = {"psnr": 0.05}
 DIGITS = 8
 """Significant digits in a baseline: few enough to diff well."""
@@ -22,9 +25,27 @@ DIGITS = 8
 class Baseline(msgspec.Struct):
     """The file that `--save-baseline` writes."""
 
-    version: int
+    version: Annotated[int, msgspec.Meta(ge=1)]
     settings: Scoring
     images: dict[str, dict[str, float | None]]
+
+    def __post_init__(self) -> None:
+        """Any of these would let every image pass."""
+        if not self.images:
+            raise ValueError("it holds no images")
+        if not math.isfinite(self.settings.data_range or 1):
+            raise ValueError("its data_range is not finite")
+        for name, scores in self.images.items():
+            for key, value in scores.items():
+                least = 0 if key == "data_range" else -math.inf
+                if value is not None and not least < value < math.inf:
+                    raise ValueError(f"the {key} of {name} is {value}")
+
+    @property
+    def scoring(self) -> Scoring:
+        """Its scores mean nothing under other settings."""
+        kind = AsStored if self.version == 1 else Scoring
+        return kind(*msgspec.structs.astuple(self.settings))
 
 
 def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
@@ -37,7 +58,7 @@ def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
             limits[metric] = float(text)
         except ValueError:
             limits[metric] = float("nan")
-        if limits[metric] != limits[metric]:
+        if math.isnan(limits[metric]):
             raise UsageError(f"{flag} {metric}: '{text}' is not a number")
     return limits
 
@@ -53,7 +74,7 @@ def check_limits(results: list[Result], least: dict[str, float], most: dict[str,
                 value = result.scores[metric]
                 if value is None:
                     result.failures.append(f"the image is too small for {metric}")
-                elif sign * (limit - value) > 0:
+                elif not sign * (value - limit) >= 0:  # nor does NaN pass
                     gap = abs(limit - value)
                     result.failures.append(f"{metric} {value:.6g} is {gap:.3g} {words} {limit:g}")
 
@@ -68,13 +89,23 @@ def baseline_text(results: list[Result], settings: Scoring) -> str:
         }
         for result in results
     }
-    document = {"version": VERSION, "settings": msgspec.to_builtins(settings), "images": images}
+    version = 1 if isinstance(settings, AsStored) else VERSION
+    document = {"version": version, "settings": msgspec.to_builtins(settings), "images": images}
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def _once_each(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A merge that kept both sides leaves two scores, of which JSON would take the last."""
+    values: dict[str, Any] = {}
+    for key, value in items:
+        if values.setdefault(key, value) is not value and values[key] != value:
+            raise ValueError(f"'{key}' is given twice")
+    return values
 
 
 def load_baseline(path: Path) -> Baseline:
     try:
-        document = json.loads(read_text(path, 2**28))
+        document = json.loads(read_text(path, 2**28), object_pairs_hook=_once_each)
         version = document.get("version") if isinstance(document, dict) else None
         if isinstance(version, int) and version > VERSION:
             raise UsageError(f"version {version} needs a newer restore-cli")
@@ -97,7 +128,7 @@ def check_baseline(
             continue
         unseen.pop(name, None)
         if result.error:
-            result.failures.append("in the baseline, but not scored")
+            result.failures += ["in the baseline, but not scored"] * (result.error != OUT_OF_MEMORY)
             continue
         before = baseline.images[name]
         scale = before.get("data_range") or result.scores["data_range"]
@@ -109,7 +140,7 @@ def check_baseline(
                 result.failures.append(f"{metric} is not in both the baseline and this run")
                 continue
             behind = (old - float(f"{now:.{DIGITS}g}")) * (1 if HIGHER_IS_BETTER[metric] else -1)
-            if behind > tolerance:
+            if not behind <= tolerance:
                 result.failures.append(
                     f"{metric} {now:.6g} is {behind:.3g} behind the baseline's {old:.6g} "
                     f"(tolerance {tolerance:g})"

@@ -1,5 +1,6 @@
 """Full-reference metrics on (planes, height, width) arrays. NaN in the reference is left out."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,13 +41,15 @@ def errors(candidate: Array, reference: Array) -> tuple[float, float]:
     totals = np.zeros(3)
     for a, b in _strips(candidate, reference):
         known = np.isfinite(b)
-        error = a[known] - b[known]
-        totals += np.square(error).sum(), np.abs(error).sum(), error.size
-    return float(totals[0] / totals[2]), float(totals[1] / totals[2])
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = a[known] - b[known]
+            totals += np.square(error).sum(), np.abs(error).sum(), error.size
+    count = totals[2] or math.nan
+    return float(totals[0] / count), float(totals[1] / count)
 
 
 def psnr(mse: float, data_range: float) -> float:
-    return min(IDENTICAL, float(10 * np.log10(data_range**2 / mse))) if mse else IDENTICAL
+    return min(IDENTICAL, 20 * math.log10(data_range) - 10 * math.log10(mse)) if mse else IDENTICAL
 
 
 def _similarity(
@@ -60,9 +63,11 @@ def _similarity(
         smooth = ndimage.gaussian_filter(image, 1.5, radius=RADIUS)
         return np.asarray(smooth[RADIUS:-RADIUS, RADIUS:-RADIUS])
 
-    c1, c2, totals = (0.01 * data_range) ** 2, (0.03 * data_range) ** 2, np.zeros(3)
+    c1, c2, totals = 0.01**2, 0.03**2, np.zeros(3)
     for a, b in _strips(candidate, reference, 2 * RADIUS):
-        with np.errstate(invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
+            a /= data_range  # its fourth power, which is formed below, might not fit a float
+            b /= data_range
             mean_a, mean_b = local(a), local(b)
             product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
             structure = (2 * (local(a * b) - product) + c2) / (local(a * a + b * b) - squares + c2)

@@ -1,15 +1,23 @@
 """Files paired by name, and their scores."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from restore_cli import files, threads
-from restore_cli.errors import InputError, UsageError, cause_of
+from restore_cli import container, files, threads
+from restore_cli.errors import InputError, RestoreError, UsageError, cause_of, warn
 from restore_cli.evaluation.score import Compared, Scoring, prepare, score
-from restore_cli.files.find import images_in
+from restore_cli.evaluation.seen import BACKDROPS
+from restore_cli.files import find, formats
 from restore_cli.files.picture import Picture
+
+BYTES_PER_SAMPLE = 40
+"""What scoring takes at most, for each sample of the reference."""
+OUT_OF_MEMORY = "out of memory (try fewer --jobs)"
+"""The one error of a row that says nothing of its files."""
 
 
 class Pair(NamedTuple):
@@ -28,6 +36,7 @@ class Result:
     """Why it could not be scored."""
     failures: list[str] = field(default_factory=list)
     """The gates that it failed."""
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def problems(self) -> list[str]:
@@ -35,7 +44,7 @@ class Result:
 
 
 def stem_of(name: str) -> str:
-    return Path(name).with_suffix("").as_posix()
+    return formats.with_suffix(Path(name), "").as_posix()
 
 
 def counterpart(name: str, names: dict[str, Any], stems: dict[str, list[str]]) -> str | None:
@@ -54,49 +63,82 @@ def by_stem(names: dict[str, Any]) -> dict[str, list[str]]:
 def _listing(path: Path, recursive: bool) -> dict[str, Path]:
     if not path.exists():
         raise UsageError(f"{path}: no such file or folder")
-    if not path.is_dir():
+    if not find.is_folder(path):
         return {path.name: path}
-    return {p.relative_to(path).as_posix(): p for p in images_in(path, recursive=recursive)}
+    found = find.search(path, recursive=recursive)
+    warn(*replace(found, unread=[]).warnings())
+    unseen = [each for each in found.subfolders if find.holds_images(each)]
+    if unseen:
+        warn(f"without -r, the images in {find.some_of(unseen)} are not scored")
+    return {each.relative_to(path).as_posix(): each for each in found.images + found.unread}
 
 
 def pair_up(candidate: Path, others: dict[str, Path], *, recursive: bool) -> list[Pair]:
-    """`others` has the reference and perhaps the degraded. A single file serves every candidate."""
+    """`others` has the reference and perhaps the degraded. A single file serves every candidate.
+
+    An image in a format that is not read is paired too, so that it fails.
+    """
     candidates = _listing(candidate, recursive)
     pairs = [Pair(name, {"candidate": path}) for name, path in candidates.items()]
     for role, path in others.items():
         listing = _listing(path, recursive)
-        stems, used = by_stem(listing), set()
+        stems, used, folder = by_stem(listing), set(), find.is_folder(path)
         for pair in pairs:
-            name = counterpart(pair.name, listing, stems) if path.is_dir() else path.name
+            name = counterpart(pair.name, listing, stems) if folder else path.name
             pair.paths[role] = listing[name] if name else None
             used.add(name)
-        if role == "reference" and path.is_dir() and candidate.is_dir():
+        if role == "reference" and folder and find.is_folder(candidate):
             pairs += [Pair(name, {"candidate": None}) for name in listing if name not in used]
     if not pairs:
         raise UsageError(f"{candidate}: no images in this folder")
     return sorted(pairs, key=lambda pair: pair.name)
 
 
-def load(pair: Pair, how: Scoring, max_pixels: int | None = None) -> Compared:
+def _read(path: Path, max_pixels: int | None) -> list[Picture]:
+    if cause := find.why_unread(path):
+        raise InputError(f"{path}: {cause}")
+    try:
+        pictures = files.read(path, max_pixels)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    for picture in pictures:
+        if picture.damaged:
+            raise InputError(f"{path}: {'; '.join(picture.warnings)}")
+    return pictures
+
+
+def load(
+    pair: Pair, how: Scoring, max_pixels: int | None = None, backdrops: Sequence[float] = BACKDROPS
+) -> Compared:
     """Read a pair, ready for scoring or for showing."""
     pictures: dict[str, list[Picture]] = {}
     for role, path in pair.paths.items():
         if path is None:
             raise InputError(f"the {role} image is missing")
-        try:
-            pictures[role] = files.read(path, max_pixels)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-    return prepare(pictures["candidate"], pictures["reference"], pictures.get("degraded"), how)
+        pictures[role] = _read(path, max_pixels)
+    degraded = pictures.get("degraded")
+    return prepare(pictures["candidate"], pictures["reference"], degraded, how, backdrops)
+
+
+def _at_once(pairs: list[Pair]) -> int:
+    """How many of the largest pair fit in half of the memory."""
+    largest = 1
+    for path in {pair.paths.get("reference") for pair in pairs} if threads.available() > 1 else ():
+        with suppress(RestoreError):  # its row will say why
+            largest = max(largest, math.prod(files.measure(path)) if path else 0)
+    return max(1, container.memory() // 2 // (BYTES_PER_SAMPLE * largest))
 
 
 def score_all(pairs: list[Pair], how: Scoring, max_pixels: int | None = None) -> Iterator[Result]:
-    """In order."""
+    """In order. An unexpected error is raised, as it is no verdict on an image."""
 
     def scored(pair: Pair) -> Result:
         try:
-            return Result(pair.name, score(load(pair, how, max_pixels)))
-        except (InputError, MemoryError) as error:
+            images = load(pair, how, max_pixels)
+            return Result(pair.name, score(images), warnings=images.warnings)
+        except InputError as error:
             return Result(pair.name, error=cause_of(error))
+        except MemoryError:
+            return Result(pair.name, error=OUT_OF_MEMORY)
 
-    return threads.each(scored, pairs)
+    return threads.each(scored, pairs, _at_once(pairs))

@@ -23,9 +23,8 @@ def printable(text: str) -> str:
 
 
 def cell(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    text = printable(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    """Text that a spreadsheet will not run as a formula, even one that splits at semicolons."""
+    return re.sub(r"""(^|;)(?=[\s"]*[-=+@])""", r"\1'", printable(text))
 
 
 def columns(results: list[Result]) -> list[str]:
@@ -58,6 +57,18 @@ def verdict(results: list[Result]) -> str:
     )
 
 
+def warnings(results: list[Result]) -> list[str]:
+    """Each once, with the images that it holds for."""
+    names: dict[str, list[str]] = {}
+    for result in results:
+        for warning in result.warnings:
+            names.setdefault(warning, []).append(result.name)
+    return [
+        first + f" and {len(rest)} more" * bool(rest) + f": {warning}"
+        for warning, (first, *rest) in names.items()
+    ]
+
+
 def table(results: list[Result]) -> str:
     keys = columns(results)
     rows = [["image", *keys, ""]]
@@ -84,6 +95,7 @@ def document(results: list[Result]) -> dict[str, Any]:
     blank = dict.fromkeys(columns(results))
     images = [
         {"name": r.name, **blank, **r.scores, "passed": not r.problems, "failures": r.problems}
+        | ({"warnings": r.warnings} if r.warnings else {})
         for r in results
     ]
     return {"images": images, "mean": means(results), "passed": all(i["passed"] for i in images)}

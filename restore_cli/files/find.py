@@ -1,34 +1,171 @@
-"""The images in a folder."""
+"""The images in a folder, and what else there a user would take for one."""
 
-import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from restore_cli.errors import UsageError, cause_of
 from restore_cli.files import formats
 
+OTHER_NAME = re.compile(
+    r".*\.(ai|apng|avci|bpg|cin|cur|dcm|dds|dicom|dm[34]|dpx|emf|eps|exr|flif|hdp|icns|ico|ids"
+    r"|ims|jng|jpf|jx[rs]|kra|lof|mng|ndpi|nii|nrrd|oi[br]|ora|pam|pcx|pict|ps[bd]|qoi|ras|rgb|ser"
+    r"|sgi|svgz?|svs|tga|vsi|wbmp|wdp|wmf|x3f|x[bp]m|xcf|xisf|zvi)(\.gz)?",
+    re.IGNORECASE | re.DOTALL,
+)
+OTHER_MAGIC = re.compile(
+    rb"8BPS|v/1\x01|#\?RADIANCE|gimp xcf|qoif|DDS \x7c|XISF0100|LUCAM-RECORDER|BPG\xfb|II\xbc\x01"
+    rb"|P7\n|NRRD000|.{128}DICM",
+    re.DOTALL,
+)
+"""Names and first bytes of images. Those that `formats` knows too are read."""
+NAMED = 10
+"""A warning names so many files, and counts the rest."""
 
-def _is_image(path: Path) -> bool:
-    """By content. A file that only claims to be one counts too, so that its failure is reported."""
-    if path.name.startswith(".") or not (path.is_file() or path.is_symlink()):
+
+def some_of(paths: Sequence[object]) -> str:
+    rest = len(paths) - NAMED
+    return ", ".join(map(str, paths[:NAMED])) + f" and {rest} more" * (rest > 0)
+
+
+@dataclass
+class Listing:
+    """Each list is sorted."""
+
+    images: list[Path] = field(default_factory=list)
+    """A file that only claims to be one counts too, so that its failure is reported."""
+    unread: list[Path] = field(default_factory=list)
+    """They look like images, of formats that are not read."""
+    doubles: list[Path] = field(default_factory=list)
+    """They have the name of an image in an established format, which is taken in their place."""
+    loops: list[Path] = field(default_factory=list)
+    """Links to folders that are not followed, as they lead back to where the search has been."""
+    subfolders: list[Path] = field(default_factory=list)
+    """Not entered, as the search is not recursive."""
+
+    def warnings(self) -> list[str]:
+        """Of all that is passed over, but the subfolders."""
+        causes = {
+            "the same name is there in another format, which is used": self.doubles,
+            "the link leads back to a folder that is searched anyway": self.loops,
+        }
+        for path in self.unread:
+            causes.setdefault(str(why_unread(path)), []).append(path)
+        return [
+            f"{len(paths)} passed over ({some_of(paths)}): {cause}"
+            for cause, paths in causes.items()
+            if paths
+        ]
+
+
+def is_folder(path: Path) -> bool:
+    """Whether this is a folder of images: not a store such as OME-Zarr's, nor one's empty shell."""
+    if not path.is_dir() or format_of(path):
         return False
+    name = formats.by_name(path)
+    return not (name and formats.FORMATS[name].markers) or any(path.iterdir())
+
+
+def format_of(path: Path) -> str | None:
+    """By content, or else by a file's name."""
     try:
-        return bool(formats.by_suffix(path.suffix) or formats.by_content(path))
+        if path.is_dir():
+            return formats.by_content(path)
+        return (path.is_file() and formats.by_content(path)) or formats.by_name(path)
+    except OSError:
+        return None if path.is_dir() else formats.by_name(path)
+
+
+@cache
+def _missing_extra(name: str) -> str | None:
+    """How to install what the format needs, if that is missing."""
+    try:
+        formats.FORMATS[name].check_installed()
+    except UsageError as error:
+        return str(error)
+    return None
+
+
+def _has_other_magic(path: Path) -> bool:
+    try:
+        with path.open("rb") as stream:
+            return bool(OTHER_MAGIC.match(stream.read(formats.MAGIC_BYTES)))
     except OSError:
         return False
 
 
-def images_in(folder: Path, *, recursive: bool, skip: Path | None = None) -> list[Path]:
-    """Sorted. Hidden files and folders are passed over, and so is the folder `skip`."""
+def _is_established(path: Path, name: str) -> bool:
+    return name in formats.ESTABLISHED or formats.by_suffix(path.suffix) in formats.ESTABLISHED
 
-    def refuse(error: OSError) -> None:
-        raise UsageError(f"{error.filename}: {cause_of(error)}")
 
-    found, skipped = [], skip and skip.resolve()
-    for parent, folders, names in os.walk(folder, onerror=refuse):
-        folders[:] = [
-            name
-            for name in folders
-            if recursive and not name.startswith(".") and Path(parent, name).resolve() != skipped
-        ]
-        found += [path for name in names if _is_image(path := Path(parent, name))]
-    return sorted(found)
+def why_unread(path: Path) -> str | None:
+    """For what looks like an image and is not read. None for images, and for other files."""
+    name = format_of(path)
+    if path.exists() and not (path.is_file() or path.is_dir()):  # opening a pipe would block
+        return name and "not a regular file"
+    if name:
+        return None if _is_established(path, name) else _missing_extra(name)
+    other = OTHER_NAME.fullmatch(path.name) or _has_other_magic(path)
+    return "this format is not read" if other else None
+
+
+def _sort_out(paths: list[Path], listing: Listing) -> None:
+    """Add the files and stores of one folder."""
+    names = {path: format_of(path) for path in paths}
+    established = {path for path, name in names.items() if name and _is_established(path, name)}
+    taken = {formats.with_suffix(path, "") for path in established}
+    for path, name in names.items():
+        if name and path not in established and formats.with_suffix(path, "") in taken:
+            listing.doubles.append(path)
+        elif why_unread(path):
+            listing.unread.append(path)
+        elif name:
+            listing.images.append(path)
+
+
+def _entries(folder: Path) -> Iterator[Path]:
+    try:
+        paths = sorted(folder.iterdir())
+    except OSError as error:
+        raise UsageError(f"{folder}: {cause_of(error)}") from error
+    return (path for path in paths if not path.name.startswith("."))
+
+
+def search(folder: Path, *, recursive: bool, skip: Path | None = None) -> Listing:
+    """Hidden files and folders are passed over, and so is the folder `skip`.
+
+    Links to folders are followed. Behind one, no further link is followed to a folder that has
+    been seen: a few dozen of those could stand for billions of paths.
+    """
+    listing, skipped, root = Listing(), skip and skip.resolve(), folder.resolve()
+    waiting, seen = [(folder, False)], {root}
+    while waiting:
+        parent, linked = waiting.pop()
+        entries = {path: is_folder(path) for path in _entries(parent)}
+        others = [path for path, inner in entries.items() if not inner]
+        _sort_out([p for p in others if not (p.is_dir() and p.resolve() == skipped)], listing)
+        for path in (path for path, inner in entries.items() if inner):
+            real, link = path.resolve(), path.is_symlink()
+            upward = root.is_relative_to(real) or parent.resolve().is_relative_to(real)
+            if skipped and real.is_relative_to(skipped) and not root.is_relative_to(skipped):
+                continue
+            if path.name.lower().endswith(".oif.files") and path.with_suffix("") in entries:
+                continue  # the planes of the Olympus file beside it
+            if not recursive:
+                listing.subfolders.append(path)
+            elif link and (upward or (linked and real in seen)):
+                listing.loops.append(path)
+            else:
+                seen.add(real)
+                waiting.append((path, linked or link))
+    return Listing(*(sorted(paths) for paths in vars(listing).values()))
+
+
+def holds_images(folder: Path) -> bool:
+    """Directly, and as far as their names show."""
+    try:
+        return any(map(formats.by_name, _entries(folder)))
+    except UsageError:
+        return False

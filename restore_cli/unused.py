@@ -1,0 +1,168 @@
+"""Warnings for settings that were given and have no effect. None is an error, so scripts go on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from restore_cli import psfs
+from restore_cli.config import Settings
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import noise, psf
+from restore_cli.imaging.measured import Cleaning
+from restore_cli.records import Record
+
+Causes = dict[tuple[str, str], object]
+"""For each setting and why it may have no effect: whether that is so."""
+
+RESTORE_ONLY = ("method", "params", "stop", "history", "plot", "reference", "memory", "detect")
+DEGRADE_ONLY = ("seed",)
+IDLE_PARAMETERS: dict[str, dict[tuple[str, object], tuple[str, ...]]] = {
+    "vancittert": {
+        ("schedule", "fixed"): ("threshold",),
+        ("denoiser", "none"): ("sigma",),
+    },
+    "pde-lsq": {
+        ("diffusion", "none"): ("scheme", "time", "k"),
+        ("time", 0): ("scheme", "k"),
+    },
+    "variational": {("bound", "noise"): ("slack",)},
+}
+"""For each method: under which value of one parameter which others are not read."""
+ONE_PASS = ("wiener",)
+NOISE_FLOOR = 1.5
+"""A stated σ that the pipeline has raised by this factor met its floor, and counted for nothing."""
+
+
+def worded(causes: Causes) -> list[str]:
+    return [f"{what} has no effect {why}" for (what, why), holds in causes.items() if holds]
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def of_psf(source: psfs.Source, cleaning: Cleaning) -> list[str]:
+    each = source if isinstance(source, tuple) else (source,)
+    measured = psfs.paths(source) or any(isinstance(one, np.ndarray) for one in each)
+    turned_round = any(
+        isinstance(one, psf.Gaussian) and one.angle and one.minor in (None, one.sigma)
+        for one in each
+    )
+    return worded(
+        {
+            ("--psf-background", "without a PSF file"): cleaning.background and not measured,
+            ("--psf-center", "without a PSF file"): cleaning.center and not measured,
+            ("a Gaussian's angle", "without a second sigma, minor=..."): turned_round,
+        }
+    )
+
+
+def _is_random(source: noise.Noise) -> bool:
+    silent = noise.Gaussian(0.0), noise.Impulse(0.0)
+    return not isinstance(source, noise.Jpeg) and source not in silent
+
+
+def _of_degrading(settings: Settings, flags: Mapping[str, Any]) -> Causes:
+    options, sources = settings.options, settings.assumptions.noise
+    blurs = not isinstance(settings.psf, psf.Identity)
+    has_white = options.linear or any(isinstance(s, noise.Impulse | noise.Jpeg) for s in sources)
+    return {
+        ("--seed", "without random noise; a shake takes its own, as seed=..."): (
+            (options.seed or flags.get("seed")) and not any(map(_is_random, sources))
+        ),
+        ("--noise auto", "when degrading: state a level"): flags.get("noise") and not sources,
+        ("--boundary", "without blur"): flags.get("boundary") and not blurs,
+        ("--linear", "without blur, as noise is added to the encoded values"): (
+            options.linear and not blurs
+        ),
+        ("--data-range", "without --linear, or noise of kind impulse or jpeg"): (
+            flags.get("data_range") and not has_white
+        ),
+    }
+
+
+def _of_stated_noise(sources: tuple[noise.Noise, ...], given: object) -> Causes:
+    """Of a flag only: a config's noise serves `degrade` too."""
+    words = " ".join(map(str, given if isinstance(given, list | tuple) else [given])).lower()
+    level = any(isinstance(source, noise.Gaussian | noise.Poisson) for source in sources)
+    return {
+        ("--noise auto", "beside a stated level"): level and "auto" in words,
+        ("--noise jpeg", "beside a stated level, which is taken as white"): level
+        and "jpeg" in words,
+        ("the noise's fraction", "when restoring: it is measured"): "fraction" in words,
+        ("the noise's quality", "when restoring: it is measured"): "quality" in words and not level,
+    }
+
+
+def _of_restoring(settings: Settings, values: Mapping[str, Any]) -> Causes:
+    assert settings.restoration
+    options, method, stop = settings.options, settings.restoration.method, settings.restoration.stop
+    causes: Causes = {
+        ("--reference", "without --history or --plot; 'restore-cli evaluate' scores a result"): (
+            options.reference and not (options.history or options.plot)
+        )
+    }
+    for key in stop.__struct_fields__ if settings.method in ONE_PASS else ():
+        causes[_flag(key), f"on {settings.method}, which takes one pass"] = (
+            getattr(stop, key) is not None
+        )
+    for (key, value), idle in IDLE_PARAMETERS.get(settings.method, {}).items():
+        for name in idle if getattr(method, key) == value else ():
+            causes[f"{settings.method}'s {name}", f"with {key}={value}"] = name in values["params"]
+    return causes
+
+
+def of_settings(
+    settings: Settings, values: Mapping[str, Any], flags: Mapping[str, Any]
+) -> list[str]:
+    """What shows before any image is read. `values` is a config merged with `flags`."""
+    if settings.restoration:
+        causes = _of_restoring(settings, values)
+        causes |= _of_stated_noise(settings.assumptions.noise, flags.get("noise"))
+    else:
+        causes = _of_degrading(settings, flags)
+    return of_psf(settings.psf, settings.options.cleaning) + worded(causes)
+
+
+def of_config(config: Mapping[str, Any], values: Mapping[str, Any]) -> list[str]:
+    dropped = config.get("params", {}).keys() - values["params"].keys()
+    return worded({("the config's params", "with another method"): dropped})
+
+
+def for_the_other_command(config: Mapping[str, Any], *, restoring: bool) -> list[str]:
+    """A config's keys that this command does not read. One config may serve both."""
+    return [key for key in (DEGRADE_ONLY if restoring else RESTORE_ONLY) if key in config]
+
+
+def _holds(dtype: np.dtype[Any], value: float) -> bool:
+    if dtype.kind == "f":
+        return abs(value) <= float(np.finfo(dtype).max) * (1 + 1e-6)
+    return value.is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
+def of_run(settings: Settings, pictures: list[Picture], record: Record) -> list[str]:
+    """What shows only in one image, and in the record of its run."""
+    nodata, dtype = settings.options.nodata, pictures[0].pixels.dtype
+    causes: Causes = {
+        ("--nodata", f"here, as {dtype} cannot hold that value"): nodata is not None
+        and not any(_holds(picture.pixels.dtype, float(nodata)) for picture in pictures)
+    }
+    if not (settings.restoration and record.planes):
+        return worded(causes)
+    stop, plane, sources = settings.restoration.stop, record.planes[0], settings.assumptions.noise
+    levels = [getattr(source, "sigma", None) or 0.0 for source in sources]
+    plain = all(isinstance(source, noise.Gaussian) and source.sigma for source in sources)
+    doubtful = record.psf_estimate and record.psf_estimate.doubtful
+    causes |= {
+        ("--max-iterations", f"below {plane.iterations}, which the method takes at once"): (
+            stop.max_iterations and (plane.iterations or 0) > stop.max_iterations
+        ),
+        ("--max-seconds", "on the tiles, but for the iterations that it allows a trial tile"): (
+            stop.max_seconds and (plane.tiles or 1) > 1 and settings.method not in ONE_PASS
+        ),
+        ("--noise", f"below {plane.sigma:.2g} here; it is in the file's own units"): (
+            plain and not doubtful and 0 < NOISE_FLOOR * np.linalg.norm(levels) < plane.sigma
+        ),
+    }
+    return worded(causes)
