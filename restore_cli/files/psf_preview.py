@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 
 from restore_cli.files import atomic
+from restore_cli.files.microscopy.sections import Cut
 from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Spacing
 from restore_cli.imaging.model import Field
+
+FAINTEST = 1e-4
+"""Of a 3-D PSF's peak. Its cones hold most of the light, and show only on a logarithmic scale."""
 
 
 def _draw_kernel(axes: Any, kernel: Array) -> None:
@@ -35,16 +40,38 @@ def _draw_response(axes: Any, kernel: Array) -> None:
     axes.set(title="Frequency response: dark is lost", xlabel="cycles per pixel")
 
 
-def write(path: Path, field: Field) -> None:
-    """The kernels enlarged, beside the frequency response at the middle of the frame."""
+def _draw_sections(panels: Any, kernel: Array, spacing: Spacing) -> None:
+    """Through the origin, in µm where the spacing is known."""
+    from matplotlib.colors import LogNorm
+
+    steps = [step or 1.0 for step in spacing] if all(spacing) else [1.0] * 3
+    unit = "µm" if all(spacing) else "voxels"
+    z, y, x = (
+        (step * (-(side // 2) - 0.5), step * (side - side // 2 - 0.5))
+        for step, side in zip(steps, kernel.shape, strict=True)
+    )
+    views = Cut(*(side // 2 for side in kernel.shape)).views(kernel / kernel.max())
+    for axes, view, name, down in zip(panels, views, "yz", (y, z), strict=True):
+        scale, extent = LogNorm(FAINTEST, 1), (*x, *down[::-1])
+        drawn = axes.imshow(view.clip(FAINTEST), "magma", norm=scale, extent=extent)
+        axes.set(title=f"X{name.upper()}", xlabel=f"x, {unit}", ylabel=f"{name}, {unit}")
+    axes.figure.colorbar(drawn, ax=panels, label="of the peak")
+    axes.figure.suptitle("PSF, " + "×".join(map(str, kernel.shape[::-1])))
+
+
+def write(path: Path, field: Field, spacing: Spacing | None = None) -> None:
+    """The kernels beside the frequency response at the frame's middle; or in 3-D, XY and XZ."""
     from matplotlib.figure import Figure
 
     figure = Figure((10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    if field.varies:
-        _draw_field(left, field)
+    left, right = panels = figure.subplots(1, 2)
+    if len(field.kernel_shape) == 3:
+        _draw_sections(panels, field.mean, spacing or Spacing())
     else:
-        _draw_kernel(left, field.mean)
-    _draw_response(right, field.at(0.5, 0.5))
+        if field.varies:
+            _draw_field(left, field)
+        else:
+            _draw_kernel(left, field.mean)
+        _draw_response(right, field.at(0.5, 0.5))
     with atomic.writing(path) as stream:
         figure.savefig(stream, format="png", dpi=100)

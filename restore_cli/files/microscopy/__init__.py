@@ -1,0 +1,39 @@
+"""Microscopes' files. Each module's `opened` gives pictures whose pixels are read on demand."""
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from restore_cli.files.formats import by_content
+from restore_cli.files.picture import Picture
+
+MODULES = {"oib": "oif", "ome-zarr": "ome_zarr"}
+"""Where a format's module has another name."""
+
+
+def opened(path: Path) -> AbstractContextManager[list[Picture]]:
+    name = str(by_content(path))
+    module = import_module(f"{__name__}.{MODULES.get(name, name)}")
+    pictures: AbstractContextManager[list[Picture]] = module.opened(path)
+    return pictures
+
+
+def measure(path: Path) -> tuple[int, int]:
+    with opened(path) as pictures:
+        samples = max(picture.pixels.shape[-1] for picture in pictures)
+        return sum(picture.pixels.size for picture in pictures) // samples, samples
+
+
+def read(path: Path) -> list[Picture]:
+    with opened(path) as pictures:
+        return [replace(picture, pixels=np.asarray(picture.pixels)) for picture in pictures]
+
+
+def write(path: Path, pictures: list[Picture], quality: int | None) -> None:
+    """Of these formats, only OME-Zarr is written."""
+    from restore_cli.files.microscopy import ome_store
+
+    ome_store.write(path, pictures)

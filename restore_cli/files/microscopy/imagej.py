@@ -1,0 +1,163 @@
+"""ImageJ's TIFF. It has no fields for optics, so they go in the Info that Fiji shows."""
+
+import math
+import re
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from restore_cli.files.microscopy import units
+from restore_cli.files.microscopy.lazy import view
+from restore_cli.files.microscopy.pages import Pages, stack
+from restore_cli.files.microscopy.scenes import FRAME, UNKNOWN, named_axes
+from restore_cli.files.picture import Picture
+from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Position, Spacing
+
+COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
+"""In the order of its planes."""
+SIGNATURE = "ImageJ="
+LARGEST = 2**32 - 2**25
+"""In bytes. ImageJ does not open BigTIFF."""
+NO_UNIT = 1
+"""TIFF's ResolutionUnit, where the description names the unit."""
+
+
+def _keys(text: str) -> dict[str, str]:
+    """From lines of `key=value`."""
+    pairs = (line.partition("=") for line in text.splitlines() if "=" in line)
+    return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def _spacing(keys: dict[str, str], resolution: tuple[float, float] | None) -> Spacing:
+    """`resolution` is in pixels to the unit, across and down.
+
+    ImageJ leaves out a z step of 1, whether it was measured or never set, so that is not known.
+    """
+    across, down = (1 / n if n else None for n in resolution or (0, 0))
+    x, y, z = (
+        re.sub(r"(?i)\\u00b5|\\u03bc", "µ", keys.get(f"{axis}unit", keys.get("unit", "")))
+        for axis in "xyz"
+    )
+    return Spacing(units.step(keys.get("spacing"), z), units.step(down, y), units.step(across, x))
+
+
+def _channel(number: int, info: dict[str, str], metadata: dict[str, Any]) -> tuple[Channel, Optics]:
+    def stated(key: str) -> str | None:
+        return info.get(f"channel {number + 1} {key}")
+
+    values = {field.name: units.stated(stated(field.name)) for field in fields(Optics)[1:]}
+    labels, tables = metadata.get("Labels", ()), np.reshape(metadata.get("LUTs", ()), (-1, 3, 256))
+    one_each = isinstance(labels, list) and len(labels) == metadata.get("channels")
+    colour = tuple(tables[number, :, -1].tolist()) if number < len(tables) else None
+    return (
+        Channel(
+            stated("name") or (labels[number] if one_each else None),
+            colour or units.colour_of(stated("colour")),
+        ),
+        Optics(units.modality_in(stated("modality")), **values),
+    )
+
+
+def _acquisition(file: Any, keys: dict[str, str], channel_count: int) -> Acquisition:
+    page, metadata = file.pages.first, file.imagej_metadata or {}
+    info = _keys(str(metadata.get("Info", "")))
+    channels, optics = zip(
+        *(_channel(n, info, metadata) for n in range(channel_count)), strict=True
+    )
+    return Acquisition(
+        _spacing(keys, page.resolution if "XResolution" in page.tags else None),
+        optics=optics,
+        name=info.get("scene"),
+        channels=channels,
+        interval=units.seconds(keys.get("finterval"), keys.get("tunit", "s")),
+        position=Position(*(units.signed(info.get(f"stage {axis}")) for axis in "zyx")),
+    )
+
+
+def pictures(pages: Pages) -> list[Picture] | None:
+    """None if the description is not that of the file's pages."""
+    first, count = pages.file.pages.first, len(pages.file.pages)
+    keys = _keys(first.description)
+    sizes = {axis: int(units.stated(keys.get(key)) or 1) for axis, key in COUNTS.items()}
+    images = int(units.stated(keys.get("images")) or 1)
+    if math.prod(sizes.values()) == 1 < images:
+        sizes = {"Z" if "spacing" in keys else UNKNOWN: images}
+    like, shape = pages.picture_of(first), tuple(sizes.values())
+    if math.prod(shape) == count and all(page.shape == first.shape for page in pages.file.pages):
+        pixels = pages.numbered(np.arange(count).reshape(shape), like)
+    elif math.prod(shape) == images and count == 1 and first.is_final and first.shaped[0] == 1:
+        pixels = pages.following(first, shape, like)  # a large stack lists only its first page
+    else:
+        return None
+    return [stack(like, pixels, "".join(sizes), _acquisition(pages.file, keys, sizes.get("C", 1)))]
+
+
+def can_hold(picture: Picture) -> bool:
+    kinds = {"grey": ("uint8", "uint16", "float32"), "rgb": ("uint8",)}.get(picture.colour, ())
+    pixels = picture.pixels
+    return pixels.dtype.name in kinds and not picture.extras and pixels.nbytes < LARGEST
+
+
+def _info(picture: Picture) -> str:
+    acquisition = picture.acquisition
+    facts: dict[str, object] = {"scene": acquisition.name}
+    facts |= {f"stage {axis}": place for axis, place in acquisition.position._asdict().items()}
+    for number, look in enumerate(acquisition.channels[:: picture.channels], 1):
+        facts[f"channel {number} name"] = look.name
+        facts[f"channel {number} colour"] = look.colour and "#" + bytes(look.colour).hex()
+    for number, optics in enumerate(acquisition.optics[:: picture.channels], 1):
+        facts |= {f"channel {number} {key}": value for key, value in asdict(optics).items()}
+    return "".join(f"{key} = {value}\n" for key, value in facts.items() if value is not None)
+
+
+def _tags(picture: Picture) -> list[Any]:
+    """The Info, and the channels' names and colours where ImageJ shows them."""
+    looks = picture.acquisition.channels[:: picture.channels]
+    metadata: dict[str, Any] = {"Info": info} if (info := _info(picture)) else {}
+    if looks and all(look.name for look in looks):
+        repeats = math.prod(picture.pixels.shape[:-3]) // len(looks)
+        metadata["Labels"] = [look.name for look in looks] * repeats
+    if len(looks) > 1 and all(look.colour for look in looks):
+        ramps = (np.linspace(0, look.colour or 0, 256).T for look in looks)
+        metadata["LUTs"] = [np.rint(ramp).astype(np.uint8) for ramp in ramps]
+    order: Any = picture.native.get("byteorder") or ("<" if np.little_endian else ">")
+    return list(tifffile.imagej_metadata_tag(metadata, order))
+
+
+def _as_hyperstack(picture: Picture) -> Picture:
+    pixels = view(picture.pixels, [*named_axes(picture), *FRAME], [*COUNTS, *FRAME])
+    keys: dict[str, object] = {"ImageJ": "1.11a", "images": math.prod(pixels.shape[:3])}
+    keys |= {key: n for key, n in zip(COUNTS.values(), pixels.shape, strict=False) if n > 1}
+    keys |= {"hyperstack": "true", "loop": "false"}
+    if "channels" in keys:
+        keys["mode"] = "composite"
+    if picture.acquisition.interval:
+        keys["finterval"] = picture.acquisition.interval
+    made = replace(picture, pixels=pixels, axes="".join(COUNTS))
+    tags = [*picture.native.get("tags", ()), *_tags(made)]
+    return _with_keys(replace(made, native=picture.native | {"tags": tags, "deflate": False}), keys)
+
+
+def _with_keys(picture: Picture, keys: dict[str, Any]) -> Picture:
+    description = "".join(f"{key}={value}\n" for key, value in keys.items())
+    return replace(picture, native=picture.native | {"description": description})
+
+
+def described(picture: Picture) -> Picture:
+    """An input from ImageJ keeps its own description, but for a voxel size that has changed."""
+    if not picture.native.get("description", "").startswith(SIGNATURE):
+        picture = _as_hyperstack(picture)
+    keys, (z, y, x) = _keys(picture.native["description"]), picture.acquisition.spacing
+    per_unit = None if picture.physical else picture.resolution
+    stated = _spacing(keys, per_unit or (1, 1))
+    if all(new in (None, old) for new, old in zip((z, y, x), stated, strict=True)):
+        return picture
+    keys = {key: value for key, value in keys.items() if key not in ("yunit", "zunit", "spacing")}
+    keys |= {"spacing": str(z)} if z else {}
+    if not (x and y):
+        return _with_keys(picture, keys | {"zunit": "micron"})
+    native = picture.native | {"unit": NO_UNIT}
+    picture = replace(picture, resolution=(1 / x, 1 / y), physical=False, native=native)
+    return _with_keys(picture, keys | {"unit": "micron"})

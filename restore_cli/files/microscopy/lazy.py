@@ -1,0 +1,147 @@
+"""Pixels that stay in their file until a part of them is asked for."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from restore_cli.errors import InputError, RestoreError, cause_of
+from restore_cli.imaging import Array
+
+Box = tuple[slice, ...]
+"""A start and a stop along every axis."""
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in box)
+
+
+def grid(shape: Sequence[int], cell: Sequence[int]) -> list[Box]:
+    """Boxes of the shape `cell` that cover `shape`. The last along each axis may be smaller."""
+    spans = (
+        [slice(start, min(start + step, side)) for start in range(0, side, step)]
+        for side, step in zip(shape, cell, strict=True)
+    )
+    return list(product(*spans))
+
+
+def paste(out: Array, box: Box, piece: Array, corner: Sequence[int]) -> None:
+    """Copy the part of `piece`, which starts at `corner`, that falls in `out`, which is `box`."""
+    into, part = [], []
+    for span, start, side in zip(box, corner, piece.shape, strict=True):
+        first = max(span.start, start)
+        last = max(first, min(span.stop, start + side))
+        into.append(slice(first - span.start, last - span.start))
+        part.append(slice(first - start, last - start))
+    out[tuple(into)] = piece[tuple(part)]
+
+
+@dataclass(frozen=True)
+class LazyPixels:
+    """It takes integers and slices without a step, and gives an array."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fetch: Callable[[Box], Array]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[()], dtype)
+
+    def __getitem__(self, key: int | slice | tuple[int | slice, ...]) -> Array:
+        keys = key if isinstance(key, tuple) else (key,)
+        keys += (slice(None),) * (self.ndim - len(keys))
+        picks = [range(side)[each] for side, each in zip(self.shape, keys, strict=True)]
+        assert all(isinstance(pick, int) or pick.step == 1 for pick in picks)
+        box = tuple(
+            slice(n, n + 1) if isinstance(n, int) else slice(n.start, n.stop) for n in picks
+        )
+        try:
+            values = np.asarray(self.fetch(box), self.dtype)
+        except (RestoreError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(f"its pixels cannot be read: {cause_of(error)}") from error
+        return values.reshape([len(pick) for pick in picks if isinstance(pick, range)])
+
+
+def lazy(shape: Sequence[int], dtype: np.dtype[Any], fetch: Callable[[Box], Array]) -> Array:
+    """Typed as an array, so that a `Picture` can describe pixels that are not read yet."""
+    if dtype.kind not in "iuf":
+        raise InputError(f"pixels of type {dtype} are not supported")
+    return cast(Array, LazyPixels(tuple(map(int, shape)), dtype.newbyteorder("="), fetch))
+
+
+def of_frames(
+    counts: Sequence[int],
+    frame_shape: Sequence[int],
+    dtype: np.dtype[Any],
+    frame: Callable[[tuple[int, ...]], Array],
+) -> Array:
+    """For files that are decoded a frame at a time. There are `counts` along the first axes."""
+
+    def fetch(box: Box) -> Array:
+        outer, inner = box[: len(counts)], box[len(counts) :]
+        out = np.empty(shape_of(box), dtype.newbyteorder("="))
+        for place in np.ndindex(shape_of(outer)):
+            index = tuple(span.start + n for span, n in zip(outer, place, strict=True))
+            out[place] = frame(index)[inner]
+        return out
+
+    return lazy((*counts, *frame_shape), dtype, fetch)
+
+
+def of_raw(
+    path: Path,
+    offset: int,
+    counts: Sequence[int],
+    frame_shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+) -> Array:
+    """Frames that follow one another. Each is mapped only briefly, or all would stay resident."""
+    step = math.prod(frame_shape) * dtype.itemsize
+    if offset + math.prod(counts) * step > path.stat().st_size:
+        raise InputError("the file is truncated")
+
+    def frame(index: tuple[int, ...]) -> Array:
+        return np.memmap(path, dtype, "r", offset + step * flat(index, counts), frame_shape)
+
+    return of_frames(counts, frame_shape, dtype, frame)
+
+
+def flat(index: Sequence[int], counts: Sequence[int]) -> int:
+    """The place of `index` in a row, where the last axis runs fastest."""
+    return int(np.ravel_multi_index(tuple(index), tuple(counts))) if counts else 0
+
+
+def view(
+    array: Array, axes: Sequence[str], wanted: Sequence[str], held: Mapping[str, int] | None = None
+) -> Array:
+    """`array`, whose axes are called `axes`, with the `wanted` ones in their order.
+
+    An axis that it lacks has length 1. One that is not wanted stays where `held` says, or at 0.
+    """
+    sizes, kept = dict(zip(axes, array.shape, strict=True)), [a for a in axes if a in wanted]
+
+    def fetch(box: Box) -> Array:
+        spans = dict(zip(wanted, box, strict=True))
+        part = array[tuple(spans.get(axis, (held or {}).get(axis, 0)) for axis in axes)]
+        order = [kept.index(axis) for axis in wanted if axis in kept]
+        return np.asarray(part).transpose(order).reshape(shape_of(box))
+
+    return lazy([sizes.get(axis, 1) for axis in wanted], array.dtype, fetch)

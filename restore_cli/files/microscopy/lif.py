@@ -1,0 +1,129 @@
+"""Leica LIF. Each image of the project, and each tile of a scan, is a picture."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from restore_cli.errors import InputError, import_extra
+from restore_cli.files.microscopy import units
+from restore_cli.files.microscopy.lazy import lazy, of_frames
+from restore_cli.files.microscopy.scenes import scenes
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Position, Spacing
+
+SPECTRAL = ("λ", "Λ")
+"""Sweeps of the emission and of the excitation. They are the channels where there are no others."""
+COLOURS = {"Red": "ff0000", "Green": "00ff00", "Blue": "0000ff", "Gray": "ffffff"}
+COLOURS |= {"Cyan": "00ffff", "Magenta": "ff00ff", "Yellow": "ffff00"}
+
+
+def _pixels(image: Any) -> Array:
+    frames = image.frames
+    outer = image.dims[: image.ndim - len(frames.frame_dims)]
+    if {"S", "C0"} & set(image.dims) or "C" in frames.frame_dims:
+        whole = cache(image.asarray)  # its frames allow for neither padded rows nor nested channels
+        return lazy(image.shape, image.dtype, lambda box: whole()[box])
+    return of_frames(
+        image.shape[: len(outer)],
+        frames.frame_shape,
+        image.dtype,
+        lambda index: image.frame(**dict(zip(outer, index, strict=True))),
+    )
+
+
+def _step(image: Any, axis: str) -> float | None:
+    """In metres or seconds."""
+    places = image.coords.get(axis, ())
+    return float(places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else None
+
+
+def _detectors(hardware: Element) -> list[tuple[str | None, Optics]]:
+    """The name and the light of each channel, in the order in which they were taken.
+
+    A confocal states the band that each detector takes, which is not the dye's wavelength.
+    """
+    found: list[tuple[str | None, Optics]] = []
+    for channel in hardware.findall("ATLCameraSettingDefinition//WideFieldChannelInfo"):
+        contrast = channel.get("ContrastingMethodName", "")
+        optics = Optics(
+            "brightfield" if contrast.startswith("TL") else "widefield",
+            emission=units.stated(channel.get("EmissionWavelength")),
+        )
+        found.append((channel.get("UserDefName") or channel.get("FluoCubeName"), optics))
+    sequence = hardware.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
+    for setting in sequence or hardware.findall("ATLConfocalSettingDefinition"):
+        for detector in setting.findall("DetectorList/Detector[@IsActive='1']"):
+            band = setting.find(f"Spectro/MultiBand[@Channel='{detector.get('Channel')}']")
+            if band is None:
+                name = detector.get("ChannelName", "")
+                found.append((name, Optics("brightfield" if "Transmission" in name else None)))
+            else:
+                low, high = (
+                    units.stated(band.get(f"{end}World")) or 0 for end in ("Left", "Right")
+                )
+                dye = band.get("DyeName", "").removeprefix("Leica/")
+                found.append((f"{dye} {low:.0f}-{high:.0f} nm".strip(), Optics()))
+    return found
+
+
+def _objective(hardware: Element) -> Optics:
+    setting = next(iter(hardware.findall("*[@NumericalAperture]")), Element(""))
+    return Optics(
+        units.modality_in(setting.tag, "sted" * (setting.get("IsSTEDActive") == "1")),
+        units.stated(setting.get("NumericalAperture")),
+        units.stated(setting.get("RefractionIndex")) or units.index_of(setting.get("Immersion")),
+        pinhole=units.stated(setting.get("PinholeAiry")),
+    )
+
+
+def _acquisition(image: Any, spectral: str | None) -> Acquisition:
+    element = image.xml_element.find("Data/Image")
+    hardware = next(iter(element.findall("Attachment[@Name='HardwareSetting']")), Element(""))
+    objective, count = _objective(hardware), image.sizes.get(spectral or "C", 1)
+    detectors, tables = _detectors(hardware), element.findall(".//ChannelDescription")
+    if spectral in image.coords:
+        detectors = [(f"{metres * 1e9:.0f} nm", Optics()) for metres in image.coords[spectral]]
+    if len(detectors) != count:
+        detectors = [(None, Optics())] * count
+    colours = [units.colour_of(COLOURS.get(table.get("LUTName"))) for table in tables]
+    colours = colours if len(colours) == count else [None] * count
+    return Acquisition(
+        Spacing(*(units.step(_step(image, axis), "m") for axis in "ZYX")),
+        optics=tuple(
+            replace(objective, modality=own.modality or objective.modality, emission=own.emission)
+            for _, own in detectors
+        ),
+        channels=tuple(Channel(name, c) for (name, _), c in zip(detectors, colours, strict=True)),
+        interval=units.seconds(_step(image, "T")),
+    )
+
+
+def _pictures(image: Any) -> list[Picture]:
+    sweeps = [axis for axis in image.dims if axis in SPECTRAL and "C" not in image.dims]
+    spectral = sweeps[0] if sweeps else None
+    acquisition = _acquisition(image, spectral)
+
+    def describe(place: dict[str, int]) -> Acquisition:
+        parts = (f"{'tile' if axis == 'M' else axis} {n + 1}" for axis, n in place.items())
+        position = Position()
+        if "M" in place and place["M"] < len(image.tilescan or ()):
+            tile = image.tilescan[place["M"]]
+            position = Position(*(units.microns(tile[f"pos_{axis}"], "m") for axis in "zyx"))
+        return replace(acquisition, name=", ".join([image.path, *parts]), position=position)
+
+    names = {spectral: "C", "Q": "slice"}
+    return scenes(_pixels(image), [names.get(axis, axis) for axis in image.dims], describe)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[list[Picture]]:
+    with import_extra("liffile", "microscopy").LifFile(path) as file:
+        images = [image for image in file.images if not image.is_flim]  # those are photon lists
+        if not images:
+            raise InputError("the LIF holds no images")
+        yield [picture for image in images for picture in _pictures(image)]

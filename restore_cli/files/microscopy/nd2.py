@@ -1,0 +1,71 @@
+"""Nikon ND2. Each stage position is a picture."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from restore_cli.errors import import_extra
+from restore_cli.files.microscopy import units
+from restore_cli.files.microscopy.lazy import flat, of_frames
+from restore_cli.files.microscopy.scenes import scenes
+from restore_cli.files.picture import Picture
+from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Position, Spacing
+
+
+def _optics(channel: Any) -> Optics:
+    microscope, emission = channel.microscope, units.stated(channel.channel.emissionLambdaNm)
+    na, flags = units.stated(microscope.objectiveNumericalAperture), microscope.modalityFlags
+    modality = units.modality_in(*flags, "widefield" * ("fluorescence" in flags))
+    pinhole = units.stated(microscope.pinholeDiameterUm) if modality == "confocal" else None
+    return Optics(
+        modality,
+        na,
+        units.stated(microscope.immersionRefractiveIndex),
+        emission,
+        units.stated(channel.channel.excitationLambdaNm),
+        units.airy_units(pinhole, units.stated(microscope.objectiveMagnification), na, emission),
+    )
+
+
+def _spacing(file: Any, channels: list[Any]) -> Spacing:
+    """The reader gives 1 µm along an axis that was never calibrated."""
+    sizes = file.voxel_size()
+    known = channels[0].volume.axesCalibrated if channels else [size != 1 for size in sizes]
+    x, y, z = (units.step(size) if ok else None for size, ok in zip(sizes, known, strict=True))
+    return Spacing(z, y, x)
+
+
+def _acquisition(file: Any, loops: dict[str, Any]) -> Acquisition:
+    channels, timing = getattr(file.metadata, "channels", None) or [], loops.get("TimeLoop")
+    return Acquisition(
+        _spacing(file, channels),
+        optics=tuple(_optics(each) for each in channels),
+        channels=tuple(Channel(c.channel.name or None, c.channel.color[:3]) for c in channels),
+        interval=timing and units.seconds(timing.periodMs or timing.periodDiff.avg, "ms"),
+    )
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[list[Picture]]:
+    with import_extra("nd2", "microscopy").ND2File(path) as file:
+        loops = {loop.type: loop.parameters for loop in file.experiment}
+        acquisition, sizes = _acquisition(file, loops), dict(file.sizes)
+        counts = [size for axis, size in sizes.items() if axis not in "CYXS"]
+        shape = file.shape[len(counts) :]
+
+        def frame(index: tuple[int, ...]) -> Any:
+            return file.read_frame(flat(index, counts)).reshape(shape)
+
+        pixels = of_frames(counts, shape, file.dtype, frame)
+
+        def describe(place: dict[str, int]) -> Acquisition:
+            if "P" not in place:
+                return acquisition
+            point = loops["XYPosLoop"].points[place["P"]]
+            position = Position(*map(units.signed, point.stagePositionUm[::-1]))
+            name = point.name or f"position {place['P'] + 1}"
+            return replace(acquisition, name=name, position=position)
+
+        yield scenes(pixels, list(sizes), describe)

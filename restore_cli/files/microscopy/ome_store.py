@@ -1,0 +1,185 @@
+"""Writing OME-Zarr, a box at a time, with a pyramid for viewers.
+
+A store that came from one keeps its layout and its version. Any other is NGFF 0.4, which most
+viewers read. NGFF has no place for optics, so OME-XML goes beside it, as bioformats2raw does.
+"""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from restore_cli.errors import import_extra
+from restore_cli.files import atomic
+from restore_cli.files.microscopy import ome_document
+from restore_cli.files.microscopy.lazy import grid, lazy, view
+from restore_cli.files.microscopy.ome_zarr import COLLECTION, DOCUMENT, ORDER, Place, ngff
+from restore_cli.files.microscopy.scenes import FRAME, STACK, named_axes
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Channel
+
+CHUNK = 512
+"""The side of a chunk, which is one plane deep. The pyramid ends with a level of one chunk."""
+BOX = 4096
+"""So many pixels squared are held at a time."""
+VERSIONS = {2: "0.4", 3: "0.5"}
+"""NGFF's, for each of Zarr's."""
+KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+
+
+def _in_order(picture: Picture) -> Picture:
+    """With the axes T, C and Z. The samples of a pixel become channels."""
+    pixels = view(picture.pixels, [*named_axes(picture), *FRAME], STACK + FRAME)
+    times, channels, *volume, samples = pixels.shape
+
+    def fetch(box: tuple[slice, ...]) -> Array:
+        places = (divmod(number, samples) for number in range(box[1].start, box[1].stop))
+        return np.stack([pixels[box[0], c, *box[2:-1], s : s + 1] for c, s in places], axis=1)
+
+    planar = lazy((times, channels * samples, *volume, 1), pixels.dtype, fetch)
+    ome = picture.ome if samples == 1 else None
+    return replace(
+        picture, pixels=planar, axes="TCZ", colour="grey", extras=0, orientation=1, ome=ome
+    )
+
+
+def _halved(values: Array) -> Array:
+    """The mean of each 2×2 pixels."""
+    odd = [(0, 0)] * (values.ndim - 2) + [(0, side % 2) for side in values.shape[-2:]]
+    padded = np.pad(values, odd, "edge")
+    total = padded[..., ::2, ::2].astype(np.result_type(values.dtype, np.float32))
+    for row, column in ((0, 1), (1, 0), (1, 1)):
+        total += padded[..., row::2, column::2]
+    total /= 4
+    return np.asarray(total if values.dtype.kind == "f" else np.rint(total), values.dtype)
+
+
+def _write_levels(group: Any, picture: Picture, place: Place) -> Array:
+    """Return each channel's least and greatest value."""
+    pixels = view(picture.pixels, [*ORDER, "S"], place.axes)
+    *stack, height, width = pixels.shape
+    if place.zarr_format == 2:
+        blosc = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
+        options = {"compressors": blosc, "chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    else:
+        options = {"dimension_names": list(place.axes.lower())}
+    arrays = []
+    for level in range(place.levels):
+        frame = [math.ceil(side / 2**level) for side in (height, width)]
+        chunks = (*[1] * len(stack), *(min(side, CHUNK) for side in frame))
+        arrays.append(
+            group.create_array(
+                str(level),
+                shape=(*stack, *frame),
+                dtype=pixels.dtype,
+                chunks=chunks,
+                fill_value=0,
+                **options,
+            )
+        )
+    depth = max(1, BOX**2 // (height * width))
+    cell = [{"Z": depth, "Y": BOX, "X": BOX}.get(axis, 1) for axis in place.axes]
+    limits = np.full((picture.pixels.shape[1], 2), np.nan)
+    for box in grid(pixels.shape, cell):
+        values = pixels[box]
+        ends = limits[box[place.axes.index("C")].start if "C" in place.axes else 0]
+        if (finite := values[np.isfinite(values)] if values.dtype.kind == "f" else values).size:
+            ends[:] = np.fmin(ends[0], finite.min()), np.fmax(ends[1], finite.max())
+        for level, array in enumerate(arrays):
+            values = _halved(values) if level else values
+            starts = (span.start >> level for span in box[-2:])
+            spans = (slice(at, at + n) for at, n in zip(starts, values.shape[-2:], strict=True))
+            array[*box[:-2], *spans] = values
+    return np.asarray(np.nan_to_num(limits))
+
+
+def _multiscale(picture: Picture, place: Place) -> dict[str, Any]:
+    acquisition = picture.acquisition
+    steps = dict(zip(ORDER, (acquisition.interval, None, *acquisition.spacing), strict=True))
+    corner = dict(zip("ZYX", acquisition.position, strict=True))
+    axes = [
+        {"name": axis.lower(), "type": KINDS[axis]}
+        | ({"unit": "second" if axis == "T" else "micrometer"} if steps[axis] else {})
+        for axis in place.axes
+    ]
+    datasets = []
+    for level in range(place.levels):
+        scale, offset = [], []
+        for axis in place.axes:
+            step, factor = steps[axis] or 1.0, 2**level if axis in "YX" else 1
+            scale.append(step * factor)
+            offset.append(((steps[axis] and corner.get(axis)) or 0.0) + step * (factor - 1) / 2)
+        moves = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": offset}]
+        datasets.append({"path": str(level), "coordinateTransformations": moves})
+    return {"name": acquisition.name or "", "axes": axes, "datasets": datasets, "type": "mean"}
+
+
+def _display(picture: Picture, limits: Array, before: dict[str, Any]) -> dict[str, Any]:
+    """What viewers show each channel with. `before` is the input's."""
+    looks, earlier = (
+        dict(enumerate(picture.acquisition.channels)),
+        dict(enumerate(before.get("channels", ()))),
+    )
+    channels = []
+    for number, (low, high) in enumerate(limits.tolist()):
+        name, colour = looks.get(number, Channel())
+        channels.append(
+            {"active": True, **earlier.get(number, {})}
+            | {"color": bytes(colour or (255, 255, 255)).hex().upper()}
+            | {"window": {"min": low, "max": high, "start": low, "end": high}}
+            | ({"label": name} if name else {})
+        )
+    return before | {"channels": channels}
+
+
+def _with_ngff(
+    attributes: dict[str, Any], stated: dict[str, Any], zarr_format: int
+) -> dict[str, Any]:
+    if zarr_format == 2:
+        return attributes | stated
+    return attributes | {"ome": attributes.get("ome", {}) | stated | {"version": VERSIONS[3]}}
+
+
+def _places(pictures: list[Picture]) -> list[Place]:
+    if all("place" in picture.native for picture in pictures):
+        return [picture.native["place"] for picture in pictures]
+    if len(pictures) == 1:
+        return [Place(2, "", ORDER, 1, {})]
+    return [Place(2, str(n), ORDER, 1, {"": {COLLECTION: 3}}) for n in range(len(pictures))]
+
+
+def _write_image(root: Any, picture: Picture, place: Place) -> None:
+    halvings = math.ceil(math.log2(max(picture.pixels.shape[-3:-1]) / CHUNK))
+    place = place._replace(levels=min(max(place.levels, 1 + halvings), BOX.bit_length()))
+    group, before = (
+        root.require_group(place.path) if place.path else root,
+        place.attributes.get(place.path, {}),
+    )
+    limits, multiscale = _write_levels(group, picture, place), _multiscale(picture, place)
+    stated = {
+        "multiscales": [multiscale | ({"version": VERSIONS[2]} if place.zarr_format == 2 else {})],
+        "omero": _display(picture, limits, ngff(before).get("omero", {})),
+    }
+    group.attrs.put(_with_ngff(before, stated, place.zarr_format))
+
+
+def write(path: Path, pictures: list[Picture]) -> None:
+    zarr, places = import_extra("zarr", "microscopy"), _places(pictures)
+    ordered, zarr_format = [_in_order(picture) for picture in pictures], places[0].zarr_format
+    document = ome_document.document(ordered, in_pages=False)
+    with atomic.writing_folder(path) as folder:
+        root = zarr.create_group(zarr.storage.LocalStore(folder), zarr_format=zarr_format)
+        above = {at: kept for place in places for at, kept in place.attributes.items()}
+        for at, kept in sorted(above.items()):
+            (root.require_group(at) if at else root).attrs.put(kept)
+        for picture, place in zip(ordered, places, strict=True):
+            _write_image(root, picture, place)
+        if places[0].path:
+            series = {"series": [place.path for place in places]}
+            root.require_group("OME").attrs.put(_with_ngff({}, series, zarr_format))
+        else:
+            root.require_group("OME")
+        (folder / DOCUMENT).write_text(document, "utf-8")

@@ -1,0 +1,160 @@
+"""Reading OME-Zarr (NGFF 0.1 to 0.5): one image, a collection or a plate, at full resolution."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from restore_cli.errors import InputError, import_extra
+from restore_cli.files.microscopy import ome_xml, units
+from restore_cli.files.microscopy.lazy import lazy
+from restore_cli.files.microscopy.scenes import scenes
+from restore_cli.files.picture import Picture
+from restore_cli.imaging.acquisition import Acquisition, Channel, Position, Spacing
+
+DOCUMENT = "OME/METADATA.ome.xml"
+COLLECTION = "bioformats2raw.layout"
+ORDER = "TCZYX"
+
+
+class Place(NamedTuple):
+    """Where an image stood in its store, so that its result can stand in the same place."""
+
+    zarr_format: int
+    path: str
+    axes: str
+    levels: int
+    attributes: dict[str, dict[str, Any]]
+    """Of its group and of those above it, by their paths."""
+
+
+def ngff(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.5 keeps its metadata under a key of its own."""
+    found: dict[str, Any] = attributes.get("ome", attributes)
+    return found
+
+
+def _images(group: Any) -> list[Any]:
+    """The groups that hold one image each."""
+    stated = ngff(dict(group.attrs))
+    if "multiscales" in stated:
+        return [group]
+    if "plate" in stated or "well" in stated:
+        listed = stated["plate"]["wells"] if "plate" in stated else stated["well"]["images"]
+        names = [each["path"] for each in listed]
+    else:
+        names = ngff(dict(group["OME"].attrs)).get("series", []) if "OME" in group else []
+        names = names or sorted(group.group_keys(), key=lambda name: (len(name), name))
+    return [image for name in names for image in _images(group[name])]
+
+
+def _axes(stated: list[Any]) -> list[dict[str, str]]:
+    """Each with its name as one of our letters, where it has one."""
+    axes = [each if isinstance(each, dict) else {"name": str(each)} for each in stated]
+    letters = {"time": "T", "channel": "C"}
+    names = [letters.get(each.get("type", ""), each["name"].upper()) for each in axes]
+    if not {"Y", "X"} <= set(names):
+        names[-2:] = "YX"
+    return [each | {"name": name} for each, name in zip(axes, names, strict=True)]
+
+
+def _placement(multiscale: dict[str, Any], count: int) -> tuple[Any, Any]:
+    """The scale and the offset along each axis, of the finest level."""
+    scale, offset = np.ones(count), np.zeros(count)
+    owners = multiscale["datasets"][0], multiscale
+    for step in (step for each in owners for step in each.get("coordinateTransformations", ())):
+        factor = step.get("scale", 1)
+        scale, offset = scale * factor, offset * factor + step.get("translation", 0)
+    return scale, offset
+
+
+def _acquisition(
+    stated: dict[str, Any], axes: list[dict[str, str]], known: Acquisition
+) -> Acquisition:
+    """`known` is what the store's OME-XML says. NGFF's own metadata comes first."""
+    multiscale = stated["multiscales"][0]
+    scale, offset = (
+        {axis["name"]: (n, axis.get("unit")) for axis, n in zip(axes, values, strict=True)}
+        for values in _placement(multiscale, len(axes))
+    )
+    steps = (units.step(*scale[a]) if a in scale else None for a in "ZYX")
+    corner = (units.microns(*offset[a]) if a in offset else None for a in "ZYX")
+    shown = tuple(
+        Channel(each.get("label"), units.colour_of(each.get("color")))
+        for each in stated.get("omero", {}).get("channels", ())
+    )
+    return replace(
+        known,
+        spacing=Spacing(*(new or old for new, old in zip(steps, known.spacing, strict=True))),
+        position=Position(*(new or old for new, old in zip(corner, known.position, strict=True))),
+        interval=units.seconds(*scale.get("T", (None, None))) or known.interval,
+        name=multiscale.get("name") or known.name,
+        channels=shown or known.channels,
+    )
+
+
+def _pixels(array: Any) -> Any:
+    return lazy(array.shape, array.dtype, array.__getitem__)
+
+
+def _pictures(root: Any, group: Any, known: Acquisition) -> list[Picture]:
+    stated = ngff(dict(group.attrs))
+    multiscale = stated["multiscales"][0]
+    array = group[multiscale["datasets"][0]["path"]]
+    axes = _axes(multiscale.get("axes") or list(ORDER[-array.ndim :]))
+    names, acquisition = [axis["name"] for axis in axes], _acquisition(stated, axes, known)
+    found = scenes(_pixels(array), names, lambda _: acquisition)
+    parts = group.path.split("/")
+    above = {"/".join(parts[:depth]) for depth in range(len(parts) + 1)}
+    place = Place(
+        root.metadata.zarr_format,
+        group.path,
+        "".join(axis for axis in ORDER if axis in names),
+        len(multiscale["datasets"]),
+        {path: dict((root[path] if path else root).attrs) for path in above},
+    )
+    left_out = tuple(name for name in ("labels", "tables") if name in group)
+    native = {"place": place} if len(found) == 1 else {}
+    return [replace(picture, native=native, left_out=left_out) for picture in found]
+
+
+def _bare(array: Any) -> list[Picture]:
+    """A plain Zarr array, whose axes may have names."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    if array.ndim < 2:
+        raise InputError(f"an array of shape {array.shape} is not an image")
+    if names and all(names):
+        axes = [axis["name"] for axis in _axes(list(names))]
+        return scenes(_pixels(array), axes, lambda _: Acquisition())
+    pixels = lazy((*array.shape, 1), array.dtype, lambda box: array[box[:-1]][..., None])
+    return [Picture(pixels)]
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[list[Picture]]:
+    zarr = import_extra("zarr", "microscopy")
+    root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    if isinstance(root, zarr.Array):
+        yield _bare(root)
+        return
+    groups = _images(root)
+    if not groups:
+        raise InputError("the store holds no OME-Zarr image; give the path of an array in it")
+    document = ome_xml.parse(
+        (path / DOCUMENT).read_bytes() if (path / DOCUMENT).is_file() else "<OME/>"
+    )
+    described = [ome_xml.acquisition_of(document, image) for image in document.findall("Image")]
+    fits = len(described) == len(groups)
+    found = [
+        picture
+        for group, known in zip(
+            groups, described if fits else [Acquisition()] * len(groups), strict=True
+        )
+        for picture in _pictures(root, group, known)
+    ]
+    text = ome_xml.as_text(document) if fits and len(found) == len(groups) else None
+    provenance = ome_xml.provenance_of(document)
+    yield [replace(picture, ome=text, provenance=provenance) for picture in found]

@@ -1,0 +1,81 @@
+"""XY and XZ views of a volume. They are sections, as a projection would fill a hollow bead."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Spacing
+
+GAP = 4
+"""Pixels between the views of a sheet."""
+MOST_CHANNELS = 4
+CAPTION = "XY above XZ"
+
+
+class Cut(NamedTuple):
+    """Where a (depth, height, width) volume is looked at."""
+
+    plane: int
+    row: int
+    column: int
+
+    def views(self, volume: Array) -> tuple[Array, Array]:
+        """XY and XZ."""
+        return volume[self.plane], volume[:, self.row]
+
+
+def busiest(volume: Array) -> Cut:
+    """Through the plane with the most contrast, and the row and column with most in that."""
+
+    def spread(values: Array, axis: int | None = None) -> Array:
+        return np.asarray(np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0).std(axis))
+
+    plane = int(np.argmax([spread(each) for each in volume]))
+    return Cut(plane, *(int(spread(volume[plane], axis).argmax()) for axis in (1, 0)))
+
+
+def _around(centre: int, side: int, most: int) -> slice:
+    start = max(0, min(centre - most // 2, side - most))
+    return slice(start, start + most)
+
+
+def _column(volume: Array, cut: Cut, spacing: Spacing, size: tuple[int, int]) -> Array:
+    """XY above XZ, within `size`. Planes repeat, so that depth has the scale of width."""
+    (xy, xz), (depth, height, width) = cut.views(volume), volume.shape
+    stretch = spacing.z / spacing.x if spacing.z and spacing.x else 1.0
+    rows = int(np.clip(round(depth * stretch), 1, size[0] // 3))
+    xz = xz[((np.arange(rows) + 0.5) * depth / rows).astype(int)]
+    xy = xy[_around(cut.row, height, size[0] - rows - GAP)]
+    both = np.vstack([xy, np.full((GAP, width), np.nan, np.float32), xz])
+    both = both[:, _around(cut.column, width, size[1] - GAP)]
+    return np.pad(both, ((0, 0), (0, GAP)), constant_values=np.nan)
+
+
+def sheets(images: Sequence[Array], like: Picture, side: int) -> list[Array] | None:
+    """For each image, a (1, height, width) sheet within `side`. None if `like` is no volume.
+
+    The images are (planes, height, width), and start with the planes of `like`. A sheet shows the
+    first time point, with the channels side by side, all cut where the first image is busiest.
+    """
+    stack, axes = like.pixels.shape[:-3], like.stack_axes
+    count = math.prod(stack) * like.channels
+    if "Z" not in axes or len(images[0]) < count:
+        return None
+    order = np.arange(count).reshape(*stack, like.channels)
+    order = np.moveaxis(order, axes.index("Z"), -1)
+    first = tuple(slice(None) if axis == "C" else 0 for axis in axes.replace("Z", ""))
+    channels = order[first].reshape(-1, order.shape[-1])[:MOST_CHANNELS]
+    cuts, size = [busiest(images[0][each]) for each in channels], (side, side // len(channels))
+    return [
+        np.hstack(
+            [
+                _column(image[planes], cut, like.acquisition.spacing, size)
+                for planes, cut in zip(channels, cuts, strict=True)
+            ]
+        )[None, :, :-GAP]
+        for image in images
+    ]
