@@ -9,8 +9,9 @@ import numpy as np
 from restore_cli.errors import UsageError, cause_of
 from restore_cli.imaging import Array
 
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
-COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|^ *%|//")
+NUMBER = re.compile(r"[-+]?((\d++\.?\d*+|\.\d++)(e[-+]?\d++)?|nan|inf|infinity)", re.I | re.A)
+"""Possessive, or a long run of digits would be tried in every split."""
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|^ *%|//|^```")
 """A spreadsheet's #DIV/0! starts none."""
 
 
@@ -37,17 +38,24 @@ def read_text(path: Path, limit: int) -> str:
     return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a\0")
 
 
+def _outside_quotes(line: str) -> list[str]:
+    """Split at commas. Those in quotes are decimal marks."""
+    parts = line.split('"')
+    parts[1::2] = (quoted.replace(",", ".") for quoted in parts[1::2])
+    return '"'.join(parts).split(",")
+
+
 def _cells(lines: list[str]) -> list[list[str]]:
     """Split lines, by the separator that the table as a whole uses."""
-    body = "\n".join(line for line in lines if re.fullmatch(r'[-+\d\s.,;"eE]+', line))
-    if re.search(r'[\d"] *;+ *["\d.,+-]', body):
+    body = "\n".join(line for line in lines if re.fullmatch(r'[-+\d\s.,;"eE]++', line))
+    if re.search(r'[\d"] *+;++ *+["\d.,+-]', body):
         rows, decimal_comma = [line.split(";") for line in lines], True
     elif re.search(r'[\d"][ \t]+["\d.+-]', body) and not re.search(r",[ \t]", body):
         rows, decimal_comma = [line.split() for line in lines], True
     elif '"' in body and "," in body:
-        rows, decimal_comma = [re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', s) for s in lines], True
+        rows, decimal_comma = [_outside_quotes(line) for line in lines], True
     else:
-        rows, decimal_comma = [line.rstrip(";").split(",") for line in lines], False
+        rows, decimal_comma = [line.split(",") for line in lines], False
         numeric = [row for row in rows if NUMBER.fullmatch(row[0].strip())]
         whole = "." not in body and all(len(row) % 2 == 0 for row in numeric)
         if whole and re.search(r",0\d", body):
@@ -65,18 +73,30 @@ def _is_title(cells: list[str], width: int) -> bool:
     return wordy and (len(cells) != width or 2 * len(others) > width)
 
 
+def _content(line: str) -> str:
+    """Without comments, brackets, and the blank cells that a spreadsheet adds at the end."""
+    return COMMENT.split(line, 1)[0].lstrip(" []").rstrip(" \t[],;")
+
+
+def _without_margins(rows: list[list[str]]) -> list[list[str]]:
+    """A table need not start in its sheet's first column."""
+    for cells in rows:
+        while len(cells) > 1 and not cells[-1]:
+            cells.pop()
+    starts = (next((n for n, cell in enumerate(cells) if cell), 0) for cells in rows)
+    blank = min(starts, default=0)
+    return [cells[blank:] for cells in rows]
+
+
 def parse_table(text: str) -> Array:
     """Rows of numbers, under any titles and among any comments and blank rows."""
     numbered = [
         (number, line)
         for number, raw in enumerate(text.replace("−", "-").split("\n"), 1)
-        if (line := COMMENT.split(raw)[0].strip(" []")).strip(' \t,;"')
+        if raw and (line := _content(raw)).strip(' \t,;"')
     ]
     table: list[list[float]] = []
-    rows = _cells([line for _, line in numbered])
-    for cells in rows:
-        while len(cells) > 1 and not cells[-1]:
-            cells.pop()
+    rows = _without_margins(_cells([line for _, line in numbered]))
     for (number, _), cells in zip(numbered, rows, strict=True):
         wrong = [cell for cell in cells if not NUMBER.fullmatch(cell)]
         if not table and _is_title(cells, len(rows[-1])):
