@@ -32,6 +32,13 @@ class Outcome(NamedTuple):
     record: Record
 
 
+class Choice(NamedTuple):
+    """The blur model for each of a file's pictures, and how it was found, if it was not given."""
+
+    models: list[BlurModel]
+    estimate: Estimate | None = None
+
+
 def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     from restore_cli.estimation import auto
 
@@ -40,14 +47,12 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     return auto.estimate_psf(planes, settings.psf, settings.assumptions)
 
 
-def _choose_psf(
-    pictures: list[Picture], settings: Settings
-) -> tuple[list[BlurModel], Estimate | None]:
-    """A model for each picture. The first picture's estimate serves them all."""
+def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
+    """The first picture's estimate serves them all."""
     if isinstance(source := settings.psf, Auto):
         estimate = estimate_psf(pictures[0], settings)
-        return [estimate.model(psfs.describe(source))] * len(pictures), estimate
-    return [psfs.blur_model(source, settings.options.cleaning, each) for each in pictures], None
+        return Choice([estimate.model(psfs.describe(source))] * len(pictures), estimate)
+    return Choice([psfs.blur_model(source, settings.options.cleaning, each) for each in pictures])
 
 
 def _warnings(
@@ -58,11 +63,23 @@ def _warnings(
     return list(dict.fromkeys(found)) + dtype_warnings(pictures, settings.options.output_dtype)
 
 
-def degraded(pictures: list[Picture], settings: Settings, name: str = "") -> Outcome:
+def noise_source(settings: Settings, name: str = "") -> np.random.Generator:
     """The noise follows from the seed and the file's `name`, and from nothing else."""
+    digest = hashlib.sha256(os.fsencode(name)).digest()
+    return np.random.default_rng([settings.options.seed, *digest[:8]])
+
+
+def degraded(
+    pictures: list[Picture],
+    settings: Settings,
+    name: str = "",
+    choice: Choice | None = None,
+    rng: np.random.Generator | None = None,
+) -> Outcome:
+    """`choice` and `rng` carry over from one part of a file to the next."""
     options, assumptions = settings.options, settings.assumptions
-    models, _ = _choose_psf(pictures, settings)
-    rng = np.random.default_rng([options.seed, *hashlib.sha256(os.fsencode(name)).digest()[:8]])
+    models, _ = choice or choose_psf(pictures, settings)
+    rng = rng or noise_source(settings, name)
     results = [blank_like(picture, options.output_dtype) for picture in pictures]
     planes = [
         degrade_plane(plane, out, Degradation(model, assumptions, rng))
@@ -85,10 +102,11 @@ def restored(
     settings: Settings,
     observer: Observer | None = None,
     references: list[Array] | None = None,
+    choice: Choice | None = None,
 ) -> Outcome:
     """`references` holds a plane for each of the pictures', to add the error to the history."""
     assert settings.restoration is not None
-    models, estimate = _choose_psf(pictures, settings)
+    models, estimate = choice or choose_psf(pictures, settings)
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
     restoration = replace(
         settings.restoration,

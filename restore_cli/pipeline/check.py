@@ -21,7 +21,8 @@ REGION = 384, 1024
 SMALLEST_REGION = 64
 """Pixels a side. A smaller image has too rough a spectrum."""
 NARROWER = (1.4, 2.0, 4.0)
-"""The factors by which the PSF is shrunk, to make its rivals."""
+TURNED = (45, 90, 135)
+"""The PSF's rivals are itself, shrunk by these factors or turned by these degrees."""
 DECISIVE, OVERWHELMING = 16.0, 42.0
 """In nats, by which a rival must win; and where a right PSF is known to lose at times."""
 SPARSER = 0.75
@@ -66,7 +67,9 @@ def _rivals_lead(data: Array, kernel: Array) -> float:
     from restore_cli.estimation.spectral import Spectrum
 
     spectrum = Spectrum(data, max(128, min(data.shape) // 3))
-    rivals = [np.rot90(kernel), *(resampled(kernel, (factor, factor)) for factor in NARROWER)]
+    rivals = [resampled(kernel, (factor, factor)) for factor in NARROWER]
+    if not np.array_equal(kernel, kernel.T) or not np.allclose(kernel, kernel[::-1]):
+        rivals += [ndimage.rotate(np.pad(kernel, 1), angle, order=1) for angle in TURNED]
     return spectrum.surprise(kernel) - min(spectrum.surprise(k / k.sum()) for k in rivals)
 
 
@@ -97,4 +100,5 @@ def check(inspection: Inspection, field: Field, result: Array, *, periodic: bool
     excused = spread < SPARSER or growth < MILD or field.varies  # a mean kernel is nowhere exact
     if _rivals_lead(data, kernel) > (OVERWHELMING if excused else DECISIVE):
         return [WRONG_PSF]
-    return [RINGING] if growth > RINGING_GROWTH and spread > RINGING_SPREAD else []
+    rings = growth > RINGING_GROWTH and spread > RINGING_SPREAD
+    return [RINGING] if rings and not inspection.statistics.count else []  # counts are grainy
