@@ -1,39 +1,45 @@
 """Reading and writing images. Files are known by their content, and written whole or not at all."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from restore_cli.errors import InputError, RestoreError, cause_of
+from restore_cli.files import exif, xmp
 from restore_cli.files.atomic import writing
 from restore_cli.files.chatter import overheard
-from restore_cli.files.formats import FORMATS, Format, by_content, family
-from restore_cli.files.picture import ORIENTATION, Picture
+from restore_cli.files.conversion import check_fits, converted
+from restore_cli.files.formats import FORMATS, by_content
+from restore_cli.files.picture import Picture
+
+__all__ = ["MAX_PIXELS", "check_fits", "measure", "opened", "read", "write"]
 
 MAX_PIXELS = 2**30
 """Over all planes of a file."""
 
 
 @contextmanager
-def _decoding(path: Path) -> Iterator[str]:
-    """The file's format. Whatever its decoder raises becomes one line."""
-    name = None
+def _blamed_on(name: str | None) -> Iterator[None]:
+    """Whatever a decoder raises becomes one line. A missing module is not the file's fault."""
     try:
-        name = by_content(path)
-        if name is None:
-            empty = path.is_file() and not path.stat().st_size
-            raise InputError("an empty file" if empty else "not an image in a known format")
-        with overheard():
-            yield name
-    except RestoreError:
+        yield
+    except (RestoreError, ModuleNotFoundError):
         raise
     except Exception as error:
         as_what = f" as {name.upper()}" if name else ""
         raise InputError(f"cannot be read{as_what}: {cause_of(error)}") from error
+
+
+@contextmanager
+def _decoding(path: Path) -> Iterator[str]:
+    """The file's format."""
+    with _blamed_on(None):
+        if (name := by_content(path)) is None:
+            empty = path.is_file() and not path.stat().st_size
+            raise InputError("an empty file" if empty else "not an image in a known format")
+    with overheard(), _blamed_on(name):
+        yield name
 
 
 def measure(path: Path) -> tuple[int, int]:
@@ -43,85 +49,41 @@ def measure(path: Path) -> tuple[int, int]:
     return int(pixels), int(samples)
 
 
-def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
-    """Decode a file. Errors do not name it; the caller does."""
+def _completed(picture: Picture, name: str) -> Picture:
+    """With what its EXIF and XMP say, which is the same in every format."""
+    packet, events = xmp.split(picture.xmp)
+    if not picture.resolution and (stated := exif.resolution_in(picture.exif)):
+        picture = replace(picture, resolution=stated, physical=True)
+    return replace(
+        picture, format=picture.format or name, xmp=packet, provenance=events + picture.provenance
+    )
+
+
+def _check_size(path: Path, max_pixels: int | None) -> None:
     (pixels, samples), limit = measure(path), max_pixels or MAX_PIXELS
     pixels = max(pixels, pixels * samples // 4)
     if pixels > limit:
         raise InputError(f"{pixels:,} pixels are over the limit of {limit:,}; raise --max-pixels")
     if not pixels:
         raise InputError("the file holds no pixels")
+
+
+def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
+    """Decode a file. Errors do not name it; the caller does."""
+    _check_size(path, max_pixels)
     with _decoding(path) as name:
-        pictures = FORMATS[name].codec().read(path)
-    return [replace(picture, format=picture.format or name) for picture in pictures]
+        return [_completed(picture, name) for picture in FORMATS[name].codec().read(path)]
 
 
-def _shaped_for(kind: Format, picture: Picture) -> Picture:
-    """Three planes that a FITS file says nothing of are colours, if a stack is no option."""
-    undecided = picture.native.get("may_be_rgb") and picture.colour == "grey"
-    return picture.as_rgb() if undecided and "stack" not in kind.holds.split() else picture
-
-
-def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None = None) -> None:
-    """Refuse a format that would lose pixels."""
-    kind = FORMATS[name]
-    if kind.written_as:
-        raise InputError(f"{name.upper()} is only read; write {kind.written_as.upper()}")
-    kind.check_installed()
-    for picture in (_shaped_for(kind, each) for each in pictures):
-        if kind.max_side and (side := max(picture.pixels.shape[-3:-1])) > kind.max_side:
-            raise InputError(
-                f"a side of {side:,} px is over {name.upper()}'s limit of {kind.max_side:,}; "
-                "write TIFF"
-            )
-        wanted = (dtype or picture.pixels.dtype).name
-        if kind.dtypes and wanted not in kind.dtypes:
-            raise InputError(
-                f"{name.upper()} cannot hold {wanted} pixels; "
-                f"write TIFF, or give --dtype {' or '.join(kind.dtypes)}"
-            )
-        needs = {
-            "series": (len(pictures) > 1, "several images"),
-            "stack": (picture.pixels.ndim > 3, "a stack"),
-            "alpha": (picture.extras > 0, "alpha"),
-            "cmyk": (picture.colour == "cmyk", "CMYK"),
-            "channels": (picture.colour == "channels" or picture.extras > 1, "these channels"),
-        }
-        for feature, (needed, words) in needs.items():
-            if needed and feature not in kind.holds.split():
-                raise InputError(f"{name.upper()} cannot hold {words}; write TIFF")
-
-
-def _converted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
-    """The picture with only the metadata that the format holds, and the names of the rest."""
-    holds, lost = FORMATS[name].holds.split(), list[str]()
-    picture = _shaped_for(FORMATS[name], picture)
-    if family(picture.format) != family(name):
-        lost += picture.native_names
-        picture = replace(picture, native={})
-    picture = replace(picture, format=name)
-    if picture.icc and "icc" not in holds:
-        lost.append("colour profile")
-    if picture.resolution and (
-        ("resolution" if picture.physical else "aspect") not in holds
-        or (name == "jpeg" and picture.physical and max(picture.resolution) > 65535)
-    ):
-        lost.append("pixel size")
-        picture = replace(picture, resolution=None)
-    if "exif" not in holds:
-        lost += ["EXIF"] * bool(picture.exif)
-        sideways = picture.orientation > 4 and picture.resolution
-        resolution = (
-            picture.resolution[::-1] if sideways and picture.resolution else picture.resolution
-        )
-        picture = replace(picture, orientation=1, exif=None, resolution=resolution)
-    elif picture.orientation != 1 and not picture.exif and family(name) != "tiff":
-        from PIL import Image
-
-        exif = Image.Exif()
-        exif[ORIENTATION] = picture.orientation
-        picture = replace(picture, exif=exif.tobytes().removeprefix(b"Exif\0\0"))
-    return picture, lost
+@contextmanager
+def opened(path: Path) -> Iterator[list[Picture] | None]:
+    """As `read`, with no limit, but pixels are read as they are asked for. None if they cannot."""
+    with ExitStack() as held:
+        with _decoding(path) as name:
+            opener = getattr(FORMATS[name].codec(), "opened", None)
+        with _blamed_on(name):
+            pictures = held.enter_context(opener(path)) if opener else None
+        yield pictures and [_completed(picture, name) for picture in pictures]
 
 
 def _warnings(pictures: list[Picture], name: str, lost: list[str]) -> list[str]:
@@ -144,13 +106,13 @@ def write(
     check_fits(pictures, name)
     if provenance:
         pictures = [replace(each, provenance=(*each.provenance, provenance)) for each in pictures]
-    converted, lost = zip(*(_converted(picture, name) for picture in pictures), strict=True)
     kind = FORMATS[name]
     with nullcontext(path) if kind.markers else writing(path) as target, overheard():
+        fitted, unheld = zip(*(converted(picture, name) for picture in pictures), strict=True)
         try:
-            kind.codec().write(target, list(converted), quality)
+            unwritten = kind.codec().write(target, list(fitted), quality) or []
         except (RestoreError, OSError):
             raise
         except Exception as error:
             raise InputError(f"cannot write {path}: {cause_of(error)}") from error
-    return _warnings(pictures, name, [part for parts in lost for part in parts])
+    return _warnings(pictures, name, [part for parts in (*unheld, unwritten) for part in parts])

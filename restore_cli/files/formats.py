@@ -19,7 +19,8 @@ PACKERS = {b"\x1f\x8b": "gzip", b"BZ": "bz2"}
 class Format(NamedTuple):
     module: str
     """Within `files`. It has `measure(path)`, `read(path)` and, unless it is only read,
-    `write(stream, pictures, quality)`; a store's `write` gets a path."""
+    `write(stream, pictures, quality)`, which may return the names of what it had to leave out.
+    A store's `write` gets a path."""
     magic: bytes
     """A pattern for the file's start. Empty if the content does not tell this format."""
     suffixes: tuple[str, ...]
@@ -27,8 +28,10 @@ class Format(NamedTuple):
     dtypes: tuple[str, ...] = ()
     """Empty for any."""
     holds: str = ""
-    """Of: alpha, premultiplied, cmyk, channels, stack, series, icc, exif, xmp, iptc, resolution,
-    aspect; and quality, if its writer heeds one."""
+    """Words for pixels: alpha, cmyk, channels, stack, series. For metadata: icc, cicp, exif,
+    orientation, xmp, iptc, ome, resolution, aspect, nodata; history, if provenance has a
+    place of its own outside XMP. For its writer: quality, if it heeds one; pieces, if it asks for
+    the pixels a part at a time."""
     max_side: int | None = None
     """In pixels."""
     written_as: str | None = None
@@ -39,6 +42,11 @@ class Format(NamedTuple):
     """For a store, which is a folder: it holds a file with one of these names."""
     family: str | None = None
     """The format whose `Picture.native` it shares, if it is a variant of that one."""
+    needs_suffix: bool = False
+    """Whether other kinds of file start the same way, so that the suffix must agree."""
+
+    def has(self, word: str) -> bool:
+        return word in self.holds.split()
 
     def check_installed(self) -> None:
         if self.extra:
@@ -49,14 +57,31 @@ class Format(NamedTuple):
         return import_module(f"{__package__}.{self.module}")
 
 
+TIFF_HOLDS = (
+    "alpha cmyk channels stack series icc exif orientation xmp iptc ome resolution aspect nodata "
+    "history pieces"
+)
+OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 _FITS = Format(
     "fits",
     rb"SIMPLE  =",
     (".fits", ".fit", ".fts"),
-    holds="channels stack series",
+    holds="channels stack series nodata history",
     extra=("astropy", "fits"),
     family="fits",
 )
+
+
+def _microscope(magic: bytes, suffix: str, reader: str, *, needs_suffix: bool = False) -> Format:
+    needs = reader, "microscopy"
+    return Format(
+        "microscopy",
+        magic,
+        (suffix,),
+        written_as="ome-tiff",
+        extra=needs,
+        needs_suffix=needs_suffix,
+    )
 
 
 def _packed(suffix: str) -> tuple[str, ...]:
@@ -65,24 +90,28 @@ def _packed(suffix: str) -> tuple[str, ...]:
 
 FORMATS = {
     "png": Format(
-        "png", rb"\x89PNG", (".png",), ("uint8", "uint16"), "alpha icc exif resolution aspect"
+        "png",
+        rb"\x89PNG",
+        (".png",),
+        ("uint8", "uint16"),
+        "alpha icc cicp exif orientation xmp resolution aspect history",
     ),
-    "tiff": Format(
-        "tiff",
-        rb"II[*+]\0|MM\0[*+]",
-        (".tif", ".tiff", ".btf"),
-        holds="alpha cmyk channels stack series icc exif resolution aspect",
-    ),
+    "tiff": Format("tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff", ".btf"), holds=TIFF_HOLDS),
     "jpeg": Format(
-        "pillow",
+        "jpeg",
         rb"\xff\xd8\xff",
         (".jpg", ".jpeg", ".jpe"),
         ("uint8",),
-        "cmyk icc exif resolution aspect quality",
+        "cmyk icc exif orientation xmp iptc resolution aspect quality",
         max_side=65500,
     ),
     "webp": Format(
-        "pillow", rb"RIFF....WEBP", (".webp",), ("uint8",), "alpha icc exif quality", max_side=16383
+        "pillow",
+        rb"RIFF....WEBP",
+        (".webp",),
+        ("uint8",),
+        "alpha icc exif orientation xmp quality",
+        max_side=16383,
     ),
     "bmp": Format("pillow", rb"BM.{12}[\x0c-\x7c]\0\0\0", (".bmp",), ("uint8",), "resolution"),
     "pnm": Format(
@@ -96,11 +125,30 @@ FORMATS = {
     "fits.gz": _FITS._replace(magic=rb"\x1f\x8bSIMPLE  =", suffixes=_packed(".gz")),
     "fits.bz2": _FITS._replace(magic=rb"BZSIMPLE  =", suffixes=_packed(".bz2")),
     "fits.fz": _FITS._replace(magic=b"", suffixes=(*_packed(".fz"), ".fz")),
+    "ome-tiff": Format(
+        "tiff", b"", (".ome.tif", ".ome.tiff", ".ome.btf"), OME_DTYPES, TIFF_HOLDS, family="tiff"
+    ),
+    "ome-zarr": Format(
+        "microscopy",
+        b"",
+        (".ome.zarr", ".zarr"),
+        OME_DTYPES,
+        "channels stack series ome history pieces",
+        extra=("zarr", "microscopy"),
+        markers=(".zgroup", ".zarray", "zarr.json"),
+    ),
+    "czi": _microscope(rb"ZISRAWFILE", ".czi", "czifile"),
+    "nd2": _microscope(rb"\xda\xce\xbe\x0a", ".nd2", "nd2"),
+    "lif": _microscope(rb"p\0\0\0.{4}\*.{4}<\0", ".lif", "liffile"),
+    "oib": _microscope(rb"\xd0\xcf\x11\xe0", ".oib", "oiffile", needs_suffix=True),
+    "oif": _microscope(rb"(\xff\xfe)?\[", ".oif", "oiffile", needs_suffix=True),
+    "mrc": Format("microscopy", rb".{208}MAP[ \0]", (".mrc", ".mrcs"), written_as="ome-tiff"),
+    "dv": _microscope(
+        rb".{12}([\0-\7]\0\0\0.{80}\xa0\xc0|\0\0\0[\0-\7].{80}\xc0\xa0)", ".dv", "mrc"
+    ),
 }
 ESTABLISHED = ("png", "tiff", "jpeg", "webp", "bmp", "pnm", "npy", "fits")
 """Those of version 0.1. Where a folder holds one name in two formats, these come first."""
-UNREAD_SUFFIXES = (".bpg", ".eps", ".flif", ".ser", ".svg", ".xcf", ".xisf", ".x3f", ".jxs")
-"""Of images that no format here reads. They are named, not passed over."""
 
 
 def family(name: str) -> str:
@@ -154,5 +202,8 @@ def by_content(path: Path) -> str | None:
     if start[:2] in PACKERS:
         with suppress(OSError, EOFError, zlib.error), unpacked(path) as inner:
             start = start[:2] + inner.read(MAGIC_BYTES)
-    known = (name for name, kind in FORMATS.items() if kind.magic)
+    named = by_name(path)
+    known = (
+        n for n, kind in FORMATS.items() if kind.magic and (n == named or not kind.needs_suffix)
+    )
     return next((name for name in known if re.match(FORMATS[name].magic, start, re.DOTALL)), None)

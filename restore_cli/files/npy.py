@@ -19,7 +19,10 @@ def measure(path: Path) -> tuple[int, int]:
 
 
 def read(path: Path) -> list[Picture]:
-    return [from_array(np.load(path, allow_pickle=False))]
+    with path.open("rb") as stream:
+        picture = from_array(np.load(stream, allow_pickle=False))
+        picture.left_out = ("data after the first array",) * bool(stream.read(1))
+    return [picture]
 
 
 def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:

@@ -10,8 +10,6 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition
 
 Colour = Literal["grey", "rgb", "cmyk", "channels"]
-ORIENTATION = 274
-"""The EXIF and TIFF tag."""
 
 
 @dataclass
@@ -110,7 +108,7 @@ class Picture:
 
     def stored(self) -> Array:
         """The pixels as the file lays them out."""
-        return turned(self.pixels, {6: 8, 8: 6}.get(self.orientation, self.orientation))
+        return unturned(self.pixels, self.orientation)
 
 
 def turned(pixels: Array, orientation: int) -> Array:
@@ -120,6 +118,10 @@ def turned(pixels: Array, orientation: int) -> Array:
     if orientation in (2, 3, 6, 7):
         pixels = pixels[..., ::-1, :]
     return pixels[..., ::-1, :, :] if orientation in (3, 4, 7, 8) else pixels
+
+
+def unturned(pixels: Array, orientation: int) -> Array:
+    return turned(pixels, {6: 8, 8: 6}.get(orientation, orientation))
 
 
 def from_array(array: Array, *, samples_last: bool | None = None) -> Picture:
@@ -146,15 +148,6 @@ def to_array(picture: Picture) -> Array:
     return picture.pixels[..., 0] if bare else picture.pixels
 
 
-def orientation_in(exif: bytes | None) -> int:
-    """Damaged EXIF counts as upright, as it does in viewers."""
-    if not exif:
-        return 1
-    from PIL import Image
-
-    try:
-        tags = Image.Exif()
-        tags.load(exif)
-        return int(tags.get(ORIENTATION, 1))
-    except Exception:
-        return 1
+def unusual_cicp(primaries: int, transfer: int) -> tuple[int, int] | None:
+    """None for those that viewers show as sRGB: its own, video's, and the unspecified."""
+    return None if primaries in (1, 2) and transfer in (1, 2, 6, 13) else (primaries, transfer)

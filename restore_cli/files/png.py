@@ -10,20 +10,44 @@ import imagecodecs
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.picture import Picture, orientation_in, turned
+from restore_cli.files.exif import orientation_in
+from restore_cli.files.picture import Picture, turned, unusual_cicp
+from restore_cli.files.provenance import PROGRAM
+from restore_cli.files.samples import packed
 
-CARRIED = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt", b"oFFs", b"sCAL"}
+REWRITTEN = {b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"cICP", b"eXIf", b"pHYs"}
+STALE = {b"tIME", b"hIST", b"iDOT"}
+"""They tell of the input's own time, palette and layout."""
+STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"sPLT", b"mDCV", b"cLLI"}
+STILL_TRUE |= {b"sCAL", b"pCAL", b"sTER"}
+"""Marked as unsafe to copy, but restoring changes nothing that they depend on."""
+OF_DEPTH = {b"sBIT", b"bKGD", b"pCAL"}
+NAMES = {
+    **dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "text"),
+    **dict.fromkeys((b"gAMA", b"cHRM"), "gamma or primaries"),
+    b"sBIT": "significant bits",
+    b"caBX": "content credentials",
+}
+NOT_MISSED = {b"sRGB", b"bKGD", b"sPLT"}
+SRGB_GAMMA = struct.pack(">I", 45455)
+XMP = b"XML:com.adobe.xmp\0"
+HISTORY = PROGRAM.encode() + b"\0"
+"""The keywords of two kinds of text."""
+LONGEST_TEXT = 2**26
+PALETTE = 3
+"""The colour type."""
 HEADER = 33
 """The signature and IHDR."""
 INCHES_PER_METRE = 1 / 0.0254
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """All but the pixels."""
+    """All but the pixels. The last, IEND, comes with whatever follows it."""
     at = 8
     while at + 12 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, at)
         if kind == b"IEND":
+            yield kind, data[at + 12 :]
             return
         if kind != b"IDAT":
             yield kind, data[at + 8 : at + 8 + length]
@@ -40,9 +64,50 @@ def measure(path: Path) -> tuple[int, int]:
     return width * height, 3 if colour & 2 else 1
 
 
+def _name(kind: bytes) -> str:
+    return NAMES.get(kind) or f"chunk {kind.decode('latin-1')!a}"
+
+
+def _unpacked(packed: bytes) -> bytes:
+    return zlib.decompressobj().decompress(packed, LONGEST_TEXT)
+
+
+def _expanded(kind: bytes, body: bytes, named: dict[bytes, bytes]) -> bytes:
+    """A chunk's content, for pixels whose palette, low depth or transparent colour is resolved."""
+    depth, colour = named[b"IHDR"][8:10]
+    if kind == b"sBIT" and b"tRNS" in named:
+        return body + bytes([max(depth, 8)])
+    if kind == b"bKGD" and colour == PALETTE:
+        return b"".join(bytes([0, n]) for n in named[b"PLTE"][3 * int.from_bytes(body) :][:3])
+    if kind == b"bKGD" and depth < 8:
+        return struct.pack(">H", min(int.from_bytes(body) * 255 // (2**depth - 1), 255))
+    return body
+
+
+def _sort_chunks(picture: Picture, chunks: list[tuple[bytes, bytes]]) -> None:
+    """By the standard's rule: an unknown chunk is safe to copy if its last letter is small."""
+    named, kept = dict(chunks), []
+    for kind, body in chunks:
+        if kind == b"iTXt" and body.startswith(XMP):
+            text = body[len(XMP) + 2 :].split(b"\0", 2)[-1]
+            picture.xmp = _unpacked(text) if body[len(XMP) :].startswith(b"\1") else text
+        elif kind == b"tEXt" and body.startswith(HISTORY) and body.isascii():
+            picture.provenance += (body.removeprefix(HISTORY).decode(),)
+        elif kind in REWRITTEN or kind in STALE:
+            continue
+        elif kind in STILL_TRUE or kind[3:].islower():
+            kept.append((kind, _expanded(kind, body, named)))
+        else:
+            picture.left_out += (_name(kind),)
+    usual = b"sRGB" in named or b"iCCP" in named or named.get(b"gAMA") == SRGB_GAMMA
+    unmissed = NOT_MISSED | ({b"gAMA", b"cHRM"} if usual else set())
+    picture.native = {"chunks": kept, "dtype": picture.pixels.dtype.name}
+    picture.native_names = tuple(_name(kind) for kind, _ in kept if kind not in unmissed)
+
+
 def read(path: Path) -> list[Picture]:
     data = path.read_bytes()
-    chunks = list(_chunks(data))
+    *chunks, (_, trailer) = _chunks(data)
     named = dict(chunks)
     if b"acTL" in named:
         raise InputError("animated PNG is not supported; save the frames as a TIFF stack")
@@ -54,41 +119,55 @@ def read(path: Path) -> list[Picture]:
         "rgb" if samples > 2 else "grey",
         extras=1 - samples % 2,
         orientation=orientation,
+        cicp=unusual_cicp(*named[b"cICP"][:2]) if b"cICP" in named else None,
         exif=exif,
-        native={"chunks": [chunk for chunk in chunks if chunk[0] in CARRIED]},
+        left_out=("data after the image",) * bool(trailer.strip(b"\0 \r\n")),
     )
+    _sort_chunks(picture, chunks)
     if b"iCCP" in named:
-        packed = named[b"iCCP"].partition(b"\0")[2][1:]
-        picture.icc = zlib.decompressobj().decompress(packed, 2**26)
+        picture.icc = _unpacked(named[b"iCCP"].partition(b"\0")[2][1:])
     if b"pHYs" in named:
-        across, down, picture.physical = struct.unpack(">II?", named[b"pHYs"])
-        unit = INCHES_PER_METRE if picture.physical else 1
-        picture.resolution = across / unit, down / unit
+        across, down, physical = struct.unpack(">II?", named[b"pHYs"])
+        if across and down and (physical or across != down):
+            unit = INCHES_PER_METRE if physical else 1
+            picture.resolution, picture.physical = (across / unit, down / unit), physical
     return [picture]
 
 
-def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:
-    [picture] = pictures
-    chunks = list(picture.native.get("chunks", []))
+def _metadata(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
     if picture.icc:
-        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
+        yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)
+    if picture.cicp:
+        yield b"cICP", bytes([*picture.cicp, 0, 1])  # RGB, of full range
     if picture.exif:
-        chunks.append((b"eXIf", picture.exif))
+        yield b"eXIf", picture.exif
+    if picture.xmp:
+        yield b"iTXt", XMP + bytes(4) + picture.xmp
     if picture.resolution:
         whole = all(float(n).is_integer() for n in picture.resolution)
         unit = (
             INCHES_PER_METRE if picture.physical else 1 if whole else 1e6 / max(picture.resolution)
         )
         across, down = (min(round(n * unit), 2**31 - 1) for n in picture.resolution)
-        chunks.append((b"pHYs", struct.pack(">II?", across, down, picture.physical)))
-    pixels = picture.stored()
-    pixels = pixels.ravel().reshape(pixels.shape)  # libpng checks the strides of unit axes too
+        yield b"pHYs", struct.pack(">II?", across, down, picture.physical)
+    for entry in picture.provenance:
+        yield b"tEXt", HISTORY + entry.encode()
+
+
+def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> list[str]:
+    [picture] = pictures
+    chunks = [*picture.native.get("chunks", []), *_metadata(picture)]
+    untrue = set() if picture.native.get("dtype") == picture.pixels.dtype.name else OF_DEPTH
     # Restored pictures hold too much fine texture for a harder search to pay.
     encoded = imagecodecs.png_encode(
-        pixels, level=1, strategy=imagecodecs.PNG.STRATEGY.RLE, filter=imagecodecs.PNG.FILTER.PAETH
+        packed(picture.stored()),
+        level=1,
+        strategy=imagecodecs.PNG.STRATEGY.RLE,
+        filter=imagecodecs.PNG.FILTER.PAETH,
     )
     stream.write(encoded[:HEADER])
-    for kind, body in chunks:
+    for kind, body in (chunk for chunk in chunks if chunk[0] not in untrue):
         checksum = struct.pack(">I", zlib.crc32(kind + body))
         stream.write(struct.pack(">I", len(body)) + kind + body + checksum)
     stream.write(memoryview(encoded)[HEADER:])
+    return [_name(kind) for kind, _ in chunks if kind in untrue - NOT_MISSED]

@@ -1,40 +1,71 @@
 """PBM, PGM, PPM and PFM. Pillow would rescale them, and read 16-bit colour as 8-bit."""
 
+import math
+import mmap
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.picture import Colour, Picture
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
 
 FIELD = rb"(?:\s|#[^\r\n]*[\r\n])+([-+.\deE]+)"
+ANOTHER = re.compile(rb"\s*(?=P[1-6fF]\s)")
 
 
-def _header(data: bytes) -> tuple[str, tuple[int, int, int], float, int]:
-    """The kind, the shape, the greatest value (PFM: the scale), and where the pixels begin."""
-    kind = data[1:2].decode()
-    found = re.match(b"P." + FIELD * (2 if kind in "14" else 3) + rb"\s", data)
-    if not found:
-        raise InputError("the PNM header is damaged")
-    shape = int(found[2]), int(found[1]), 3 if kind in "36F" else 1
-    return kind, shape, 1 if kind in "14" else float(found[3]), found.end()
+class Header(NamedTuple):
+    kind: str
+    shape: tuple[int, int, int]
+    top: float
+    """The greatest value; in PFM, the scale."""
+    start: int
+    """Of the pixels."""
+    comments: list[bytes]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        if self.kind in "fF":
+            return np.dtype("<f4" if self.top < 0 else ">f4")
+        return np.dtype(">u2" if self.top > 255 else "u1")
+
+    @property
+    def end(self) -> int | None:
+        """Of the pixels. None for text, which runs to the file's end."""
+        height, width, samples = self.shape
+        row = -(-width // 8) if self.kind == "4" else width * samples * self.dtype.itemsize
+        return None if self.kind in "123" else self.start + height * row
+
+
+def _headers(data: bytes | mmap.mmap) -> Iterator[Header]:
+    """A binary file may hold one image after another."""
+    at: int | None = 0
+    while at is not None and at < len(data) and (gap := ANOTHER.match(data, at)):
+        kind = data[gap.end() + 1 : gap.end() + 2].decode()
+        pattern = re.compile(b"P." + FIELD * (2 if kind in "14" else 3) + rb"\s")
+        if not (found := pattern.match(data, gap.end())):
+            raise InputError("the PNM header is damaged")
+        shape = int(found[2]), int(found[1]), 3 if kind in "36F" else 1
+        if min(shape) < 1:
+            raise InputError("the file holds no pixels")
+        top, comments = 1 if kind in "14" else float(found[3]), re.findall(rb"#[^\r\n]*", found[0])
+        yield (header := Header(kind, shape, top, found.end(), comments))
+        at = header.end
 
 
 def measure(path: Path) -> tuple[int, int]:
-    with path.open("rb") as stream:
-        height, width, samples = _header(stream.read(65536))[1]
-    return height * width, samples
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        shapes = [header.shape for header in _headers(data)]
+    return sum(height * width for height, width, _ in shapes), shapes[0][2]
 
 
-def read(path: Path) -> list[Picture]:
-    data = path.read_bytes()
-    kind, shape, top, start = _header(data)
-    dtype = np.dtype(
-        ("<f4" if top < 0 else ">f4") if kind in "fF" else ">u2" if top > 255 else "u1"
-    )
-    body, count = memoryview(data)[start:], int(np.prod(shape))
+def _picture(data: bytes, header: Header) -> Picture:
+    (kind, shape, top, start, comments), dtype = header, header.dtype
+    body, count = memoryview(data)[start : header.end], math.prod(shape)
     if kind in "123":
         words = re.findall(rb"\d" if kind == "1" else rb"\d+", re.sub(rb"#.*", b"", body))
         values = np.array(words).astype(int)
@@ -48,22 +79,43 @@ def read(path: Path) -> list[Picture]:
     pixels = values[:count].reshape(shape).astype(dtype.newbyteorder("="))
     if kind in "14":
         pixels, top = (1 - pixels) * 255, 255
-    pixels = pixels[::-1] if kind in "fF" else pixels
-    white = top if kind not in "fF" and top < np.iinfo(pixels.dtype).max else None
-    colour: Colour = "rgb" if shape[2] == 3 else "grey"
-    return [Picture(pixels, colour, white=white, native={"top": (pixels.dtype, top)})]
+    return Picture(
+        pixels[::-1] if kind in "fF" else pixels,
+        "rgb" if shape[2] == 3 else "grey",
+        white=int(top) if kind not in "fF" and top < np.iinfo(pixels.dtype).max else None,
+        native={"top": (pixels.dtype, top), "comments": comments},
+        native_names=("comment",) * bool(comments),
+        left_out=("data after the image",) * (len(values) > count),
+    )
 
 
-def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:
-    [picture] = pictures
-    pixels, grey = picture.pixels, picture.colour == "grey"
+def read(path: Path) -> list[Picture]:
+    data = path.read_bytes()
+    first, *others = headers = list(_headers(data))
+    pictures = [_picture(data, header) for header in headers]
+    if (end := headers[-1].end) and data[end:].strip(b"\0 \r\n"):
+        pictures[0].left_out = ("data after the image",)
+    if others and all(other[:3] == first[:3] for other in others):
+        return [replace(pictures[0], pixels=np.stack([picture.pixels for picture in pictures]))]
+    return pictures
+
+
+def _write_image(stream: BinaryIO, pixels: Array, picture: Picture) -> None:
+    grey, comments = picture.colour == "grey", picture.native.get("comments", [])
     dtype, top = picture.native.get("top", (None, None))
     if pixels.dtype.kind == "f":
         kind, top = "f" if grey else "F", -abs(top) if dtype == np.float32 else -1.0
-        pixels = pixels[::-1].astype("<f4")
+        pixels, comments = pixels[::-1].astype("<f4"), []  # PFM has none
     else:
         same = dtype is not None and dtype == pixels.dtype
         kind, top = "5" if grey else "6", int(top) if same else np.iinfo(pixels.dtype).max
         pixels = np.minimum(pixels, top).astype(pixels.dtype.newbyteorder(">"))
-    stream.write(f"P{kind}\n{pixels.shape[1]} {pixels.shape[0]}\n{top}\n".encode())
+    size = f"{pixels.shape[1]} {pixels.shape[0]}\n{top}\n"
+    stream.write(b"\n".join([f"P{kind}".encode(), *comments, size.encode()]))
     stream.write(pixels.tobytes())
+
+
+def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:
+    for picture in pictures:
+        for index in np.ndindex(picture.pixels.shape[:-3]):
+            _write_image(stream, picture.pixels[index], picture)

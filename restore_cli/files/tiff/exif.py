@@ -7,50 +7,47 @@ from typing import Any, BinaryIO
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-from restore_cli.files.picture import ORIENTATION
+from restore_cli.files.exif import ORIENTATION, PREFIX, tags_in
+from restore_cli.files.tiff.tags import DESCRIPTION, IN_EXIF, LAYOUT, MODELLED
 
 DIRECTORIES = (34665, 34853)
 """The tags that point to EXIF and GPS. Until `attach`, the code before each holds its place."""
-TEXTS = (271, 272, 306, 315, 33432)
-"""Make, model, date, artist and copyright."""
 INTEROPERABILITY = 40965
-
-
-def _parsed(exif: bytes) -> Image.Exif:
-    tags = Image.Exif()
-    with suppress(Exception):  # what a viewer could not read either
-        tags.load(exif)
-    return tags
 
 
 def extract(file: Any, page: Any) -> bytes | None:
     """A page's EXIF, as other formats hold it."""
-    if not any(code in page.tags for code in (*DIRECTORIES, *TEXTS)):
+    if not any(code in page.tags for code in (*DIRECTORIES, *IN_EXIF)):
         return None
     exif = Image.Exif()
     with suppress(Exception), open(file.filehandle.path, "rb") as stream:  # noqa: PTH123
         source = Image.Exif()
         source.bigtiff, source.endian = file.is_bigtiff, file.byteorder
         source.load_from_fp(stream, page.offset)
-        for code in (*TEXTS, ORIENTATION, *DIRECTORIES):
+        for code in (*IN_EXIF, ORIENTATION, *DIRECTORIES):
             if code in source:
                 exif[code] = source.get_ifd(code) if code in DIRECTORIES else source[code]
         exif.get(DIRECTORIES[0], {}).pop(INTEROPERABILITY, None)
-        return exif.tobytes().removeprefix(b"Exif\0\0")
+        return exif.tobytes().removeprefix(PREFIX)
     return None
 
 
 def first_page_tags(exif: bytes, present: set[int]) -> list[tuple[Any, ...]]:
-    """The tags to write with the pixels."""
-    tags = _parsed(exif)
-    texts = {code: str(tags[code]).encode() for code in TEXTS if code in tags.keys() - present}
-    pointers = [(code - 1, "I", 1, 0, True) for code in DIRECTORIES if code in tags]
-    return [(code, "s", 0, text, True) for code, text in texts.items()] + pointers
+    """The tags to write with the pixels: texts, keywords and ratings."""
+    tags, found = tags_in(exif), list[tuple[Any, ...]]()
+    for code in sorted(tags.keys() - present - LAYOUT - (MODELLED - {DESCRIPTION})):
+        if isinstance(value := tags[code], str):
+            found.append((code, "s", 0, value.encode("latin-1", "replace"), True))
+        elif isinstance(value, bytes) and value:
+            found.append((code, "B", 0, value, True))
+        elif isinstance(value, int) and value in range(2**16):
+            found.append((code, "H", 1, value, True))
+    return found + [(code - 1, "I", 1, 0, True) for code in DIRECTORIES if code in tags]
 
 
 def attach(stream: BinaryIO, exif: bytes) -> None:
     """Append the directories to a finished file, and point its first page to them."""
-    tags = _parsed(exif)
+    tags = tags_in(exif)
     stream.seek(0)
     header = stream.read(16)
     stream.seek(0)

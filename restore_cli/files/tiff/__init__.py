@@ -1,0 +1,218 @@
+"""TIFF. A page is a picture, a mask of the one before it, or a smaller copy of one."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from restore_cli.errors import InputError
+from restore_cli.files import photoshop
+from restore_cli.files.chatter import overheard
+from restore_cli.files.exif import ORIENTATION
+from restore_cli.files.microscopy import tiff_stacks
+from restore_cli.files.picture import Picture, from_array, turned
+from restore_cli.files.tiff import exif, pixels, tags
+from restore_cli.files.tiff.writing import write
+from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Acquisition
+
+__all__ = ["measure", "opened", "read", "write"]
+
+SMALL_COPIES = "thumbnails or pyramid levels"
+
+
+@dataclass
+class Run:
+    """Consecutive pages that form one stack."""
+
+    pages: list[Any]
+    mask: Any = None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """tifffile only logs a broken chain of pages, which would shorten a stack in silence."""
+    with overheard() as complaints, tifffile.TiffFile(path, is_ome=False) as file:
+        yield file
+    if any(re.search("invalid page offset|corrupted|invalid offset", line) for line in complaints):
+        raise InputError("the TIFF is truncated or damaged")
+
+
+def _in_full(page: Any) -> Any:
+    """TIFF/EP puts a thumbnail first, and the picture below it."""
+    below = page.pages if page.is_reduced and page.subifds else ()
+    return next((each for each in below if not each.is_reduced), page)
+
+
+def _lists_one_page(file: Any) -> bool:
+    """Large stacks may list only their first."""
+    return len(file.pages) == 1 and bool(file.is_imagej or file.is_shaped or file.is_stk)
+
+
+def measure(path: Path) -> tuple[int, int]:
+    with _opened(path) as file:
+        samples = _in_full(file.pages.first).samplesperpixel
+        if _lists_one_page(file):
+            return file.series[0].size // samples, samples
+        return sum(_in_full(page).size for page in file.pages) // samples, samples
+
+
+def _are_alike(page: Any, first: Any) -> bool:
+    def kind(page: Any) -> tuple[object, ...]:
+        palette = page.colormap.tobytes() if page.colormap is not None else None
+        layout = page.shape, page.dtype, page.photometric, page.bitspersample, palette
+        return *layout, page.tags.valueof(ORIENTATION), page.iccprofile
+
+    return kind(page) == kind(first) and page.description in ("", first.description)
+
+
+def _is_mask_of(page: Any, run: Run) -> bool:
+    masks = page.is_mask or page.photometric == PHOTOMETRIC.MASK
+    return masks and run.mask is None and page.shape == run.pages[0].shaped[2:4]
+
+
+def _runs(file: Any) -> list[Run]:
+    pages = [_in_full(page) for page in file.pages]
+    runs: list[Run] = []
+    for page in [page for page in pages if not page.is_reduced] or pages[:1]:
+        if runs and _is_mask_of(page, runs[-1]):
+            runs[-1].mask = page
+        elif runs and runs[-1].mask is None and _are_alike(page, runs[-1].pages[0]):
+            runs[-1].pages.append(page)
+        else:
+            runs.append(Run([page]))
+    return runs
+
+
+def _nodata(page: Any) -> float | None:
+    try:
+        return float(page.tags.valueof(tags.GDAL_NODATA).replace(",", "."))
+    except (AttributeError, ValueError):
+        return None
+
+
+def _white(page: Any, dtype: np.dtype[Any]) -> int | None:
+    bits = page.bitspersample
+    packed = dtype.kind == "u" and isinstance(bits, int) and 8 < bits < 8 * dtype.itemsize
+    return 2**bits - 1 if packed else None
+
+
+def _with_tags(picture: Picture, file: Any, page: Any) -> Picture:
+    shaped, resources = page.shaped_description, tags.raw(page, tags.PHOTOSHOP) or b""
+    description = page.description1 if page.description == shaped else page.description
+    carried, (history, provenance) = tags.carried(page), tags.history(page)
+    native = picture.native | {
+        "description": description,
+        "shaped": shaped,
+        "history": history,
+        "deflate": page.compression != 1 and not file.is_imagej,
+        "big": file.is_bigtiff,
+        "unit": page.resolutionunit,
+        "tags": carried,
+        "byteorder": file.byteorder,
+    }
+    missed = {
+        "ImageJ metadata": file.is_imagej,
+        "description": description and not (file.is_imagej or page.is_ome),
+        "history": history,
+        "colour map": native["colormap"] is not None
+        or native["photometric"] == PHOTOMETRIC.MINISWHITE,
+    }
+    names = [name for name, present in missed.items() if present]
+    picture = replace(
+        picture,
+        icc=page.iccprofile,
+        exif=exif.extract(file, page),
+        xmp=tags.raw(page, tags.XMP),
+        iptc=tags.raw(page, tags.IPTC) or photoshop.iptc_in(resources),
+        acquisition=Acquisition(nodata=_nodata(page)),
+        native=native,
+        native_names=(*names, *tags.names(page, carried), *photoshop.names_in(resources)),
+        left_out=(*tags.left_out(page), *[SMALL_COPIES] * bool(page.subifds)),
+        provenance=provenance,
+    )
+    if 282 in page.tags and 283 in page.tags and all(n > 0 for n in page.resolution):
+        picture.physical = page.resolutionunit != 1
+        per_inch = page.get_resolution("inch") if picture.physical else page.resolution
+        picture.resolution = per_inch if picture.physical or per_inch != (1, 1) else None
+    return picture
+
+
+def _picture(file: Any, page: Any, data: Array) -> Picture:
+    """`data` is that of any number of pages like this one."""
+    measured = pixels.holds_measurements(file, page)
+    data, colour, extras, spare, native = pixels.meaning(data, page, measured=measured)
+    data = from_array(data, samples_last=False).pixels[..., 0]
+    orientation = int(page.tags.valueof(ORIENTATION, 1))
+    expanded = page.photometric == PHOTOMETRIC.PALETTE and not measured
+    native["planar"] = page.planarconfig == 2 and data.shape[-1] > 1 and not expanded
+    native["colormap"] = None if expanded else page.colormap
+    picture = Picture(
+        turned(data, orientation),
+        colour,
+        extras,
+        spare,
+        white=_white(page, data.dtype),
+        lossy=page.compression in pixels.LOSSY,
+        orientation=orientation,
+        native=native,
+    )
+    return _with_tags(picture, file, page)
+
+
+def _of_run(file: Any, run: Run) -> Picture:
+    page, whole = run.pages[0], _lists_one_page(file) and not run.pages[0].subifds
+    if whole and page.compression == 1:
+        data = pixels.arranged(file.series[0].asarray(maxworkers=1), page)
+    else:
+        data = pixels.decoded(file, run.pages)
+    picture = _picture(file, page, data)
+    if run.mask is not None:
+        picture.native["mask"] = mask = run.mask.asarray(maxworkers=1) != 0
+        picture.invalid = turned(~mask[..., None], picture.orientation)[..., 0]
+        picture.native_names += ("transparency mask",)
+    later = (tag for each in run.pages[1:] for tag in tags.carried(each))
+    if any(tag not in picture.native["tags"] for tag in later):
+        picture.left_out += ("tags that differ from page to page",)
+    return picture
+
+
+def _plain(file: Any) -> list[Picture]:
+    pictures = [_of_run(file, run) for run in _runs(file)]
+    series = file.series[0] if file.is_imagej or file.is_shaped else None
+    first = pictures[0].pixels
+    stack = series.shape[: -2 - (first.shape[-1] > 1)] if series else ()
+    if series and first.ndim == 4 and math.prod(stack) == len(first):
+        axes = re.sub("[^TCZ]", "Q", series.axes[: len(stack)])
+        first = first.reshape(*stack, *first.shape[1:])
+        pictures[0] = replace(pictures[0], pixels=first, axes=axes)
+    return pictures
+
+
+def _pictures(file: Any) -> list[Picture]:
+    def of_page(page: Any) -> Picture:
+        return _picture(file, page, pixels.decoded(file, [page]))
+
+    pictures = tiff_stacks.pictures(file, of_page, lambda: _plain(file))
+    if len(file.pages) > 1 and any(page.is_reduced for page in file.pages):
+        pictures[0].left_out += (SMALL_COPIES,)
+    return pictures
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[list[Picture] | None]:
+    """ImageJ's and OME's stacks, whose pixels are read as they are asked for."""
+    with _opened(path) as file:
+        yield _pictures(file) if file.is_imagej or file.pages.first.is_ome else None
+
+
+def read(path: Path) -> list[Picture]:
+    with _opened(path) as file:
+        return [replace(each, pixels=np.asarray(each.pixels)) for each in _pictures(file)]
