@@ -1,0 +1,76 @@
+"""A colour camera's raw frame, in which each pixel lies behind one filter of a 2×2 pattern."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.model import BlurModel, Field
+from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.units import sample
+
+SITES = tuple(np.s_[:, row::2, column::2] for row, column in product((0, 1), repeat=2))
+HALF_BAND = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
+"""Cubic interpolation, as a filter: it widens nothing."""
+LEAST_SIDE = 32
+STEADY = 0.5
+"""Red's and blue's mean departure from green, over its scatter, by which a mosaic is known."""
+
+
+def green_parity(plane: Plane, *, detect: bool) -> int | None:
+    """Row plus column, modulo 2, of the green pixels. None for an image that is no mosaic."""
+    if len(plane.pixels) != 1 or min(plane.pixels.shape[1:]) < 4:
+        return None
+    if pattern := plane.acquisition.colour_filter:
+        return int(pattern[0] != pattern[3])
+    if not detect or plane.lossy or min(plane.pixels.shape[1:]) < LEAST_SIDE:
+        return None
+    patches = sample(plane.pixels)[0]  # they start on even rows and columns
+    height, width = (n // 2 * 2 for n in patches.shape[1:])
+    with np.errstate(invalid="ignore", over="ignore"):
+        sites = [patches[:, :height, :width][site][:, ::2].astype(float) for site in SITES]
+        for parity, (first, second, *others) in enumerate([(0, 3, 1, 2), (1, 2, 0, 3)]):
+            green = (sites[first] + sites[second]) / 2
+            steps = np.array([sites[first] - sites[second], *(sites[n] - green for n in others)])
+            steps = steps[:, np.isfinite(steps).all(axis=0)]
+            if steps.size:
+                levels = np.abs(np.median(steps, axis=1))
+                scatter = np.abs(steps[0]).mean()
+                if levels[1:].max() > max(STEADY * scatter, 8 * levels[0]):
+                    return parity
+    return None
+
+
+def green_of(mosaic: Array, parity: int) -> Array:
+    """Interpolated to every pixel of (height, width), by a cubic along both diagonals."""
+    taps, kernel = 2 * HALF_BAND[::2], np.zeros((7, 7), np.float32)
+    for (m, first), (n, second) in product(enumerate(taps), repeat=2):
+        kernel[m + n, m - n + 3] = first * second
+    rows, columns = np.ogrid[: len(mosaic), : mosaic.shape[1]]
+    between = ndimage.correlate(mosaic, kernel, mode="mirror")
+    return np.where((rows + columns) % 2 == parity, mosaic, between)
+
+
+def site_of(plane: Plane, site: tuple[slice, ...]) -> Plane:
+    """The pixels behind one of the four filters, as a plane of their own."""
+    part = plane.part(*site)
+    return replace(part, acquisition=replace(part.acquisition, colour_filter=None))
+
+
+def _halved(field: Field) -> Field:
+    kernels = field.kernels
+    for axis in (-2, -1):
+        side, lines = kernels.shape[axis], np.moveaxis(kernels, axis, -1)
+        before = side // 2 % 2
+        padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(before, before + 1 - side % 2)])
+        lines = ndimage.correlate1d(padded, HALF_BAND, mode="constant")[..., ::2]
+        kernels = np.moveaxis(lines, -1, axis)
+    kernels = np.maximum(kernels, 0)
+    return Field(kernels / kernels.sum(axis=(-2, -1), keepdims=True))
+
+
+def halved(model: BlurModel) -> BlurModel:
+    """The blur as the pixels behind one filter see it."""
+    return replace(model, fields=tuple(map(_halved, model.fields)))

@@ -1,0 +1,194 @@
+"""The default's solver for skies: stars and diffuse light, restored to a narrower, round PSF.
+
+    y = floor + H (stars + diffuse) + r,    stars ≥ 0, diffuse ≥ 0
+
+1. Bold Richardson-Lucy steps above the floor shrink each star to a clump, which is picked out.
+2. The stars are taken off the data. Each takes with it what the PSF's errors leave beneath it.
+3. The rest is deconvolved gently, under a penalty on |∇ log diffuse|².
+4. The result is floor + T (stars + diffuse) + r, where T is the round PSF that is asked for.
+
+Nothing can go below the floor, so nothing rings; r goes back in, so no flux is lost. The two kinds
+of light and the stop at T are from Magain, Courbin and Sohy (1998).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import roughness
+from restore_cli.methods.base import Method, Problem, Step
+from restore_cli.sky import background, points
+from restore_cli.sky.filters import FWHM, spread
+from restore_cli.sky.points import Seeing, Stars
+from restore_cli.sky.saturation import Core
+
+STAR_ROUNDS = (8, 16)
+DIFFUSE_ROUNDS = (12, 12, 12)
+"""The steps in each. The floor is fitted again after each round for the stars."""
+MOMENTUM = 0.88
+FASTEST = 0.6
+"""The most that momentum may change the logarithm of a pixel by, in one step."""
+PEDESTAL = 40.0
+THRESHOLD = 2.0
+"""In σ of the image after a matched filter: the height below which stars shrink more slowly, and
+that below which they fade."""
+SEED = 0.02
+"""What blank sky starts from, in σ."""
+SMOOTHNESS = 3.0
+"""The weight of |∇ log diffuse|²: one over the variance of a step between neighbours."""
+ELECTRONS = (5.0, 20.0, 200.0)
+"""The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
+PSF_ERROR = 0.25
+"""The part of a star's light by which it may stand above the PSF."""
+DEEPEST = 1.0
+"""In σ: how far below the floor a source that does not fit the PSF can pull its surroundings."""
+GRAIN_SIZE = 0.55
+"""The σ of the smoothing that takes the grain off r, as a part of the PSF's."""
+GRAIN_LIMIT = 3.5
+"""In σ. A larger residual is no grain."""
+
+
+@dataclass(kw_only=True)
+class SkyProblem(Problem):
+    """One channel. `blur` is that of the narrowed PSF, and the arrays have its grid's shape."""
+
+    noise: Array
+    """σ at each pixel, without the sources' own."""
+    known: Array
+    floor: Array
+    seeing: Seeing
+    photon: float | None = None
+    """The value of one electron."""
+    cores: list[Core] = field(default_factory=list)
+    unexplained: Array | None = None
+    """Each step leaves here the data less its model."""
+
+    def model(self, light: Array) -> Array:
+        return np.asarray(np.maximum(self.blur(light), 0))
+
+    def handed_back(self, misfit: Array, model: Array, keep: Array) -> tuple[Array, Array]:
+        """Factors on the sources that give them the misfit where `model` outshines `keep`, and
+        the misfit that is left. The total stays the same."""
+        share = misfit * self.known / (model + keep)
+        return np.maximum(1 + self.blur.adjoint(share), 0), share * keep
+
+
+class _Descent:
+    """Multiplicative steps, with Nesterov's momentum on the logarithm."""
+
+    def __init__(self, problem: SkyProblem, light: Array, pace: Array) -> None:
+        self.problem, self.pace, self.least = problem, pace, SEED * problem.noise / 100
+        self.light = np.maximum(light, SEED * problem.noise)
+        self.velocity = np.zeros_like(self.light)
+
+    def pull(self, misfit: Array, weight: Array) -> Array:
+        """The logarithm of Richardson-Lucy's factor. It overwrites `misfit`."""
+        misfit *= self.problem.known
+        misfit /= weight
+        factor = self.problem.blur.adjoint(misfit)
+        factor *= self.pace
+        return np.asarray(np.log1p(np.maximum(factor, -0.9, out=factor), out=factor))
+
+    def advance(self, pull: Array) -> None:
+        self.velocity += pull
+        self.velocity *= MOMENTUM
+        pull += self.velocity.clip(-FASTEST, FASTEST, out=self.velocity)
+        self.light *= np.exp(pull, out=pull)
+        np.maximum(self.light, self.least, out=self.light)
+
+
+def _stars(problem: SkyProblem, pace: Array) -> tuple[Stars, Array]:
+    """And a better floor."""
+    [image], sigma, floor, blur = problem.observed, problem.noise, problem.floor, problem.blur
+    norm = float(np.linalg.norm(blur.psf))
+    pedestal, threshold = PEDESTAL * norm * sigma, THRESHOLD * norm * sigma
+    start = blur.adjoint((image - floor) * problem.known) * pace - threshold
+    descent = _Descent(problem, start, pace)
+    for steps in STAR_ROUNDS:
+        light = image - floor - threshold
+        for _ in range(steps):
+            model = problem.model(descent.light)
+            descent.advance(descent.pull(light - model, model + pedestal))
+        model = problem.model(descent.light)
+        hidden = model / sigma
+        floor = background.refitted(image - model, hidden, problem.known, problem.seeing.width)
+    blown = points.take_cores(descent.light, problem.cores, problem.seeing)
+    stars = points.find(descent.light, model, sigma / norm, problem.seeing)
+    rest = (image - floor - blur(points.joined(blown, stars).image(blur.grid))) * problem.known
+    stars = points.confirmed(stars, rest, sigma / norm, blur.psf, problem.seeing.width)
+    return points.joined(blown, stars), floor
+
+
+def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Array]:
+    """The stars with all of their flux, and the image without them."""
+    [image], sigma, width = problem.observed, problem.noise, problem.seeing.width
+    model = problem.model(stars.image(image.shape))
+    rest = image - model
+    beneath = background.refitted(rest, PSF_ERROR * model / sigma, problem.known, width / 2)
+    beneath = np.maximum(beneath, floor)
+    excess = rest - beneath
+    own = np.minimum(excess, PSF_ERROR * model + GRAIN_LIMIT * sigma)
+    factors, left = problem.handed_back(own, model, DEEPEST * sigma)
+    return stars.scaled(factors), beneath + left + (excess - own) * problem.known
+
+
+def _laplacian(image: Array) -> Array:
+    total = -4 * image
+    for axis in (0, 1):
+        total += np.roll(image, 1, axis)
+        total += np.roll(image, -1, axis)
+    return total
+
+
+class Starlight(Method, frozen=True):
+    """Stars and galaxies above a smooth floor."""
+
+    fwhm: float
+    grain: float = 0.0
+    strength: float = 1.0
+
+    ends_itself = True
+    takes_fields = True
+    bytes_per_sample = 0
+    bytes_per_pixel = 160
+
+    def _diffuse(self, problem: SkyProblem, light: Array, pace: Array) -> Iterator[Array]:
+        sigma = problem.noise
+        electrons = sigma / problem.photon if problem.photon else np.float32(ELECTRONS[1])
+        electrons = np.clip(electrons, ELECTRONS[0], ELECTRONS[2])
+        pedestal, trust = sigma * electrons, electrons / sigma / (SMOOTHNESS * self.strength**2)
+        descent = _Descent(problem, problem.blur.adjoint(light * problem.known) * pace, pace)
+        for steps in DIFFUSE_ROUNDS:
+            for _ in range(steps):
+                model = problem.model(descent.light)
+                pull, weight = descent.pull(light - model, model + pedestal), descent.light * trust
+                pull *= weight
+                pull += _laplacian(np.log(descent.light))
+                pull /= weight + 8  # the two terms' greatest curvatures
+                descent.advance(pull)
+            yield descent.light
+
+    def iterate(self, problem: Problem) -> Iterator[Step]:
+        assert isinstance(problem, SkyProblem)
+        blur, sigma, (width, narrowing, _) = problem.blur, problem.noise, problem.seeing
+        # Where the PSF falls on few known pixels, longer steps make up for it.
+        pace = 1 / np.maximum(blur.adjoint(problem.known.astype(np.float32)), np.float32(0.2))
+        stars, floor = _stars(problem, pace)
+        stars, starless = _without(stars, floor, problem)
+        rest = problem.observed[0] - floor - problem.model(stars.image(blur.grid))
+        base = points.drawn(stars, self.fwhm, blur.grid) + 2 * floor - blur(floor)
+        soft = np.exp(-0.5 * (GRAIN_SIZE * width / FWHM) ** 2 * roughness(blur.grid))
+        smooth = soft * (2 - soft)  # twice over, so that it widens no faint star
+        for diffuse in self._diffuse(problem, starless - floor, pace):
+            model = problem.model(diffuse)
+            misfit = starless - floor - model
+            factors, left = problem.handed_back(misfit, model, DEEPEST * sigma)
+            result = spread(diffuse * factors, max((self.fwhm / FWHM) ** 2 - narrowing, 0))
+            result += base + blur.filter(left, smooth)
+            problem.unexplained = (rest - model) * problem.known
+            if self.grain:
+                grain = problem.unexplained.clip(-GRAIN_LIMIT * sigma, GRAIN_LIMIT * sigma)
+                result += self.grain * blur.filter(grain, 1 - smooth)
+            yield Step(result[None], {"misfit": problem.mean_square(misfit / sigma)})

@@ -1,0 +1,1 @@
+"""Images of the night sky: their noise, background, blemishes and stars."""

@@ -1,0 +1,151 @@
+"""Whether an image is a sky, and whether it has been stretched."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.sky.filters import FWHM, crests, peaks_of, spread, stamps
+from restore_cli.sky.survey import Patch, Sources, alike, discord, locus, sources_in
+
+SIGNIFICANT = 6.0
+"""In σ."""
+ROUND = 0.3
+"""The weaker curvature of a round peak, over the stronger."""
+TROUGH = 0.33
+"""The trough around a source is under this part of its crest. Beside an edge they are equal."""
+LOOKED_AT = 80
+"""The number of sources that are fitted."""
+AGREEING, ROUGHLY_AGREEING = 0.08, 0.2
+"""The `discord` of stars that proves them points, and the most that real ones show."""
+AS_WIDE = (0.6, 1.1)
+"""The sources' width over the PSF's, for them to be points."""
+NEARLY_AS_WIDE, MAGNITUDES = 1.25, 10.0
+"""This much wider will do if they differ in height by this factor, as stars do."""
+BLOATED = 1.15
+"""The brightest stars' width over the fainter ones', in an image that was stretched."""
+
+
+class Purity(NamedTuple):
+    """The part of an image's fine structure that is round, bright sources."""
+
+    by_number: float
+    by_height: float
+
+    def reaches(self, other: "Purity") -> bool:
+        return self.by_number >= other.by_number and self.by_height >= other.by_height
+
+
+LIKELY = Purity(0.6, 0.75)
+"""A spiral galaxy's arms and lanes bring a sky down to this."""
+POSSIBLE = Purity(0.35, 0.7)
+"""Enough in an astronomer's file."""
+PURE = Purity(0.97, 0.99)
+HOPELESS = 0.4
+"""By height, among `PLENTY` of other structures."""
+PLENTY = 20
+
+
+def _structures(patch: Patch, width: float) -> tuple[Array, Array]:
+    """The heights in σ of the sources, and those of edges, lines and dark spots."""
+    image, noise, _, known, _, _ = patch.exposure
+    point = np.pad(np.ones((1, 1), np.float32), int(2 * width) + 2)
+    detail = crests(image, width) / np.linalg.norm(crests(point, width))
+    radius, reach = max(1, int(width / 2)), 2 * int(1.5 * width + 1) + 1
+    clear = ndimage.minimum_filter(known | patch.exposure.blemished, reach, mode="constant")
+    highest = ndimage.maximum_filter(detail, 2 * reach - 1)
+    bright = peaks_of(detail, clear & (detail > SIGNIFICANT * noise), radius)
+    dark = peaks_of(
+        -detail, clear & (-detail > np.maximum(SIGNIFICANT * noise, TROUGH * highest)), radius
+    )
+    around = stamps(spread(detail, (0.3 * width / FWHM) ** 2), bright, 1)
+    down, across = (np.diff(line, 2)[:, 0] for line in (around[:, :, 1], around[:, 1]))
+    twist = np.diff(np.diff(around[:, ::2, ::2], axis=1), axis=2)[:, 0, 0] / 4
+    mean, split = -(down + across) / 2, np.hypot((down - across) / 2, twist)
+    is_round, heights = mean - split > ROUND * (mean + split), detail[bright] / noise[bright]
+    return heights[is_round], np.append(heights[~is_round], -detail[dark] / noise[dark])
+
+
+def _purity(patches: list[Patch], width: float) -> Purity:
+    """1 where there is no structure at all."""
+    found = [_structures(patch, width) for patch in patches]
+    sources, others = (np.concatenate(kind) for kind in zip(*found, strict=True))
+    if not len(others):
+        return Purity(1.0, 1.0)
+    return Purity(
+        len(sources) / (len(sources) + len(others)),
+        float(sources.sum() / (sources.sum() + others.sum())),
+    )
+
+
+def is_plainly_no_sky(patch: Patch, width: float) -> bool:
+    sources, others = _structures(patch, width)
+    return len(others) >= PLENTY and sources.sum() < HOPELESS * (sources.sum() + others.sum())
+
+
+class Look(NamedTuple):
+    """The evidence. Without an astronomer's file to vouch for it, a sky has to show its stars."""
+
+    purity: Purity
+    sources: Sources | None
+    astronomical: bool
+
+    @property
+    def is_sky(self) -> bool:
+        """As far as its structure tells. Fluorescent spots and nuclei look the same."""
+        return self.purity.reaches(POSSIBLE if self.astronomical else LIKELY)
+
+    @property
+    def stars(self) -> Sources | None:
+        return self.sources and self.sources.chosen(alike(self.sources, locus(self.sources)))
+
+    @property
+    def signal(self) -> float:
+        """The signal-to-noise ratio of the brighter sources."""
+        return float(np.median(self.sources.signals[:10])) if self.sources else 0.0
+
+    def stars_under(self, width: float) -> Sources | None:
+        """The sources that are about as wide as this PSF."""
+        stars = self.stars
+        return stars if stars and 0.6 < np.median(stars.profiles.widths) / width < 1.3 else None
+
+    def is_sky_under(self, width: float) -> bool:
+        if self.astronomical or not self.is_sky:
+            return self.is_sky
+        if not (stars := self.stars) or stars.number < 3:
+            return False
+        heights, ratio = stars.profiles.heights, locus(stars) / width
+        varied = heights.max() > MAGNITUDES * heights.min()
+        return AS_WIDE[0] < ratio < (NEARLY_AS_WIDE if varied else AS_WIDE[1])
+
+    @property
+    def shows_its_psf(self) -> bool:
+        if not (self.is_sky and (stars := self.stars)):
+            return False
+        if self.astronomical or (self.purity.reaches(PURE) and stars.number >= PLENTY):
+            return discord(stars) < ROUGHLY_AGREEING
+        return stars.number >= 4 and discord(stars) < AGREEING
+
+    @property
+    def is_stretched(self) -> bool:
+        """A stretch presses the tops of bright stars down, which widens them."""
+        if not self.sources:
+            return False
+        axes = self.sources.profiles.axes
+        shapes = axes[:, 1] / axes[:, 0]
+        profiles = self.sources.profiles.chosen(shapes < 1.15 * np.quantile(shapes, 0.25))
+        widths = profiles.widths[
+            np.argsort(
+                -profiles.heights * self.sources.noise[shapes < 1.15 * np.quantile(shapes, 0.25)]
+            )
+        ]
+        if len(widths) < 10:
+            return False
+        bright, faint = widths[: max(4, len(widths) // 8)], widths[len(widths) // 2 :]
+        return bool(np.quantile(bright, 0.25) > BLOATED * np.median(faint))
+
+
+def look_at(patches: list[Patch], width: float, astronomical: bool) -> Look:
+    look = Look(_purity(patches, width), None, astronomical)
+    return look._replace(sources=sources_in(patches, width, LOOKED_AT)) if look.is_sky else look

@@ -1,0 +1,47 @@
+"""The stars' width: the one to aim for, and the one that their outlines show."""
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+
+STEPS = 8
+"""Samples across a third of a star's width."""
+FINEST = 1.35
+"""The narrowest Gaussian whose samples keep a star's flux to 0.3% and its place to 0.01 px.
+Its outline measures about 1.5 px."""
+NARROWING = (0.35, 0.6)
+"""The target's width as a part of the PSF's, at least and at most."""
+
+
+def target_width(width: float, signal: float) -> float:
+    """As narrow as the noise allows, for a PSF's width and the stars' signal-to-noise ratio.
+
+    A Gaussian PSF passes a source's spectrum above the noise up to a frequency that grows as the
+    root of the logarithm of that ratio.
+    """
+    part = np.clip(np.sqrt(np.log(2) / np.log(max(signal, 2))), *NARROWING)
+    return round(float(max(part * width, min(FINEST, width))), 2)
+
+
+def outline_width(image: Array, centre: Array, width: float) -> float:
+    """The diameter of a disc as large as one star's outline. `width` is about that, or more."""
+    radius = int(2 * width) + 3
+    corner = np.maximum(np.rint(centre).astype(int) - radius, 0)
+    stamp = image[tuple(slice(n, n + 2 * radius + 1) for n in corner)].astype(float)
+    rim = np.concatenate([stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1]])
+    if not np.isfinite(stamp).all():
+        return np.nan
+    step = width / (3 * STEPS)
+    grid = np.mgrid[-4 * STEPS : 4 * STEPS + 1, -4 * STEPS : 4 * STEPS + 1] * step
+    fine = ndimage.map_coordinates(
+        stamp - np.median(rim), grid + (centre - corner)[:, None, None], mode="nearest"
+    )
+    labels = ndimage.label(fine >= fine[np.hypot(*grid) < width / 2].max() / 2)[0]
+    area = np.count_nonzero(labels == labels[4 * STEPS, 4 * STEPS])
+    return float(2 * step * np.sqrt(area / np.pi)) if labels[4 * STEPS, 4 * STEPS] else np.nan
+
+
+def median_width(image: Array, centres: Array, width: float) -> float | None:
+    found = np.array([outline_width(image, centre, width) for centre in centres])
+    return round(float(np.nanmedian(found)), 2) if np.isfinite(found).any() else None
