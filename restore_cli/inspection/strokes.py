@@ -13,6 +13,8 @@ from restore_cli.inspection.evidence import Evidence, Places, beside
 
 LEAST_FINENESS, MOST_FINENESS = 2.2, 5.0
 """A stroke must pass the first. If it had to pass the second, as under shake, none would."""
+LEAST_CONTRAST = 0.25
+"""Of a stroke, as a part of the plane's span. Fainter ones are wires that JPEG has roughened."""
 WORD = 13
 """Strokes within a square of this side belong together."""
 FEWEST_PIXELS = 12
@@ -33,7 +35,8 @@ def _too_fine(evidence: Evidence, kinks: Places, axis: int) -> Array:
     values = evidence.at(kinks[0][:, None, None] + down, kinks[1][:, None, None] + across)
     values = values.astype(np.float32)
     detail, span = np.diff(values[..., 1:-1], 4)[..., 0], np.ptp(values, axis=-1)
-    sides = np.sign(detail) * (np.abs(detail) > limit * span) * (span > 2 * evidence.least_step)
+    legible = span > max(2 * evidence.least_step, LEAST_CONTRAST * evidence.span)
+    sides = np.sign(detail) * (np.abs(detail) > limit * span) * legible
     return np.asarray((np.abs(sides.sum(axis=-1)) == len(stroke)).any(axis=0))
 
 
