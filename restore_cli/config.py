@@ -45,6 +45,7 @@ class Options(Spec, frozen=True):
     nodata: float | None = None
     detect: bool = True
     provenance: bool = True
+    residual: bool = False
     recursive: bool = False
     overwrite: bool = False
     skip_existing: bool = False
@@ -60,12 +61,15 @@ class Options(Spec, frozen=True):
     def __post_init__(self) -> None:
         if self.overwrite and self.skip_existing:
             raise UsageError("give either --overwrite or --skip-existing")
+        if self.residual and (self.linear or "int" in (self.dtype or "")):
+            raise UsageError("--residual is written in floats, and without --linear")
         if self.format and not formats.by_suffix(self.format):
             raise unknown("format", self.format, formats.FORMATS)
 
     @property
     def output_dtype(self) -> np.dtype[Any] | None:
-        return np.dtype(self.dtype) if self.dtype else None
+        name = self.dtype or ("float32" if self.residual else None)
+        return np.dtype(name) if name else None
 
     @property
     def cleaning(self) -> Cleaning:
@@ -241,5 +245,6 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
         assumptions,
         build(methods.Stop, values.get("stop", {}), "stop"),
         parse_memory(options.memory) if options.memory else None,
+        options.residual,
     )
     return Settings(source, mask, assumptions, options, name, restoration)

@@ -119,6 +119,7 @@ def restored(
         for plane, out in zip(inputs, result.planes(), strict=True):
             if estimate and estimate.sharp:
                 copy_into(out, plane.pixels, plane.blank)
+                out *= not restoration.residual
                 planes.append(PlaneRecord(sigma=0.0, iterations=0))
             else:
                 watching = replace(observer, reference=next(truths, None))

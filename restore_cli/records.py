@@ -26,6 +26,14 @@ class NoiseRecord(Struct, frozen=True):
     """The root mean square of the rows' and columns' offsets that were taken off."""
 
 
+class StarsRecord(Struct, frozen=True):
+    """The median full width at half maximum of a sky's brighter stars, in pixels."""
+
+    count: int
+    fwhm_before: float
+    fwhm_after: float
+
+
 class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
     """Of a plane, or of some of its channels. With `channels`, the rest repeats their first."""
 
@@ -38,6 +46,7 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
     stopped_by: str | None = None
     params: dict[str, Any] | None = None
     tiles: int | None = None
+    stars: StarsRecord | None = None
     channels: "list[PlaneRecord] | None" = None
     warnings: list[str] = field(default_factory=list)
 

@@ -46,6 +46,7 @@ Examples:
 @option("--history", metavar="FILE.csv", type=click.Path(), help="Record each iteration.")
 @option("--plot", metavar="FILE.png", type=click.Path(), help="Draw the history.")
 @option("--reference", type=click.Path(), help="The true image or folder, for the history's error.")
+@options.flag("--residual", help="Write what the result leaves unexplained, in its place.")
 @option(
     "--memory",
     metavar="SIZE",

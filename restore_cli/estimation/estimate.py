@@ -1,6 +1,6 @@
 """What an estimator gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,3 +59,9 @@ def no_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
     """The image is to be left as it is. `reason` completes "the image ..."."""
     remark = f"the image {reason}; no blur was found, so it stays as it is"
     return Estimate((Field.uniform(np.ones((1, 1))),), "none", "none", remark, evidence=evidence)
+
+
+def left_alone(reason: str) -> Estimate:
+    """The same, for an image whose blur cannot be told."""
+    remark = f"the image {reason}, so it stays as it is; a PSF can be given with --psf"
+    return replace(no_blur(reason), remark=remark)

@@ -1,100 +1,67 @@
-"""A measured PSF: the mean of isolated, unsaturated beads or stars, aligned below a pixel."""
+"""The PSF from stars or beads, and what `auto` does with a sky that has none."""
 
-import numpy as np
-from scipy import ndimage, spatial
+from dataclasses import replace
 
 from restore_cli.errors import InputError
-from restore_cli.imaging import Array
-from restore_cli.imaging.measured import trimmed
+from restore_cli.estimation.estimate import Estimate, left_alone
+from restore_cli.estimation.options import Auto
+from restore_cli.imaging import mosaic
+from restore_cli.imaging.model import Field
+from restore_cli.imaging.plane import Plane
+from restore_cli.inspection import Assumptions
+from restore_cli.inspection.sky import SkyView
+from restore_cli.sky import planets, shapes, survey
 
-MOST_SOURCES = 300
-DETECTION = 8
-"""In standard deviations of the smoothed background."""
-
-
-def _without_background(image: Array) -> Array:
-    """Less the medians of large cells, so that a gradient in the sky does not matter."""
-    cells = [
-        np.array_split(band, -(-band.shape[1] // 96), 1)
-        for band in np.array_split(image, -(-len(image) // 96))
-    ]
-    medians = np.array([[np.median(cell[::2, ::2]) for cell in band] for band in cells])
-    zoom = np.divide(image.shape, medians.shape)
-    return np.asarray(image - ndimage.zoom(medians, zoom, order=1, mode="nearest", grid_mode=True))
+FEWEST_SOURCES = 3
+PATCHES = 5
+"""Along each side of a large frame."""
 
 
-def _width(stamp: Array) -> float:
-    """The diameter of the area above half of the middle pixel."""
-    middle = tuple(n // 2 for n in stamp.shape)
-    labels = ndimage.label(stamp > stamp[middle] / 2)[0]
-    return float(2 * np.sqrt(np.count_nonzero(labels == labels[middle]) / np.pi))
+def _view(plane: Plane, assumptions: Assumptions) -> SkyView:
+    return SkyView(plane, assumptions, mosaic.green_parity(plane, detect=assumptions.detect))
 
 
-def _centred(stamp: Array, width: float) -> Array:
-    """Shifted in the Fourier domain, which unlike interpolation does not widen it."""
-    axis, centre = np.arange(len(stamp)) - len(stamp) // 2, np.zeros(2)
-    for _ in range(8):
-        down, across = (np.exp(-(((axis - c) / width) ** 2)) for c in centre)
-        weighted = stamp * np.outer(down, across)
-        moments = np.array([weighted.sum(axis=1) @ axis, weighted.sum(axis=0) @ axis])
-        centre = (moments / max(weighted.sum(), 1e-12)).clip(-width, width)
-    return np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(stamp), -centre)).real
+def _measured(view: SkyView, widths: tuple[float, float], search: Auto) -> Estimate | None:
+    """A PSF for each of red, green and blue, which a lens focuses differently; else one for all."""
+
+    def field_of(channel: int | None) -> tuple[Field, int] | None:
+        sources = survey.sources_in(view.patches(widths, PATCHES, channel), widths[1])
+        frame = view.plane.pixels.shape[1:]
+        return shapes.field_of(sources, frame, search.field, search.size) if sources else None
+
+    colours = range(3) if view.plane.rgb and search.field is None else ()
+    found = [each for channel in colours if (each := field_of(channel)) and each[1] >= 10]
+    if len(found) < 3:
+        if not (grey := field_of(None)):
+            return None
+        found = [grey]
+    count = min(count for _, count in found)
+    estimate = Estimate(tuple(field for field, _ in found), "points", sources=count)
+    remark = f"the PSF is doubtful: it rests on {count} of the sources"
+    return replace(estimate, remark=remark, doubtful=True) if count < FEWEST_SOURCES else estimate
 
 
-def estimate(image: Array, size: int | None = None) -> tuple[Array, int]:
-    """The PSF, and how many sources went into it. Saturated pixels are NaN."""
-    unknown = np.isnan(image)
-    image = _without_background(np.nan_to_num(image, nan=float(np.nanmax(image))))
-    smooth = ndimage.gaussian_filter(image, 1)
-    noise = max(1.4826 * float(np.median(np.abs(smooth[::2, ::2]))), 1e-4 * float(smooth.max()))
-    peaks = np.argwhere(
-        (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > DETECTION * noise)
-    )
-    peaks = peaks[np.argsort(-smooth[tuple(peaks.T)])][: 20 * MOST_SOURCES]
-    heights = smooth[tuple(peaks.T)]
-
-    def cut(array: Array, peak: Array, radius: int) -> Array:
-        rows, columns = (slice(max(0, n - radius), n + radius + 1) for n in peak)
-        return array[rows, columns]
-
-    # A hot pixel keeps under a fifth of its height when smoothed.
-    usable = [
-        index
-        for index, peak in enumerate(peaks)
-        if not cut(unknown, peak, 2).any() and heights[index] > 0.19 * image[tuple(peak)]
-    ]
-    padded = np.pad(image, 24)
-    widths = [_width(cut(padded, peaks[index] + 24, 24)) for index in usable[:40]]
-    width = float(np.median(widths)) if widths else 3.0
-    radius, tree, stamps = (
-        size // 2 if size else int(np.ceil(3 * width)) + 1,
-        spatial.KDTree(peaks),
-        [],
-    )
-    for index in usable:
-        near = [n for n in tree.query_ball_point(peaks[index], 1.2 * radius) if n != index]
-        far = np.hypot(*(peaks[near] - peaks[index]).T) > 0.8 * width
-        stamp = cut(image, peaks[index], radius).astype(float)
-        whole = (
-            stamp.shape == (2 * radius + 1,) * 2 and not cut(unknown, peaks[index], radius).any()
-        )
-        if whole and not (far & (heights[near] > 0.1 * heights[index])).any():
-            stamps.append(_centred(stamp, width))
-        if len(stamps) == MOST_SOURCES:
-            break
-    if not stamps:
+def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
+    """From the compact sources of any image."""
+    view = _view(plane, assumptions)
+    widths = survey.first_widths(view.pieces(2)) or survey.first_widths(view.pieces(PATCHES))
+    if not (found := widths and _measured(view, widths, search)):
         raise InputError("it has no isolated, unsaturated point source")
+    return found
 
-    # Bright sources weigh most; those unlike the median, such as galaxies and pairs, not at all.
-    core = np.hypot(*np.indices(stamps[0].shape) - radius) <= width
-    fluxes = np.array([stamp[core].sum() for stamp in stamps]).clip(1e-12)
-    shapes = np.array(stamps) / fluxes[:, None, None]
-    misfits = np.sqrt(((shapes - np.median(shapes[:30], axis=0)) ** 2).sum(axis=(1, 2)))
-    alike = misfits <= 2.5 * np.median(misfits[:30])
-    weights = np.minimum(fluxes, np.quantile(fluxes, 0.8))[alike] ** 2
-    mean = np.average(shapes[alike], axis=0, weights=weights)
-    corners = np.hypot(*np.indices(mean.shape) - radius) > radius + 0.5
-    mean = (mean - (np.median(mean[corners]) if corners.any() else 0)) * ~corners
-    if mean.sum() <= 0:
-        raise InputError("its bright spots are not point sources")
-    return trimmed(mean / mean.sum()), int(alike.sum())
+
+def of_a_sky(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate | None:
+    """For an image whose edges would mislead: a sky, a planet or a raw mosaic. Otherwise None."""
+    view, guess = _view(plane, assumptions), (survey.NARROWEST, survey.FIRST_WIDTH)
+    if planets.is_planet(plane.pixels, astronomical=plane.astronomical):
+        return left_alone("shows one bright disc, such as a planet, and no stars to tell its blur")
+    if view.may_be_sky(guess):
+        widths = survey.first_widths(view.pieces(2))
+        look = view.look(widths or guess)
+        if widths and look.shows_its_psf and (found := _measured(view, widths, search)):
+            return found
+        if look.is_sky and plane.astronomical:
+            return left_alone("shows a sky, but too few clear stars to tell its blur")
+    if view.green is not None:
+        return left_alone("is a raw colour mosaic, with too few stars to tell its blur")
+    return None

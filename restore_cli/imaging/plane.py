@@ -21,6 +21,8 @@ class Plane:
     variance: Array | None = None
     """Of each pixel's noise, in their shape and their units squared, where the file has it."""
     acquisition: Acquisition = field(default_factory=Acquisition)
+    astronomical: bool = False
+    """Whether it comes in an astronomer's format, which makes a sky likely."""
     first_channel: int = 0
     """The number, within the whole image, of its first channel."""
 

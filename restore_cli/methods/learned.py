@@ -174,8 +174,15 @@ class Learned(Method, frozen=True):
     ] = None
 
     sky: Annotated[
-        bool | None, Meta(description="nothing is darker than the sky; auto: for stars and spots")
+        bool | None, Meta(description="use the solver for skies; auto: for stars and galaxies")
     ] = None
+    fwhm: Annotated[
+        Annotated[float, Meta(ge=0.5, le=100)] | None,
+        Meta(description="the stars' width in the result, in pixels; it implies a sky"),
+    ] = None
+    grain: Annotated[
+        float, Meta(ge=0, le=1, description="how much of a sky's natural grain is kept")
+    ] = 0.0
 
     ends_itself = True
     takes_fields = True

@@ -12,7 +12,10 @@ from restore_cli.imaging.units import copy_into, extremes
 from restore_cli.inspection import Inspection, inspect
 from restore_cli.pipeline.check import check
 from restore_cli.pipeline.foreign import put_back
+from restore_cli.pipeline.mosaic import by_sites
+from restore_cli.pipeline.residual import leave_residual
 from restore_cli.pipeline.settings import Observer, Restoration
+from restore_cli.pipeline.sky import restore_sky
 from restore_cli.pipeline.solve import Solver
 from restore_cli.records import PlaneRecord
 
@@ -47,10 +50,13 @@ def _restore_group(solver: Solver, out: Array) -> PlaneRecord:
     )
 
 
+@by_sites
 def restore_plane(
     plane: Plane, out: Array, model: BlurModel, settings: Restoration, observer: Observer
 ) -> PlaneRecord:
     """Restore into `out`, which has the plane's shape, and return what was used and estimated."""
+    if sky := restore_sky(plane, out, model, settings, observer):
+        return sky
     assumptions = replace(settings.assumptions, non_negative=settings.method.non_negative)
     inspections, records = inspect(plane, model, assumptions), []
     copy_into(out, plane.pixels, plane.blank)
@@ -58,4 +64,6 @@ def restore_plane(
         field = model.of(inspection.plane.first_channel)
         solver = Solver(inspection, field, plane.pixels.shape[1:], settings, observer)
         records.append(_restore_group(solver, out[inspection.place[0]]))
+    if settings.residual:
+        leave_residual(plane, out, model, periodic=assumptions.periodic)
     return PlaneRecord.joined(records)

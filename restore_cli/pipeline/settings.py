@@ -33,5 +33,7 @@ class Restoration:
     stop: Stop = field(default_factory=Stop)
     memory: int | None = None
     """The budget in bytes, if one is stated."""
+    residual: bool = False
+    """Whether to write what the result leaves unexplained, in its place."""
     resident_bytes: int = 0
     """What whole images take of it."""

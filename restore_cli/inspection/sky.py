@@ -1,0 +1,119 @@
+"""Whether a plane is a sky, and what its stars are like."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array, mosaic
+from restore_cli.imaging.noise import Gaussian, Poisson
+from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.units import Scale, full_scale, sample
+from restore_cli.inspection.classes import marked
+from restore_cli.inspection.statistics import Assumptions
+from restore_cli.sky import recognition, survey
+from restore_cli.sky.filters import axes_of, width_of
+from restore_cli.sky.noise import Detector
+from restore_cli.sky.recognition import Look
+from restore_cli.sky.survey import Patch
+
+GLANCE = 256
+"""The side of the middle part, by which most photographs are told from skies at little cost."""
+SMALLEST = 24
+"""Pixels a side."""
+NO_BLUR = 0.7
+"""A kernel with a higher peak leaves nothing to narrow."""
+
+
+@dataclass(frozen=True)
+class SkyView:
+    """A plane in floats of a size that suits float32, with NaN for what is no data."""
+
+    plane: Plane
+    assumptions: Assumptions
+    green: int | None = None
+    """For a colour mosaic, which is then seen in green alone: `mosaic.green_parity`."""
+
+    @cached_property
+    def scale(self) -> Scale:
+        pixels, dtype = self.plane.pixels, self.plane.pixels.dtype
+        if self.assumptions.linear:
+            whole = np.iinfo(dtype).max if dtype.kind in "iu" else 1.0
+            return Scale(0.0, full_scale(dtype, self.assumptions.data_range) or whole, linear=True)
+        values = sample(pixels)[..., ::3, ::3].astype(float)
+        values = values[np.isfinite(values) & ~np.isin(values, self.plane.nodata)]
+        low, sky, high = np.quantile(values, [0.01, 0.5, 0.999]) if values.size else (0, 0, 0)
+        return Scale(float(sky), float(high - low or abs(sky) or 1))
+
+    def part(self, rows: slice, columns: slice, channel: int | None = None) -> Array:
+        """Of one channel, or the mean of all."""
+        channels = slice(None) if channel is None else slice(channel, channel + 1)
+        if self.green is not None:
+            rows, columns = (slice(s.start // 2 * 2, s.stop - s.start % 2) for s in (rows, columns))
+        part = self.plane.part(channels, rows, columns)
+        marks = marked(part, None, detect=self.assumptions.detect and self.green is None)
+        image = np.where(marks, np.nan, self.scale.inward(part.pixels)).mean(axis=0)
+        return np.asarray(image if self.green is None else mosaic.green_of(image, self.green))
+
+    def middle(self, side: int) -> Array:
+        rows, columns = (
+            slice(max(0, n - side) // 2, (n + side) // 2) for n in self.plane.pixels.shape[1:]
+        )
+        return self.part(rows, columns)
+
+    def pieces(self, most: int) -> list[Array]:
+        return [self.part(*part) for part in survey.parts_of(self.plane.pixels.shape[1:], most)]
+
+    def patches(
+        self, widths: tuple[float, float], most: int, channel: int | None = None
+    ) -> list[Patch]:
+        """Up to `most` along each side. `widths` are the stars' shorter and longer."""
+        return [
+            survey.patch_of(self.part(rows, columns, channel), (rows.start, columns.start), widths)
+            for rows, columns in survey.parts_of(self.plane.pixels.shape[1:], most)
+        ]
+
+    def may_be_sky(self, widths: tuple[float, float]) -> bool:
+        if min(self.plane.pixels.shape[1:]) < SMALLEST or self.assumptions.periodic:
+            return False
+        return self.plane.astronomical or not recognition.is_plainly_no_sky(
+            survey.patch_of(self.middle(GLANCE), (0, 0), widths), widths[1]
+        )
+
+    def look(self, widths: tuple[float, float]) -> Look:
+        return recognition.look_at(self.patches(widths, 2), widths[1], self.plane.astronomical)
+
+
+def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:
+    """The look of a plane that is a sky under this PSF, or is `forced` to be one."""
+    widths = axes_of(kernel)
+    if not forced and (kernel.max() > NO_BLUR or not view.may_be_sky(widths)):
+        return None
+    look = view.look(widths)
+    return look if forced or look.is_sky_under(width_of(kernel)) else None
+
+
+def detector_of(view: SkyView, part: Plane) -> Detector:
+    """What the user, or else the file, says of one channel's noise, on the view's scale."""
+    scale, acquisition, [pixels] = view.scale, part.acquisition, part.pixels
+    unit, limit = scale.span / 255, acquisition.saturation
+    if pixels.dtype.kind in "iu":
+        limit = min(limit or np.inf, np.iinfo(pixels.dtype).max)
+    # A level that the sky itself reaches is in other units than the pixels.
+    top = (
+        float(scale.inward(np.array([limit]))[0])
+        if limit and limit > scale.black + scale.span / 4
+        else None
+    )
+    if scale.linear:
+        return Detector(saturation=top)
+    sources = view.assumptions.noise
+    photon = sum(source.gain for source in sources if isinstance(source, Poisson))
+    steady = sum((each.sigma or 0) ** 2 for each in sources if isinstance(each, Gaussian | Poisson))
+    if photon or steady:
+        level = ndimage.uniform_filter(np.nan_to_num(pixels.astype(np.float32), posinf=0), 5)
+        variance = (steady + photon * np.maximum(level, 0)) / unit**2
+        return Detector(variance, True, photon / unit or None, top)
+    variance = None if part.variance is None else part.variance[0].astype(float) / unit**2
+    return Detector(variance, False, acquisition.gain and 1 / acquisition.gain / unit, top)

@@ -1,0 +1,19 @@
+"""What a result leaves unexplained. With the right PSF, that is noise alone."""
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.varying import blurred
+from restore_cli.inspection.classes import marked
+
+
+def leave_residual(plane: Plane, out: Array, model: BlurModel, *, periodic: bool) -> None:
+    """Replace the result in `out` by the input less the blurred result; no data, by NaN."""
+    known = marked(plane, None, detect=False) == 0
+    for index, channel in enumerate(plane.channels):
+        scene = interpolated(out[index, None], known[index, None])
+        [expected] = blurred(scene, model.of(channel), "periodic" if periodic else "reflect")
+        out[index] = np.where(known[index], plane.pixels[index] - expected, np.nan)
