@@ -1,0 +1,189 @@
+"""A great many tiny planes, restored side by side on a few sheets.
+
+Alone, each would cost as much as a far larger one, and hold too few pixels to show its noise. On a
+sheet they lie between gutters of unobserved pixels, so each still has its own unknown margin.
+Planes share a sheet only if their PSF is the same, and their noise and level are alike.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import structs
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.measured import trimmed
+from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.units import copy_into
+from restore_cli.pipeline.restore import restore_plane
+from restore_cli.pipeline.settings import Observer, Restoration
+from restore_cli.records import PlaneRecord
+
+TINY = 64 * 64
+"""Pixels in a plane, at most."""
+MANY = 100
+"""Planes of one kind, at least. Fewer are done soon enough one by one."""
+SHEET = 2**20
+"""Pixels, at most: a sheet needs no tiles."""
+STRAY_LIGHT = 0.01
+"""The part of a kernel's light that may cross a gutter."""
+SEAM = 4
+"""Pixels of gutter beyond the kernel, in which the scenes of two neighbours meet."""
+LEVEL_BAND = 1000
+"""In units of the noise. Levels further apart would leave the noise under the pipeline's floor."""
+
+
+class Task(NamedTuple):
+    plane: Plane
+    out: Array
+    model: BlurModel
+    reference: Array | None = None
+    """The true plane, for the history."""
+
+
+class _Layout(NamedTuple):
+    """Cells in rows. Each holds a plane, a halo that is wrapped around it, and a gutter."""
+
+    frame: tuple[int, ...]
+    halo: int
+    gutter: tuple[int, ...]
+
+    @property
+    def cell(self) -> tuple[int, ...]:
+        return tuple(
+            n + 2 * self.halo + gap for n, gap in zip(self.frame, self.gutter, strict=True)
+        )
+
+    def _grid(self, count: int) -> tuple[int, int]:
+        height, width = self.cell
+        across = min(count, math.ceil(math.sqrt(count * height / width)))
+        return -(-count // across), across
+
+    def sheet(self, planes: list[Array], fill: float) -> Array:
+        """From planes of (channels, height, width)."""
+        (down, across), none = self._grid(len(planes)), ((0, 0), (0, 0))
+        cells = np.pad(np.stack(planes), (*none, *[(self.halo, self.halo)] * 2), "wrap")
+        gaps = (0, down * across - len(planes)), (0, 0), *((0, gap) for gap in self.gutter)
+        cells = np.pad(cells, gaps, constant_values=fill).reshape(down, across, -1, *self.cell)
+        return cells.transpose(2, 0, 3, 1, 4).reshape(cells.shape[2], down * self.cell[0], -1)
+
+    def planes(self, sheet: Array, count: int) -> Array:
+        """The inverse of `sheet`."""
+        (down, across), (height, width) = self._grid(count), self.cell
+        cells = sheet.reshape(-1, down, height, across, width).transpose(1, 3, 0, 2, 4)
+        rows, columns = (slice(self.halo, self.halo + side) for side in self.frame)
+        return cells.reshape(down * across, -1, height, width)[:count, :, rows, columns]
+
+
+def _layout(task: Task, periodic: bool) -> _Layout:
+    kernels = [trimmed(task.model.of(c).mean, STRAY_LIGHT) for c in task.plane.channels]
+    reach = np.max([kernel.shape for kernel in kernels], axis=0).tolist()
+    halo = max(reach) + SEAM if periodic else 0
+    return _Layout(task.plane.pixels.shape[1:], halo, tuple(side + SEAM for side in reach))
+
+
+def _foreign(plane: Plane) -> Array:
+    frame = plane.pixels.shape[1:]
+    return (np.zeros(frame, bool) if plane.foreign is None else plane.foreign)[None]
+
+
+def _restore_sheet(
+    tasks: list[Task], layout: _Layout, settings: Restoration, observer: Observer
+) -> PlaneRecord:
+    """The record holds for each plane. Its counts of pixels, which would not, are left out."""
+    planes, first = [task.plane for task in tasks], tasks[0]
+    variances = [plane.variance for plane in planes if plane.variance is not None]
+    truths = [task.reference.astype(float) for task in tasks if task.reference is not None]
+    sheet = replace(
+        first.plane,
+        pixels=layout.sheet([plane.pixels for plane in planes], 0),
+        foreign=layout.sheet([_foreign(plane) for plane in planes], True)[0],
+        variance=layout.sheet(variances, np.nan) if variances else None,
+    )
+    # Lines and areas that run across a sheet are no detector's.
+    assumptions = replace(settings.assumptions, periodic=False, detect=False)
+    observer = replace(observer, reference=layout.sheet(truths, np.nan) if truths else None)
+    out = np.zeros(sheet.pixels.shape, first.out.dtype)
+    settings = replace(settings, assumptions=assumptions)
+    record = restore_plane(sheet, out, first.model, settings, observer)
+    for task, result in zip(tasks, layout.planes(out, len(tasks)), strict=True):
+        task.out[:] = result
+    channels = record.channels and [structs.replace(each, pixels=None) for each in record.channels]
+    return structs.replace(record, pixels=None, channels=channels)
+
+
+def _row_medians(rows: Array) -> Array:
+    """Of the finite values in each; 0 where there is none."""
+    known = np.isfinite(rows)
+    ordered = np.pad(np.sort(np.where(known, rows, np.inf), axis=1), ((0, 0), (0, 1)))
+    return np.nan_to_num(ordered[np.arange(len(rows)), known.sum(axis=1) // 2], posinf=0)
+
+
+def _classes(planes: list[Plane]) -> list[Hashable]:
+    """Each plane's octave of noise and band of level. None for one that is of one value."""
+    pixels, count = np.stack([plane.pixels for plane in planes]).astype(float), len(planes)
+    missing = np.stack([_foreign(plane) for plane in planes]) | np.isin(pixels, planes[0].nodata)
+    pixels[missing | ~np.isfinite(pixels)] = np.nan
+    bends = [np.diff(pixels, 2, axis).reshape(count, -1) for axis in (2, 3)]
+    noise = _row_medians(np.abs(np.concatenate(bends, axis=1)))
+    spans = np.fmax.reduce(pixels, axis=(2, 3)) - np.fmin.reduce(pixels, axis=(2, 3))
+    spans = np.nan_to_num(spans).max(axis=1)
+    least = 1.0 if planes[0].pixels.dtype.kind in "iu" else spans / LEVEL_BAND + 1e-300
+    octaves = np.log2(np.maximum(noise, least))
+    usual = np.median(octaves[spans > 0]) if spans.any() else 0.0
+    octaves, levels = np.rint(octaves - usual), _row_medians(pixels.reshape(count, -1))
+    with np.errstate(over="ignore"):
+        bands = np.rint((levels - np.median(levels)) / (LEVEL_BAND * 2 ** (octaves + usual)))
+    return [(octaves[n], bands[n]) if spans[n] else None for n in range(count)]
+
+
+def _kinds(tasks: list[Task]) -> Iterator[list[int]]:
+    """The numbers of tiny planes that differ in nothing but their values, where they are many."""
+    kinds, blurs = defaultdict[Hashable, list[int]](list), dict[int, Hashable]()
+    for number, (plane, out, model, _) in enumerate(tasks):
+        fields = [model.of(channel) for channel in plane.channels]
+        if plane.pixels[0].size > TINY or any(field.varies for field in fields):
+            continue
+        for field in fields:
+            if id(field) not in blurs:
+                blurs[id(field)] = field.kernel_shape, field.kernels.tobytes()
+        storage = plane.pixels.shape, plane.pixels.dtype, out.dtype, plane.rgb, plane.lossy
+        stated = plane.nodata, plane.variance is None
+        kinds[storage, stated, *(blurs[id(field)] for field in fields)].append(number)
+    return (numbers for numbers in kinds.values() if len(numbers) >= MANY)
+
+
+def _on_sheets(
+    tasks: list[Task], settings: Restoration, observer: Observer
+) -> Iterator[tuple[int, PlaneRecord]]:
+    alike = defaultdict[Hashable, list[int]](list)
+    for number, kind in enumerate(_classes([task.plane for task in tasks])):
+        alike[kind].append(number)
+    for number in alike.pop(None, []):
+        copy_into(tasks[number].out, tasks[number].plane.pixels, tasks[number].plane.blank)
+        yield number, PlaneRecord(sigma=0.0, iterations=0, stopped_by="constant")
+    layout = _layout(tasks[0], settings.assumptions.periodic)
+    for numbers in alike.values():
+        count = min(len(numbers), -(-len(numbers) * math.prod(layout.cell) // SHEET))
+        for part in np.array_split(numbers, count):
+            record = _restore_sheet([tasks[n] for n in part], layout, settings, observer)
+            yield from ((int(number), record) for number in part)
+
+
+def restore_planes(
+    tasks: list[Task], settings: Restoration, observer: Observer
+) -> list[PlaneRecord]:
+    """Restore each into its `out`: on a sheet if it is one of many tiny ones, and else alone."""
+    done: dict[int, PlaneRecord] = {}
+    for numbers in _kinds(tasks):
+        for index, record in _on_sheets([tasks[n] for n in numbers], settings, observer):
+            done[numbers[index]] = record
+    for number, (plane, out, model, reference) in enumerate(tasks):
+        if number not in done:
+            watching = replace(observer, reference=reference)
+            done[number] = restore_plane(plane, out, model, settings, watching)
+    return [done[number] for number in range(len(tasks))]
