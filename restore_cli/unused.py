@@ -11,6 +11,7 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging import noise, psf
 from restore_cli.imaging.measured import Cleaning
 from restore_cli.records import Record
+from restore_cli.specs import key_of
 
 Causes = dict[tuple[str, str], object]
 """For each setting and why it may have no effect: whether that is so."""
@@ -107,9 +108,10 @@ def _of_restoring(settings: Settings, values: Mapping[str, Any]) -> Causes:
         causes[_flag(key), f"on {settings.method}, which takes one pass"] = (
             getattr(stop, key) is not None
         )
+    stated = set(map(key_of, values.get("params") or ()))
     for (key, value), idle in IDLE_PARAMETERS.get(settings.method, {}).items():
         for name in idle if getattr(method, key) == value else ():
-            causes[f"{settings.method}'s {name}", f"with {key}={value}"] = name in values["params"]
+            causes[f"{settings.method}'s {name}", f"with {key}={value}"] = name in stated
     return causes
 
 

@@ -9,7 +9,7 @@ from msgspec import structs
 from restore_cli import files, operations, threads, unused
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
-from restore_cli.files import find, formats
+from restore_cli.files import find, formats, provenance
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.pipeline.settings import Observer, Progress
@@ -64,7 +64,8 @@ def _work(job: Job, progress: Progress | None) -> Record:
         results, record = operations.degraded(pictures, settings, job.source.name)
     record.warnings += unused.of_run(settings, pictures, record)
     del pictures
-    record.warnings += files.write(job.target, results, name, options.quality)
+    done = provenance.of(record) if options.provenance else None
+    record.warnings += files.write(job.target, results, name, options.quality, done)
     return job.record(
         "done", record, format=formats.family(name), dtype=results[0].pixels.dtype.name
     )

@@ -41,10 +41,9 @@ def _flat(picture: Picture) -> Array:
 
 
 def _alpha(picture: Picture) -> Array:
-    samples = _flat(picture)
-    if not picture.extras:
-        return np.broadcast_to(np.float32(1), samples[:, :1].shape)
-    stored = samples[:, picture.channels, None]
+    if picture.alpha is None:
+        return np.broadcast_to(np.float32(1), _flat(picture)[:, :1].shape)
+    stored = picture.alpha.reshape(-1, 1, *picture.alpha.shape[-2:])
     alpha = np.nan_to_num(stored.astype(np.float32), posinf=0, neginf=0)
     top = float(alpha.max())
     if stored.dtype.kind == "f":
@@ -60,7 +59,7 @@ def seen(pictures: list[Picture]) -> Seen:
     if len({each.shape[1:] for each in colours}) > 1:
         raise InputError("its pages differ in size, and cannot be scored as one image")
     alpha = None
-    if any(picture.extras for picture in pictures):
+    if any(picture.alpha is not None for picture in pictures):
         alpha = np.concatenate([_alpha(picture) for picture in pictures])
     return Seen(
         np.concatenate(colours) if len(colours) > 1 else colours[0],

@@ -83,9 +83,10 @@ def _without_margins(rows: list[list[str]]) -> list[list[str]]:
     for cells in rows:
         while len(cells) > 1 and not cells[-1]:
             cells.pop()
-    starts = (next((n for n, cell in enumerate(cells) if cell), 0) for cells in rows)
-    blank = min(starts, default=0)
-    return [cells[blank:] for cells in rows]
+    starts = [next((n for n, cell in enumerate(cells) if cell), 0) for cells in rows]
+    numeric = (start for start, row in zip(starts, rows, strict=True) if NUMBER.fullmatch(row[-1]))
+    blank = min(numeric, default=0)
+    return [cells[min(blank, start) :] for start, cells in zip(starts, rows, strict=True)]
 
 
 def parse_table(text: str) -> Array:

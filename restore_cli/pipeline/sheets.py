@@ -119,8 +119,11 @@ def _restore_sheet(
 def _row_medians(rows: Array) -> Array:
     """Of the finite values in each; 0 where there is none."""
     known = np.isfinite(rows)
-    ordered = np.pad(np.sort(np.where(known, rows, np.inf), axis=1), ((0, 0), (0, 1)))
-    return np.nan_to_num(ordered[np.arange(len(rows)), known.sum(axis=1) // 2], posinf=0)
+    ordered = (
+        np.sort(np.where(known, rows, np.inf), axis=1) if rows.size else np.zeros((len(rows), 1))
+    )
+    middles = ordered[np.arange(len(rows)), known.sum(axis=1) // 2]
+    return np.where(known.any(axis=1), middles, 0)
 
 
 def _classes(planes: list[Plane]) -> list[Hashable]:
