@@ -44,6 +44,11 @@ class Task(NamedTuple):
     reference: Array | None = None
     """The true plane, for the history."""
 
+    def left_as_it_is(self, settings: Restoration, why: str | None = None) -> PlaneRecord:
+        copy_into(self.out, self.plane.pixels, self.plane.blank)
+        self.out[:] *= not settings.residual
+        return PlaneRecord(sigma=0.0, iterations=0, stopped_by=why)
+
 
 class _Layout(NamedTuple):
     """Cells in rows. Each holds a plane, a halo that is wrapped around it, and a gutter."""
@@ -167,8 +172,7 @@ def _on_sheets(
     for number, kind in enumerate(_classes([task.plane for task in tasks])):
         alike[kind].append(number)
     for number in alike.pop(None, []):
-        copy_into(tasks[number].out, tasks[number].plane.pixels, tasks[number].plane.blank)
-        yield number, PlaneRecord(sigma=0.0, iterations=0, stopped_by="constant")
+        yield number, tasks[number].left_as_it_is(settings, "constant")
     layout = _layout(tasks[0], settings.assumptions.periodic)
     for numbers in alike.values():
         count = min(len(numbers), -(-len(numbers) * math.prod(layout.cell) // SHEET))
