@@ -66,6 +66,7 @@ def alarms() -> str:
             records += restore(QUICK, "--psf", blur)
         rows.append(_alarms(label, records))
     save("truth", stars)
+    save("blurred", {})
     records = []
     for blur in ("moffat:fwhm=3", "gaussian:sigma=1.5", "airy:radius=4"):
         degrade("truth", "--noise poisson:gain=1,sigma=2 --psf", blur)

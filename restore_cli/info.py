@@ -41,6 +41,7 @@ class FileInfo(Struct):
     input: str
     format: str
     images: list[ImageInfo]
+    warnings: list[str]
 
 
 def _image(picture: Picture, settings: Settings) -> ImageInfo:
@@ -64,7 +65,7 @@ def _image(picture: Picture, settings: Settings) -> ImageInfo:
         picture.pixels.shape if several else picture.pixels.shape[:-1],
         picture.pixels.dtype.name,
         picture.colour,
-        picture.extras > 0,
+        picture.alpha is not None,
         acquisition.spacing._asdict(),
         acquisition.pixel_scale,
         acquisition.optics,
@@ -76,7 +77,8 @@ def _image(picture: Picture, settings: Settings) -> ImageInfo:
 
 
 def described(name: str, pictures: list[Picture], settings: Settings) -> FileInfo:
-    return FileInfo(name, pictures[0].format, [_image(picture, settings) for picture in pictures])
+    warnings = list(dict.fromkeys(warning for picture in pictures for warning in picture.warnings))
+    return FileInfo(name, pictures[0].format, [_image(p, settings) for p in pictures], warnings)
 
 
 def _listed(values: dict[str, object]) -> str:

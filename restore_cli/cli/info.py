@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from restore_cli.cli import options
+from restore_cli.cli.output import say
 from restore_cli.errors import InputError, UsageError
 
 EXAMPLES = """\b
@@ -35,4 +36,6 @@ def command(source: Path, as_json: bool | None, **flags: Any) -> None:
         found = info.described(str(source), files.read(source, flags["max_pixels"]), settings)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
+    for warning in found.warnings:
+        say("warning", f"{source}: {warning}")
     click.echo(msgspec.json.encode(found).decode() if as_json else info.as_text(found))

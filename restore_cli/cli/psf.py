@@ -103,6 +103,7 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     """Find an image's PSF. Prints what --psf takes to use it again."""
     import json
     import time
+    from dataclasses import replace
 
     import msgspec
 
@@ -123,7 +124,8 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     seconds = round(time.perf_counter() - started, 4)
-    _write(found.model("auto"), flags, f"{source}: ")
+    model = found.model("auto")
+    _write(replace(model, warnings=pictures[0].warnings + model.warnings), flags, f"{source}: ")
     output = flags["output"] and str(flags["output"])
     again = found.text or (output and "field:path=" * flags["field"] + output)
     if flags["as_json"]:

@@ -23,8 +23,8 @@ class Foreign(NamedTuple):
 
 def _masks(picture: Picture, stated: Array | None, transparent: bool) -> list[Array]:
     shape, masks = picture.pixels.shape[:-1], [picture.invalid, stated]
-    if transparent and picture.extras:
-        hidden = picture.pixels[..., picture.channels] == 0
+    if transparent and picture.alpha is not None:
+        hidden = picture.alpha == 0
         masks.append(None if hidden.all() else hidden)  # some programs leave alpha unset
     try:
         return [np.broadcast_to(mask, shape) for mask in masks if mask is not None]
