@@ -44,7 +44,8 @@ def is_path(text: str) -> bool:
     head, colon, _ = text.partition(":")
     if (name := head.strip().lower()) in KINDS and (colon or name != "field"):
         return False
-    return not re.fullmatch(r"[\w -]{2,}" if colon else r"[\w =,-]*", head) or Path(text).is_file()
+    wordy = re.fullmatch(r"[\w -]{2,}" if colon else r"[\w =,-]*", head)
+    return not wordy or os.path.isfile(text)  # noqa: PTH113  (pathlib raises for too long a name)
 
 
 def parse(spec: object) -> Stated | Auto:
