@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from restore_cli import config, operations
+from restore_cli import config, operations, unused
 from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture, from_array, to_array
 from restore_cli.imaging import Array
@@ -92,7 +92,7 @@ def degrade(
     values |= {"dtype": dtype, "data_range": data_range, "linear": linear}
     settings = _settings(values | {"mask": mask, "nodata": nodata}, restoring=False)
     [picture], record = operations.degraded(_pictures(image), settings)
-    _warn(record.warnings)
+    _warn(record.warnings + unused.of_settings(settings, {}, {}))
     return to_array(picture)
 
 
@@ -206,7 +206,9 @@ def restore_with_record(
     3
     """
     settings = _settings({"psf": psf, "method": method, **options}, restoring=True)
-    [picture], record = operations.restored(_pictures(image), settings)
+    [picture], record = operations.restored(pictures := _pictures(image), settings)
+    record.warnings += unused.of_settings(settings, options, {})
+    record.warnings += unused.of_run(settings, pictures, record)
     return Restored(to_array(picture), record)
 
 
@@ -260,7 +262,9 @@ def evaluate(
     given = {"channel": channel, "crop": crop, "align": align, "data_range": data_range}
     before = None if degraded is None else _pictures(degraded)
     scoring = build(Scoring, given, "evaluate")
-    return score(prepare(_pictures(candidate), _pictures(reference), before, scoring))
+    images = prepare(_pictures(candidate), _pictures(reference), before, scoring)
+    _warn(images.warnings)
+    return score(images)
 
 
 def estimate_psf(image: npt.ArrayLike, kind: str = "any", *, size: int | None = None) -> Array:

@@ -1,5 +1,6 @@
 """YAML and flags, as typed settings."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,16 +14,15 @@ from restore_cli.errors import InputError, UsageError
 from restore_cli.estimation.options import Auto
 from restore_cli.files import formats
 from restore_cli.files.text import read_text
+from restore_cli.files.yaml_text import parse_yaml
 from restore_cli.imaging import Array, noise
 from restore_cli.imaging.measured import Cleaning
 from restore_cli.inspection import Assumptions
 from restore_cli.pipeline.pictures import Foreign
 from restore_cli.pipeline.settings import Restoration
-from restore_cli.specs import Count, Positive, Spec, build, key_of, unknown
+from restore_cli.specs import Count, Positive, Spec, build, unknown
 
 MAX_BYTES = 2**18
-MAX_DEPTH = 16
-MAX_ALIASES = 16
 SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop")
 PATHS = ("history", "plot", "reference", "mask")
 STEM = "{stem}"
@@ -115,46 +115,16 @@ class Settings(NamedTuple):
 
 def parse_memory(text: str) -> int:
     """`512M`, `2GiB` or `1.5 gb`, all in powers of 1024."""
-    found = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]?)(i?b)?", text.strip().lower())
+    found = re.fullmatch(r"(\d{1,18}(?:\.\d*)?)\s*([kmgt]?)(i?b)?", text.strip().lower())
     size = float(found[1]) * 1024 ** " kmgt".index(found[2] or " ") if found else 0
     if size < 2**24:
         raise UsageError(f"memory must be a size of at least 16M, such as 512M or 2G, not '{text}'")
     return int(size)
 
 
-def _parse_yaml(text: str) -> object:
-    """Every scalar stays text, for `specs.build` to read: YAML 1.1 misreads `1e-6` and `no`."""
-    import yaml
-
-    class Loader(yaml.BaseLoader):
-        def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-            mapping = {}
-            for key_node, value_node in node.value:
-                key = key_of(self.construct_object(key_node, True))
-                if key in mapping:
-                    raise UsageError(f"line {key_node.start_mark.line + 1}: '{key}' is given twice")
-                mapping[key] = self.construct_object(value_node, True)
-            return {k: v for k, v in mapping.items() if v not in ("", "~", "null", "Null", "NULL")}
-
-    text, depth, aliases = text.expandtabs(8), 0, 0
-    try:
-        for event in yaml.parse(text, Loader):
-            depth += isinstance(event, yaml.CollectionStartEvent)
-            depth -= isinstance(event, yaml.CollectionEndEvent)
-            aliases += isinstance(event, yaml.AliasEvent)
-            if depth > MAX_DEPTH or aliases > MAX_ALIASES:
-                raise UsageError(f"over the limit of {MAX_DEPTH} levels or {MAX_ALIASES} aliases")
-        return yaml.load(text, Loader)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise UsageError(f"line {line} is not valid YAML: {error.problem}") from error
-    except yaml.YAMLError as error:
-        raise UsageError("it is not a text file") from error
-
-
 def _beside(folder: Path, spec: object) -> psfs.Stated | Auto:
     """A config's PSF, whose file is sought from the config's folder."""
-    named = isinstance(spec, str) and (folder / spec).is_file()
+    named = isinstance(spec, str) and os.path.isfile(folder / spec)  # noqa: PTH113
     source = Path(str(spec)) if named else psfs.parse(spec)
     return psfs.with_paths(source, lambda path: folder.absolute() / path)
 
@@ -162,7 +132,7 @@ def _beside(folder: Path, spec: object) -> psfs.Stated | Auto:
 def load(path: Path) -> dict[str, Any]:
     """A config's checked values, with its paths made relative to the working folder."""
     try:
-        values = _parse_yaml(read_text(path, MAX_BYTES)) or {}
+        values = parse_yaml(read_text(path, MAX_BYTES)) or {}
         if not isinstance(values, dict):
             raise UsageError("expected lines of the form 'key: value'")
         for key in values:
@@ -176,6 +146,8 @@ def load(path: Path) -> dict[str, Any]:
         if isinstance(values.get("psfs"), list):
             values["psfs"] = [_beside(path.parent, spec) for spec in values["psfs"]]
         for key in values.keys() & PATHS:
+            if not isinstance(values[key], str) or "\0" in values[key]:
+                raise UsageError(f"{key} must be a path; quote one that starts with {{ or [")
             values[key] = str(path.parent.absolute() / psfs.user_path(str(values[key])))
         build(Options, {k: v for k, v in values.items() if k not in SECTIONS}, "config")
         build(methods.Stop, values.get("stop", {}), "stop")

@@ -17,12 +17,12 @@ from restore_cli.estimation.estimate import Estimate
 from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
+from restore_cli.imaging.folding import within_reach
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.units import copy_into
 from restore_cli.pipeline.degrade import Degradation, degrade_plane
 from restore_cli.pipeline.pictures import blank_like, dtype_warnings, planes_of
-from restore_cli.pipeline.restore import restore_plane
 from restore_cli.pipeline.settings import Observer
+from restore_cli.pipeline.sheets import Task, restore_planes
 from restore_cli.records import PlaneRecord, Record
 from restore_cli.specs import format_kind
 
@@ -55,6 +55,10 @@ def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
     return Choice([psfs.blur_model(source, settings.options.cleaning, each) for each in pictures])
 
 
+def _within_reach(models: list[BlurModel], pictures: list[Picture]) -> list[BlurModel]:
+    return list(map(within_reach, models, (picture.pixels.shape[-3:-1] for picture in pictures)))
+
+
 def _warnings(
     pictures: list[Picture], settings: Settings, models: list[BlurModel], planes: list[PlaneRecord]
 ) -> list[str]:
@@ -78,7 +82,7 @@ def degraded(
 ) -> Outcome:
     """`choice` and `rng` carry over from one part of a file to the next."""
     options, assumptions = settings.options, settings.assumptions
-    models, _ = choice or choose_psf(pictures, settings)
+    models = _within_reach((choice or choose_psf(pictures, settings)).models, pictures)
     rng = rng or noise_source(settings, name)
     results = [blank_like(picture, options.output_dtype) for picture in pictures]
     planes = [
@@ -113,17 +117,19 @@ def restored(
         assumptions=replace(settings.assumptions, doubt=estimate.doubt if estimate else 1.0),
         resident_bytes=sum(picture.pixels.nbytes for picture in pictures + results),
     )
-    observer, truths, planes = observer or Observer(), iter(references or []), []
-    for picture, result, model in zip(pictures, results, models, strict=True):
-        inputs = planes_of(picture, settings.foreign, transparent=True)
-        for plane, out in zip(inputs, result.planes(), strict=True):
-            if estimate and estimate.sharp:
-                copy_into(out, plane.pixels, plane.blank)
-                out *= not restoration.residual
-                planes.append(PlaneRecord(sigma=0.0, iterations=0))
-            else:
-                watching = replace(observer, reference=next(truths, None))
-                planes.append(restore_plane(plane, out, model, restoration, watching))
+    models, observer = _within_reach(models, pictures), observer or Observer()
+    truths = iter(references or [])
+    tasks = [
+        Task(plane, out, model, next(truths, None))
+        for picture, result, model in zip(pictures, results, models, strict=True)
+        for plane, out in zip(
+            planes_of(picture, settings.foreign, transparent=True), result.planes(), strict=True
+        )
+    ]
+    if estimate and estimate.sharp:
+        planes = [task.left_as_it_is(restoration) for task in tasks]
+    else:
+        planes = restore_planes(tasks, restoration, observer)
     record = Record(
         method=settings.method,
         psf=models[0].origin,

@@ -9,7 +9,7 @@ from click import option
 from restore_cli.cli import options
 from restore_cli.cli.options import PATH
 from restore_cli.cli.output import say
-from restore_cli.errors import InputError, UsageError
+from restore_cli.errors import InputError, UsageError, warn
 
 if TYPE_CHECKING:
     from restore_cli.imaging.model import BlurModel
@@ -43,6 +43,8 @@ def _check(flags: dict[str, Any], sources: list[Path]) -> None:
         psf.check_suffix(flags["output"])
     if flags["preview"] and flags["preview"].suffix.lower() != ".png":
         raise UsageError(f"--preview {flags['preview']}: the name must end in .png")
+    if flags["overwrite"] and not targets:
+        warn("--overwrite has no effect when no file is written")
     check_distinct(sources, targets)
     for path, _ in targets:
         atomic.check_free(path, overwrite=bool(flags["overwrite"]))
@@ -69,7 +71,7 @@ def command() -> None:
 @options.together(outputs, options.psf_cleaning)
 def render(spec: str, **flags: Any) -> None:
     """Write a PSF to a file, as degrade and restore would use it."""
-    from restore_cli import psfs
+    from restore_cli import psfs, unused
     from restore_cli.estimation.options import Auto
     from restore_cli.imaging.measured import Cleaning
 
@@ -80,6 +82,7 @@ def render(spec: str, **flags: Any) -> None:
         raise UsageError("auto needs an image: use 'restore-cli psf estimate'")
     _check(flags, psfs.paths(source))
     cleaning = Cleaning(bool(flags["psf_background"]), bool(flags["psf_center"]))
+    warn(*unused.of_psf(source, cleaning))
     _write(psfs.blur_model(source, cleaning), flags)
 
 

@@ -13,6 +13,8 @@ from restore_cli.specs import NonNegative, Positive, Spec, parse_kind
 
 Limits = tuple[float, float]
 """The values of black and white."""
+MAX_SOURCES = 256
+"""Each is a pass over the image, and a small config could ask for a hundred thousand."""
 
 
 class Noise(Spec, frozen=True):
@@ -103,7 +105,10 @@ def parse(spec: object) -> tuple[Noise, ...]:
     if spec is None or (isinstance(spec, str) and spec.strip().lower() == "auto"):
         return ()
     if isinstance(spec, list | tuple):
-        return tuple(source for item in spec for source in parse(item))
+        sources = tuple(source for item in spec for source in parse(item))
+        if len(sources) > MAX_SOURCES:
+            raise UsageError(f"noise has {len(sources)} sources; the limit is {MAX_SOURCES}")
+        return sources
     given: str | Mapping[Any, object] = spec if isinstance(spec, Mapping) else str(spec).strip()
     if isinstance(given, str) and given.lower() == "none":
         return (Gaussian(0.0),)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from restore_cli import container
 from restore_cli.imaging import Array
 from restore_cli.inspection import Assumptions
 from restore_cli.methods import Method, Stop
 from restore_cli.methods.loop import Row
 
-DEFAULT_MEMORY = 2 * 2**30
+DEFAULT_MEMORY = min(2 * 2**30, container.memory() * 3 // 4)
+"""Bytes for an image: less in a small container."""
 RUNTIME = 330 * 2**20
 """Bytes that Python and the libraries take."""
 
