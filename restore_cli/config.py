@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from restore_cli import files, methods, psfs
 from restore_cli.errors import InputError, UsageError
 from restore_cli.estimation.options import Auto
 from restore_cli.files import formats
+from restore_cli.files.picture import Picture
 from restore_cli.files.text import read_text
 from restore_cli.files.yaml_text import parse_yaml
 from restore_cli.imaging import Array, noise
@@ -94,6 +96,11 @@ class Settings(NamedTuple):
 
     def for_input(self, source: Path) -> Self:
         return self.with_paths(lambda path: Path(str(path).replace(STEM, source.stem)))
+
+    def for_picture(self, picture: Picture) -> Self:
+        """A developed raw file is linear already, and has no sRGB to decode."""
+        linear = self.assumptions.linear and not picture.linear
+        return self._replace(assumptions=replace(self.assumptions, linear=linear))
 
     @property
     def paths(self) -> list[Path]:

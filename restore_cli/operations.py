@@ -44,7 +44,7 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
 
     assert isinstance(settings.psf, Auto)
     planes = planes_of(picture, settings.foreign, transparent=True)
-    return auto.estimate_psf(planes, settings.psf, settings.assumptions)
+    return auto.estimate_psf(planes, settings.psf, settings.for_picture(picture).assumptions)
 
 
 def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
@@ -81,7 +81,7 @@ def degraded(
     rng: np.random.Generator | None = None,
 ) -> Outcome:
     """`choice` and `rng` carry over from one part of a file to the next."""
-    options, assumptions = settings.options, settings.assumptions
+    options, assumptions = settings.options, settings.for_picture(pictures[0]).assumptions
     models = _within_reach((choice or choose_psf(pictures, settings)).models, pictures)
     rng = rng or noise_source(settings, name)
     results = [blank_like(picture, options.output_dtype) for picture in pictures]
@@ -109,6 +109,7 @@ def restored(
     choice: Choice | None = None,
 ) -> Outcome:
     """`references` holds a plane for each of the pictures', to add the error to the history."""
+    settings = settings.for_picture(pictures[0])
     assert settings.restoration is not None
     models, estimate = choice or choose_psf(pictures, settings)
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
