@@ -47,7 +47,9 @@ def test_every_sample_file_survives_a_copy(data, tmp_path):
     assert len(paths) > 200
     for path in paths:
         before = files.read(path)
-        assert files.write(tmp_path / "copy", before, before[0].format) == [] or "adobe" in path.name, path
+        assert (
+            files.write(tmp_path / "copy", before, before[0].format) == [] or "adobe" in path.name
+        ), path
         after = files.read(tmp_path / "copy")
         a, b = before[0], after[0]
         assert (a.colour, a.extras, a.icc) == (b.colour, b.extras, b.icc), path
