@@ -28,7 +28,9 @@ TRUST = 300
 class Spectrum:
     """Welch's estimate of a grey image's spectrum. NaN is unknown."""
 
-    def __init__(self, image: Array, side: int) -> None:
+    def __init__(self, image: Array, side: int, slope: float = USUAL[1]) -> None:
+        """`slope` is the exponent that the scene's power is expected to have: 0 for points."""
+        self.usual = np.concatenate([USUAL[:1], [slope], USUAL[2:]])
         self.grid = grid = min(side, image.shape[0]), min(side, image.shape[1])
         window = np.outer(*(np.hanning(n + 2)[1:-1] for n in grid)).astype(np.float32)
         starts = (
@@ -67,14 +69,14 @@ class Spectrum:
         response = np.abs(transfer_of(kernel, self.grid)) ** 2
         response = fft(ifft(response * slope, self.grid) * self.spreading).real / slope
         response = np.maximum(response[self.chosen], 0) + LEAK
-        values, coarse = USUAL.copy(), self.terms[1] < np.quantile(self.terms[1], 0.1)
+        values, coarse = self.usual.copy(), self.terms[1] < np.quantile(self.terms[1], 0.1)
         values[0] = np.median(np.log(self.power / response)[coarse] - (values @ self.terms)[coarse])
         values[9] = np.log(np.quantile(self.power, 0.15))
         least = np.inf
         for _ in range(12):  # Fisher's scoring
             scene = np.exp(values[:9] @ self.terms[:9]) * response
             noise = np.exp(values[9:] @ self.terms[9:])
-            expected, away = scene + noise, (values - USUAL) / SPREAD
+            expected, away = scene + noise, (values - self.usual) / SPREAD
             ratio = self.power / expected
             cost = float(self.weights @ (ratio - np.log(ratio) - 1) + away @ away / 2)
             if abs(least - cost) < 0.005:
