@@ -105,11 +105,12 @@ def _processor_seconds(*flags: object) -> float:
 
 
 def field() -> str:
-    """Each region is also blurred and restored with its own kernel alone, for comparison."""
+    """The same picture is also restored with each region's own kernel alone, for comparison."""
     places = (np.arange(CELLS) + 0.5) / CELLS
     np.save("lens.npy", [[kernel(_lens(row, column)) for column in places] for row in places])
     [scene], rows = classic("lena").values(), []
     save("truth", {"scene": scene})
+    degrade("truth", "--noise 2 --psf field:path=lens.npy")
     side, regions = len(scene) // CELLS, ((2, 2), (0, 2), (2, 4), (0, 0), (4, 4))
 
     def psnr(row: int, column: int) -> float:
@@ -118,12 +119,10 @@ def field() -> str:
         return float(10 * np.log10(255**2 / np.mean(error**2)))
 
     for method in ("learned", "wiener", "huber", "richardson-lucy"):
-        degrade("truth", "--noise 2 --psf field:path=lens.npy")
         seconds = _processor_seconds("--method", method, "--psf field:path=lens.npy")
         losses, alone = [-psnr(*region) for region in regions], []
         for index, (row, column) in enumerate(regions):
             own = _lens(places[row], places[column])
-            degrade("truth", "--noise 2 --psf", own)
             alone.append(_processor_seconds("--method", method, "--psf", own))
             losses[index] += psnr(row, column)
         rows.append([f"`{method}`", *losses, f"{seconds / np.mean(alone):.2f}×"])

@@ -25,9 +25,12 @@ TURNED = (45, 90, 135)
 """The PSF's rivals are itself, shrunk by these factors or turned by these degrees."""
 DECISIVE, OVERWHELMING = 16.0, 42.0
 """In nats, by which a rival must win; and where a right PSF is known to lose at times."""
+SLOPES = (-2.3, -0.3)
+"""The exponent of the power spectrum of a photograph's scene, and of a scene of points."""
+POINTS_SKEWNESS = 1.3
 SPARSER = 0.75
-"""A result whose gradients spread less than this is of points or print, whose own spectrum is
-as flat as a narrower PSF would make it."""
+"""A result whose gradients spread less than this is of print or the like, whose own spectrum is
+nearly as flat as a narrower PSF would make it."""
 MILD = 1.35
 """A result whose gradients grew less than this is of a smooth scene, where JPEG's own edges may
 be all that the PSF leaves unexplained."""
@@ -62,11 +65,24 @@ def _sharpening(scene: Array, expected: Array) -> _Sharpening:
     return _Sharpening(growth, growth * float(np.linalg.norm(before) / np.linalg.norm(after)))
 
 
-def _rivals_lead(data: Array, kernel: Array) -> float:
-    """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
-    from restore_cli.estimation.spectral import Spectrum
+def _detail(data: Array) -> Array:
+    return np.asarray(data - ndimage.uniform_filter(data, 31))
 
-    spectrum = Spectrum(data, max(128, min(data.shape) // 3))
+
+def _is_of_points(data: Array) -> bool:
+    """Stars and spots stand above their surroundings, and hardly anything below."""
+    detail = _detail(data)
+    return bool(np.mean(detail**3) > POINTS_SKEWNESS * np.mean(detail**2) ** 1.5)
+
+
+def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
+    """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
+    from restore_cli.estimation.spectral import LEAK, Spectrum
+
+    if slope > -1:  # bright points show that a PSF's zeros are deeper than the model lets them be
+        floor = np.sqrt(3 * LEAK * _detail(data).var() / np.square(kernel).sum())
+        data = data + np.random.default_rng(0).normal(0, floor, data.shape).astype(np.float32)
+    spectrum = Spectrum(data, max(128, min(data.shape) // 3), slope)
     rivals = [resampled(kernel, (factor, factor)) for factor in NARROWER]
     if not np.array_equal(kernel, kernel.T) or not np.allclose(kernel, kernel[::-1]):
         rivals += [ndimage.rotate(np.pad(kernel, 1), angle, order=1) for angle in TURNED]
@@ -98,7 +114,9 @@ def check(inspection: Inspection, field: Field, result: Array, *, periodic: bool
     data = np.where((classes == PixelClass.DATA).all(axis=0), image.mean(axis=0), expected)
     growth, spread = _sharpening(scene, expected)
     excused = spread < SPARSER or growth < MILD or field.varies  # a mean kernel is nowhere exact
-    if _rivals_lead(data, kernel) > (OVERWHELMING if excused else DECISIVE):
+    slopes = SLOPES[: 1 + (points := _is_of_points(data))]
+    least = OVERWHELMING if excused else DECISIVE
+    if all(_rivals_lead(data, kernel, slope) > least for slope in slopes):
         return [WRONG_PSF]
-    rings = growth > RINGING_GROWTH and spread > RINGING_SPREAD
-    return [RINGING] if rings and not inspection.statistics.count else []  # counts are grainy
+    grainy = points or inspection.statistics.count  # their gradients grow under any method
+    return [RINGING] * (not grainy and growth > RINGING_GROWTH and spread > RINGING_SPREAD)
