@@ -26,7 +26,7 @@ from restore_cli.specs import Count, Positive, Spec, build, unknown
 
 MAX_BYTES = 2**18
 SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop")
-PATHS = ("history", "plot", "reference", "mask")
+PATHS = ("history", "plot", "reference", "residual", "mask")
 STEM = "{stem}"
 
 Dtype = Literal["uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"]
@@ -47,7 +47,6 @@ class Options(Spec, frozen=True):
     nodata: float | None = None
     detect: bool = True
     provenance: bool = True
-    residual: bool = False
     recursive: bool = False
     overwrite: bool = False
     skip_existing: bool = False
@@ -59,19 +58,19 @@ class Options(Spec, frozen=True):
     history: str | None = None
     plot: str | None = None
     reference: str | None = None
+    residual: str | None = None
 
     def __post_init__(self) -> None:
         if self.overwrite and self.skip_existing:
             raise UsageError("give either --overwrite or --skip-existing")
-        if self.residual and (self.linear or "int" in (self.dtype or "")):
-            raise UsageError("--residual is written in floats, and without --linear")
+        if self.residual and self.linear:
+            raise UsageError("--residual does not work with --linear")
         if self.format and not formats.by_suffix(self.format):
             raise unknown("format", self.format, formats.FORMATS)
 
     @property
     def output_dtype(self) -> np.dtype[Any] | None:
-        name = self.dtype or ("float32" if self.residual else None)
-        return np.dtype(name) if name else None
+        return np.dtype(self.dtype) if self.dtype else None
 
     @property
     def cleaning(self) -> Cleaning:
@@ -224,6 +223,5 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
         assumptions,
         build(methods.Stop, values.get("stop", {}), "stop"),
         parse_memory(options.memory) if options.memory else None,
-        options.residual,
     )
     return Settings(source, mask, assumptions, options, name, restoration)

@@ -5,6 +5,7 @@ read -> choose the PSF -> for each plane: inspect, solve, check -> write
 
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -107,8 +108,12 @@ def restored(
     observer: Observer | None = None,
     references: list[Array] | None = None,
     choice: Choice | None = None,
+    residuals: Sequence[Picture] = (),
 ) -> Outcome:
-    """`references` holds a plane for each of the pictures', to add the error to the history."""
+    """`references` holds a plane for each of the pictures', to add the error to the history.
+
+    `residuals` are pictures of zeros in floats, which get what the results leave unexplained.
+    """
     settings = settings.for_picture(pictures[0])
     assert settings.restoration is not None
     models, estimate = choice or choose_psf(pictures, settings)
@@ -116,19 +121,20 @@ def restored(
     restoration = replace(
         settings.restoration,
         assumptions=replace(settings.assumptions, doubt=estimate.doubt if estimate else 1.0),
-        resident_bytes=sum(picture.pixels.nbytes for picture in pictures + results),
+        resident_bytes=sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals)),
     )
     models, observer = _within_reach(models, pictures), observer or Observer()
     truths = iter(references or [])
+    rests = (plane for residual in residuals for plane in residual.planes())
     tasks = [
-        Task(plane, out, model, next(truths, None))
+        Task(plane, out, model, next(truths, None), next(rests, None))
         for picture, result, model in zip(pictures, results, models, strict=True)
         for plane, out in zip(
             planes_of(picture, settings.foreign, transparent=True), result.planes(), strict=True
         )
     ]
     if estimate and estimate.sharp:
-        planes = [task.left_as_it_is(restoration) for task in tasks]
+        planes = [task.left_as_it_is() for task in tasks]
     else:
         planes = restore_planes(tasks, restoration, observer)
     record = Record(

@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from msgspec import structs
 
 from restore_cli import files, operations, threads, unused
@@ -12,8 +13,11 @@ from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
 from restore_cli.files import find, formats, provenance
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
+from restore_cli.pipeline.pictures import blank_like
 from restore_cli.pipeline.settings import Observer, Progress
 from restore_cli.records import Record
+
+FLOAT = np.dtype(np.float32)
 
 
 class Job(NamedTuple):
@@ -24,6 +28,8 @@ class Job(NamedTuple):
     """None keeps the input's."""
     reference: Path | None = None
     skip: bool = False
+    residual: tuple[Path, str | None] | None = None
+    """Its path, and its format where that is chosen."""
 
     def written_format(self) -> str | None:
         """As far as it shows before the input is read."""
@@ -55,15 +61,21 @@ def _work(job: Job, progress: Progress | None) -> Record:
     pictures = files.read(job.source, options.max_pixels)
     name = job.format or formats.output_for(pictures[0].format)
     files.check_fits(pictures, name, options.output_dtype)
+    residuals, residual_format = [], (job.residual and job.residual[1]) or name
+    if job.residual:
+        residuals = [blank_like(picture, FLOAT) for picture in pictures]
+        files.check_fits(pictures, residual_format, FLOAT)
     if settings.restoration:
         observer = Observer([] if options.history or options.plot else None, progress=progress)
         results, record = operations.restored(
-            pictures, settings, observer, _references(job, pictures)
+            pictures, settings, observer, _references(job, pictures), residuals=residuals
         )
     else:
         results, record = operations.degraded(pictures, settings, job.source.name)
     record.warnings += unused.of_run(settings, pictures, record)
     del pictures
+    if job.residual:
+        files.write(job.residual[0], residuals, residual_format, None)
     done = provenance.of(record) if options.provenance else None
     record.warnings += files.write(job.target, results, name, options.quality, done)
     return job.record(

@@ -148,11 +148,11 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     names = _sources(inputs, output, options.recursive)
     single = len(inputs) == 1 and not find.is_folder(inputs[0])
     references, jobs = _references(names, options.reference), []
+    residuals = _targets(names, Path(options.residual), single, options) if options.residual else {}
     for source, (target, kind) in _targets(names, output, single, options).items():
         skip = options.skip_existing and atomic.is_written(target)
-        jobs.append(
-            Job(source, target, settings.for_input(source), kind, references.get(source), skip)
-        )
+        job = Job(source, target, settings.for_input(source), kind, references.get(source), skip)
+        jobs.append(job._replace(residual=residuals.get(source)))
 
     read = {path for job in jobs for path in job.settings.paths}
     extras = [
@@ -160,7 +160,9 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     ]
     check_distinct(
         [*names, *read, *references.values()],
-        [(job.target, job.source) for job in jobs] + [(path, f"--{flag}") for path, flag in extras],
+        [(job.target, job.source) for job in jobs]
+        + [(path, "--residual") for path, _ in residuals.values()]
+        + [(path, f"--{flag}") for path, flag in extras],
     )
     jobs = _shard(jobs, options.shard)
     if len(needed := {job.written_format() for job in jobs}) == 1 and (name := needed.pop()):
@@ -169,6 +171,8 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
         if atomic.is_written(job.target) and not options.overwrite:
             raise UsageError(f"{job.target} exists; give --overwrite or --skip-existing")
         atomic.check_free(job.target, overwrite=options.overwrite)
+        if job.residual:
+            atomic.check_free(job.residual[0], overwrite=options.overwrite or options.skip_existing)
     for path, _ in extras:
         atomic.check_free(path, overwrite=options.overwrite or options.skip_existing)
     _check_settings([job.settings for job in jobs if not job.skip])

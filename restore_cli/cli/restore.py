@@ -46,7 +46,9 @@ Examples:
 @option("--history", metavar="FILE.csv", type=click.Path(), help="Record each iteration.")
 @option("--plot", metavar="FILE.png", type=click.Path(), help="Draw the history.")
 @option("--reference", type=click.Path(), help="The true image or folder, for the history's error.")
-@options.flag("--residual", help="Write what the result leaves unexplained, in its place.")
+@option(
+    "--residual", type=click.Path(), help="A file or folder for what the result leaves unexplained."
+)
 @option(
     "--memory",
     metavar="SIZE",

@@ -22,7 +22,7 @@ GLANCE = 256
 """The side of the middle part, by which most photographs are told from skies at little cost."""
 SMALLEST = 24
 """Pixels a side."""
-NO_BLUR = 0.7
+NO_BLUR = 0.95
 """A kernel with a higher peak leaves nothing to narrow."""
 
 
@@ -81,8 +81,9 @@ class SkyView:
             survey.patch_of(self.middle(GLANCE), (0, 0), widths), widths[1]
         )
 
-    def look(self, widths: tuple[float, float]) -> Look:
-        return recognition.look_at(self.patches(widths, 2), widths[1], self.plane.astronomical)
+    def look(self, widths: tuple[float, float], *, forced: bool = False) -> Look:
+        patches, astronomical = self.patches(widths, 2), self.plane.astronomical
+        return recognition.look_at(patches, widths[1], astronomical=astronomical, forced=forced)
 
 
 def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:
@@ -90,7 +91,7 @@ def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:
     widths = axes_of(kernel)
     if not forced and (kernel.max() > NO_BLUR or not view.may_be_sky(widths)):
         return None
-    look = view.look(widths)
+    look = view.look(widths, forced=forced)
     return look if forced or look.is_sky_under(width_of(kernel)) else None
 
 

@@ -53,9 +53,9 @@ def by_sites(restore: Restorer) -> Restorer:
             )
             settings = replace(settings, method=_for_each_site(method, green, field.mean, settings))
         for site in mosaic.SITES:
-            truth = None if observer.reference is None else observer.reference[site]
-            watching = replace(observer, reference=truth)
-            record = restore(mosaic.site_of(plane, site), out[site], model, settings, watching)
+            record = restore(
+                mosaic.site_of(plane, site), out[site], model, settings, observer.of(site)
+            )
             records.append(_in_whole_pixels(record))
         return PlaneRecord.joined(records)
 

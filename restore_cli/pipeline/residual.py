@@ -10,10 +10,12 @@ from restore_cli.imaging.varying import blurred
 from restore_cli.inspection.classes import marked
 
 
-def leave_residual(plane: Plane, out: Array, model: BlurModel, *, periodic: bool) -> None:
-    """Replace the result in `out` by the input less the blurred result; no data, by NaN."""
+def write_residual(
+    plane: Plane, result: Array, model: BlurModel, out: Array, *, periodic: bool
+) -> None:
+    """The input less the blurred result; NaN where there is no data."""
     known = marked(plane, None, detect=False) == 0
     for index, channel in enumerate(plane.channels):
-        scene = interpolated(out[index, None], known[index, None])
+        scene = interpolated(result[index, None].astype(np.float32), known[index, None])
         [expected] = blurred(scene, model.of(channel), "periodic" if periodic else "reflect")
         out[index] = np.where(known[index], plane.pixels[index] - expected, np.nan)

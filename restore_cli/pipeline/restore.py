@@ -13,7 +13,7 @@ from restore_cli.inspection import Inspection, inspect
 from restore_cli.pipeline.check import check
 from restore_cli.pipeline.foreign import put_back
 from restore_cli.pipeline.mosaic import by_sites
-from restore_cli.pipeline.residual import leave_residual
+from restore_cli.pipeline.residual import write_residual
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.pipeline.sky import restore_sky
 from restore_cli.pipeline.solve import Solver
@@ -64,6 +64,6 @@ def restore_plane(
         field = model.of(inspection.plane.first_channel)
         solver = Solver(inspection, field, plane.pixels.shape[1:], settings, observer)
         records.append(_restore_group(solver, out[inspection.place[0]]))
-    if settings.residual:
-        leave_residual(plane, out, model, periodic=assumptions.periodic)
+    if observer.residual is not None:
+        write_residual(plane, out, model, observer.residual, periodic=assumptions.periodic)
     return PlaneRecord.joined(records)

@@ -1,13 +1,18 @@
 """How to restore, and who is watching."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
 
 from restore_cli import container
 from restore_cli.imaging import Array
+from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.units import Scale
 from restore_cli.inspection import Assumptions
 from restore_cli.methods import Method, Stop
-from restore_cli.methods.loop import Row
+from restore_cli.methods.loop import Row, Watcher
 
 DEFAULT_MEMORY = min(2 * 2**30, container.memory() * 3 // 4)
 """Bytes for an image: less in a small container."""
@@ -26,6 +31,29 @@ class Observer:
     reference: Array | None = None
     """The true plane, to add `mse` to the history."""
     progress: Progress | None = None
+    residual: Array | None = None
+    """Floats in the plane's shape, to be filled with what the result leaves unexplained."""
+
+    def of(self, place: tuple[slice, ...]) -> Self:
+        """For a part of the plane."""
+        reference, residual = (
+            a if a is None else a[place] for a in (self.reference, self.residual)
+        )
+        return replace(self, reference=reference, residual=residual)
+
+    def watcher(self, tile: Tile, scale: Scale, *, whole: bool) -> Watcher:
+        def watch(row: Row, estimate: Array, limit: int | None) -> None:
+            if self.progress and whole:
+                self.progress(int(row["iteration"]), limit)
+            if self.history is None:
+                return
+            if self.reference is not None:
+                truth = tile.read(self.reference)[tile.inner]
+                error = scale.outward(estimate[tile.inner], np.dtype(float)) - truth
+                row["mse"] = float(np.nanmean(error**2))
+            self.history.append(row)
+
+        return watch
 
 
 @dataclass(frozen=True)
@@ -35,7 +63,5 @@ class Restoration:
     stop: Stop = field(default_factory=Stop)
     memory: int | None = None
     """The budget in bytes, if one is stated."""
-    residual: bool = False
-    """Whether to write what the result leaves unexplained, in its place."""
     resident_bytes: int = 0
     """What whole images take of it."""

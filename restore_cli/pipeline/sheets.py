@@ -43,10 +43,11 @@ class Task(NamedTuple):
     model: BlurModel
     reference: Array | None = None
     """The true plane, for the history."""
+    residual: Array | None = None
+    """Zeros, to be filled as `Observer.residual` is."""
 
-    def left_as_it_is(self, settings: Restoration, why: str | None = None) -> PlaneRecord:
+    def left_as_it_is(self, why: str | None = None) -> PlaneRecord:
         copy_into(self.out, self.plane.pixels, self.plane.blank)
-        self.out[:] *= not settings.residual
         return PlaneRecord(sigma=0.0, iterations=0, stopped_by=why)
 
 
@@ -152,9 +153,13 @@ def _classes(planes: list[Plane]) -> list[Hashable]:
 def _kinds(tasks: list[Task]) -> Iterator[list[int]]:
     """The numbers of tiny planes that differ in nothing but their values, where they are many."""
     kinds, blurs = defaultdict[Hashable, list[int]](list), dict[int, Hashable]()
-    for number, (plane, out, model, _) in enumerate(tasks):
+    for number, (plane, out, model, _, residual) in enumerate(tasks):
         fields = [model.of(channel) for channel in plane.channels]
-        if plane.pixels[0].size > TINY or any(field.varies for field in fields):
+        if (
+            plane.pixels[0].size > TINY
+            or residual is not None
+            or any(field.varies for field in fields)
+        ):
             continue
         for field in fields:
             if id(field) not in blurs:
@@ -172,7 +177,7 @@ def _on_sheets(
     for number, kind in enumerate(_classes([task.plane for task in tasks])):
         alike[kind].append(number)
     for number in alike.pop(None, []):
-        yield number, tasks[number].left_as_it_is(settings, "constant")
+        yield number, tasks[number].left_as_it_is("constant")
     layout = _layout(tasks[0], settings.assumptions.periodic)
     for numbers in alike.values():
         count = min(len(numbers), -(-len(numbers) * math.prod(layout.cell) // SHEET))
@@ -189,8 +194,8 @@ def restore_planes(
     for numbers in _kinds(tasks):
         for index, record in _on_sheets([tasks[n] for n in numbers], settings, observer):
             done[numbers[index]] = record
-    for number, (plane, out, model, reference) in enumerate(tasks):
+    for number, (plane, out, model, reference, residual) in enumerate(tasks):
         if number not in done:
-            watching = replace(observer, reference=reference)
+            watching = replace(observer, reference=reference, residual=residual)
             done[number] = restore_plane(plane, out, model, settings, watching)
     return [done[number] for number in range(len(tasks))]

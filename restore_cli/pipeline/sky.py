@@ -19,11 +19,12 @@ from restore_cli.imaging.units import copy_into, extremes, in_whole_counts
 from restore_cli.imaging.unobserved import extended
 from restore_cli.imaging.varying import centres
 from restore_cli.inspection import PixelClass
+from restore_cli.inspection.banding import Banding, banding_of
 from restore_cli.inspection.classes import marked
 from restore_cli.inspection.sky import SkyView, detector_of, sky_under
 from restore_cli.methods import Stop
 from restore_cli.methods.learned import Learned
-from restore_cli.methods.loop import Row, Solution, Watcher, solve
+from restore_cli.methods.loop import Solution, Watcher, solve
 from restore_cli.methods.starlight import SkyProblem, Starlight
 from restore_cli.pipeline.foreign import put_back
 from restore_cli.pipeline.layout import layout
@@ -53,6 +54,7 @@ OVERFLOW = (
 
 class _Piece(NamedTuple):
     values: Array
+    residual: Array
     """What the tile writes, in the file's units."""
     solution: Solution
     """Without its estimate."""
@@ -77,6 +79,11 @@ class _Channel:
     def seeing(self) -> points.Seeing:
         return points.seeing_of(self.field)
 
+    @cached_property
+    def banding(self) -> Banding:
+        marks = self.marks if self.settings.assumptions.detect else None
+        return banding_of(self.view.plane.pixels[self.index, None], marks, self.field.sharpest)
+
     def cut(self) -> list[Tile]:
         shape, reach = self.marks.shape[1:], max(self.field.kernel_shape)
         [first, *more] = layout((1, *shape), self.field, self.settings)
@@ -87,7 +94,8 @@ class _Channel:
 
     def _problem(self, tile: Tile) -> tuple[SkyProblem, Exposure]:
         plane = self.view.plane.part(slice(self.index, self.index + 1), *(s.source for s in tile))
-        [pixels], frame = self.view.scale.inward(plane.pixels), self.marks.shape[1:]
+        bands, frame = self.banding.within(tile), self.marks.shape[1:]
+        [pixels] = self.view.scale.inward(plane.pixels if bands is None else plane.pixels - bands)
         pixels[tile.read(self.marks)[0] != PixelClass.DATA] = np.nan
         down, across = (centres(span.read, side) for span, side in zip(tile, frame, strict=True))
         kernel = self.field.at(down.mean(), across.mean())
@@ -117,20 +125,6 @@ class _Channel:
         )
         return problem, exposure
 
-    def watcher(self, tile: Tile, observer: Observer, *, whole: bool) -> Watcher:
-        def watch(row: Row, estimate: Array, limit: int | None) -> None:
-            if observer.progress and whole:
-                observer.progress(int(row["iteration"]), limit)
-            if observer.history is None:
-                return
-            if observer.reference is not None:
-                truth = tile.read(observer.reference[self.index, None])[tile.inner]
-                error = self.view.scale.outward(estimate[tile.inner], np.dtype(float)) - truth
-                row["mse"] = float(np.nanmean(error**2))
-            observer.history.append(row)
-
-        return watch
-
     def _picture(
         self, result: Array, problem: SkyProblem, exposure: Exposure
     ) -> tuple[Array, bool]:
@@ -151,29 +145,36 @@ class _Channel:
         problem, exposure = self._problem(tile)
         solution = solve(self.method, problem, stop, watch)
         frame = np.s_[: len(tile.rows.read), : len(tile.columns.read)]
-        if self.settings.residual and problem.unexplained is not None:
-            values, overflowed = problem.unexplained[frame] * (self.view.scale.span / 255), False
-        else:
-            values, overflowed = self._picture(solution.estimate[0][frame], problem, exposure)
+        values, overflowed = self._picture(solution.estimate[0][frame], problem, exposure)
+        assert problem.unexplained is not None
+        residual = problem.unexplained[None][tile.inner] * (self.view.scale.span / 255)
         classes = tile.read(self.marks)[0].copy()
         classes[exposure.blemished] = PixelClass.DEFECT
         classes[exposure.saturated] = PixelClass.LOWER_BOUND
         own = classes[tile.rows.own, tile.columns.own].ravel()
         counts, solution = np.bincount(own, minlength=4), solution._replace(estimate=np.empty(0))
-        return _Piece(values[None][tile.inner], solution, counts, problem.sigma, overflowed)
+        return _Piece(
+            values[None][tile.inner], residual, solution, counts, problem.sigma, overflowed
+        )
 
     def restore_into(self, out: Array, observer: Observer) -> PlaneRecord:
         """A pilot, which is all of a small image, gives the history and the number of steps."""
         cut, stop, scale = self.cut(), self.settings.stop, self.view.scale
-        pieces, pilot = [], None
+        pieces, pilot, banding = (
+            [],
+            None,
+            float(np.hypot(*(offsets.std() for offsets in self.banding))),
+        )
         if len(cut) == 1 or observer.history is not None or stop != Stop():
             middle = cut[len(cut) // 2]
-            pilot = self.solved(middle, stop, self.watcher(middle, observer, whole=len(cut) == 1))
+            pilot = self.solved(middle, stop, observer.watcher(middle, scale, whole=len(cut) == 1))
             stop = Stop(pilot.solution.iterations, tolerance=0)
         solved = threads.each(lambda tile: self.solved(tile, stop), cut, at_once=2)
         for tile, piece in zip(cut, [pilot] if pilot and len(cut) == 1 else solved, strict=True):
             tile.write(piece.values, out)
-            pieces.append(piece._replace(values=np.empty(0)))
+            if observer.residual is not None:
+                tile.write(piece.residual, observer.residual)
+            pieces.append(piece._replace(values=np.empty(0), residual=np.empty(0)))
             if observer.progress and len(cut) > 1:
                 observer.progress(len(pieces), len(cut))
         sigma = float(np.median([piece.sigma for piece in pieces])) * scale.span / 255
@@ -182,7 +183,7 @@ class _Channel:
             sigma=sigma,
             data_range=scale.span,
             black=scale.black,
-            noise=NoiseRecord(sigma, False, 1 / gain if gain else 0.0, 0.0, 0.0),
+            noise=NoiseRecord(sigma, False, 1 / gain if gain else 0.0, 0.0, banding),
             pixels=PixelCounts(*np.sum([piece.counts for piece in pieces], axis=0).tolist()),
             iterations=solution.iterations,
             stopped_by=solution.stopped_by,
@@ -197,6 +198,12 @@ def _stars(look: Look, before: Array, after: Array, width: float) -> StarsRecord
     places = (stars.places + stars.profiles.centres)[:MEASURED]
     was, now = (median_width(image, places, width) for image in (before, after))
     return StarsRecord(len(places), was, now) if was and now else None
+
+
+def _warnings(look: Look, asked: Learned, settings: Restoration) -> list[str]:
+    unused = {"views": asked.views, "--boundary periodic": settings.assumptions.periodic}
+    found = [f"{name} has no effect on a sky" for name, given in unused.items() if given]
+    return found + [STRETCHED] * (look.is_stretched and not settings.assumptions.linear)
 
 
 def restore_sky(
@@ -223,16 +230,13 @@ def restore_sky(
         job = _Channel(view, index, marks[own], model.of(channel), method, settings, out.dtype)
         if np.ptp(extremes(plane.pixels[own], marks[own])) == 0:
             record = PlaneRecord(sigma=0.0, iterations=0, stopped_by="constant")
-            out[own] *= not settings.residual
         else:
-            record = job.restore_into(out[own], observer)
+            record = job.restore_into(out[own], observer.of((own,)))
         record.params = structs.asdict(structs.replace(asked, sky=True, fwhm=fwhm))
-        if not settings.residual:
-            record.stars = _stars(look, plane.pixels[index], out[index], width)
-        record.warnings += [STRETCHED] * (look.is_stretched and not settings.assumptions.linear)
+        record.stars = _stars(look, plane.pixels[index], out[index], width)
+        record.warnings += _warnings(look, asked, settings)
         records.append(record)
-    if settings.residual:
-        out[marks == PixelClass.FOREIGN] = np.nan
-    else:
-        put_back(plane, marks, out)
+    put_back(plane, marks, out)
+    if observer.residual is not None:
+        observer.residual[marks == PixelClass.FOREIGN] = np.nan
     return PlaneRecord.joined(records)

@@ -14,7 +14,7 @@ from restore_cli.imaging.units import in_whole_counts
 from restore_cli.imaging.varying import centres, operator
 from restore_cli.inspection import Inspection, PixelClass
 from restore_cli.methods import Method, Problem, Stop
-from restore_cli.methods.loop import Row, Solution, Watcher, solve
+from restore_cli.methods.loop import Solution, solve
 from restore_cli.pipeline.layout import layout
 from restore_cli.pipeline.problem import build_problem, grid_for, with_one_kernel
 from restore_cli.pipeline.settings import Observer, Restoration
@@ -66,22 +66,6 @@ class Solver:
         problem.impulses = 0.0 if method.masks_impulses else statistics.impulse_fraction
         return problem, classified.counts(tile)
 
-    def _watcher(self, tile: Tile, *, whole: bool) -> Watcher:
-        observer, scale = self.observer, self.inspection.statistics.scale
-
-        def watch(row: Row, estimate: Array, limit: int | None) -> None:
-            if observer.progress and whole:
-                observer.progress(int(row["iteration"]), limit)
-            if observer.history is None:
-                return
-            if observer.reference is not None:
-                truth = tile.read(observer.reference[self.inspection.place])[tile.inner]
-                error = scale.outward(estimate[tile.inner], np.dtype(float)) - truth
-                row["mse"] = float(np.nanmean(error**2))
-            observer.history.append(row)
-
-        return watch
-
     def _pieces(self, pieces: list[Tile], method: Method, stop: Stop) -> Iterator[_Piece]:
         def solved(tile: Tile) -> _Piece:
             problem, counts = self._problem(tile, whole=False)
@@ -110,7 +94,9 @@ class Solver:
         problem, counts = self._problem(pilot, whole=whole)
         method, solution = self.settings.method.settle(problem), None
         if whole or self.observer.history is not None or stop != Stop() or not method.ends_itself:
-            solution = solve(method, problem, stop, self._watcher(pilot, whole=whole))
+            observer = self.observer.of(self.inspection.place)
+            scale = self.inspection.statistics.scale
+            solution = solve(method, problem, stop, observer.watcher(pilot, scale, whole=whole))
             stop = Stop(solution.iterations, tolerance=0)
         del problem
         if whole and solution:

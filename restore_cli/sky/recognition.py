@@ -23,6 +23,7 @@ AS_WIDE = (0.6, 1.1)
 """The sources' width over the PSF's, for them to be points."""
 NEARLY_AS_WIDE, MAGNITUDES = 1.25, 10.0
 """This much wider will do if they differ in height by this factor, as stars do."""
+LIFTED = 0.3
 BLOATED = 1.15
 """The brightest stars' width over the fainter ones', in an image that was stretched."""
 
@@ -49,11 +50,11 @@ PLENTY = 20
 
 def _structures(patch: Patch, width: float) -> tuple[Array, Array]:
     """The heights in σ of the sources, and those of edges, lines and dark spots."""
-    image, noise, _, known, _, _ = patch.exposure
+    image, noise, _, known, blemished, saturated = patch.exposure
     point = np.pad(np.ones((1, 1), np.float32), int(2 * width) + 2)
     detail = crests(image, width) / np.linalg.norm(crests(point, width))
     radius, reach = max(1, int(width / 2)), 2 * int(1.5 * width + 1) + 1
-    clear = ndimage.minimum_filter(known | patch.exposure.blemished, reach, mode="constant")
+    clear = ndimage.minimum_filter((known | blemished) & ~saturated, reach, mode="constant")
     highest = ndimage.maximum_filter(detail, 2 * reach - 1)
     bright = peaks_of(detail, clear & (detail > SIGNIFICANT * noise), radius)
     dark = peaks_of(
@@ -90,6 +91,8 @@ class Look(NamedTuple):
     purity: Purity
     sources: Sources | None
     astronomical: bool
+    lift: float
+    """How high the brightest hundredth of the pixels reaches, from the sky to the highest."""
 
     @property
     def is_sky(self) -> bool:
@@ -129,23 +132,28 @@ class Look(NamedTuple):
 
     @property
     def is_stretched(self) -> bool:
-        """A stretch presses the tops of bright stars down, which widens them."""
-        if not self.sources:
+        """A stretch lifts faint light toward white, and widens bright stars."""
+        if not self.sources or self.sources.number < PLENTY // 2:
             return False
-        axes = self.sources.profiles.axes
-        shapes = axes[:, 1] / axes[:, 0]
-        profiles = self.sources.profiles.chosen(shapes < 1.15 * np.quantile(shapes, 0.25))
-        widths = profiles.widths[
-            np.argsort(
-                -profiles.heights * self.sources.noise[shapes < 1.15 * np.quantile(shapes, 0.25)]
-            )
-        ]
-        if len(widths) < 10:
-            return False
+        elongations = np.divide(*self.sources.profiles.axes.T[::-1])
+        stars = self.sources.chosen(elongations < 1.15 * np.quantile(elongations, 0.25))
+        widths = stars.profiles.widths[np.argsort(-stars.profiles.heights * stars.noise)]
         bright, faint = widths[: max(4, len(widths) // 8)], widths[len(widths) // 2 :]
-        return bool(np.quantile(bright, 0.25) > BLOATED * np.median(faint))
+        bloated = len(widths) >= PLENTY // 2 and np.quantile(bright, 0.25) > BLOATED * np.median(
+            faint
+        )
+        return bool(bloated or self.lift > LIFTED)
 
 
-def look_at(patches: list[Patch], width: float, astronomical: bool) -> Look:
-    look = Look(_purity(patches, width), None, astronomical)
-    return look._replace(sources=sources_in(patches, width, LOOKED_AT)) if look.is_sky else look
+def _lift(patches: list[Patch]) -> float:
+    light = np.concatenate([patch.exposure.image[::2, ::2].ravel() for patch in patches])
+    sky, bright = np.quantile(light, [0.3, 0.99])
+    noise, top = np.median(patches[0].exposure.noise), max(p.exposure.image.max() for p in patches)
+    return float((bright - sky - 3 * noise) / (top - sky + 30 * noise))
+
+
+def look_at(patches: list[Patch], width: float, *, astronomical: bool, forced: bool) -> Look:
+    """Sources are fitted only in what may be a sky, or is `forced` to be one."""
+    look = Look(_purity(patches, width), None, astronomical, _lift(patches))
+    wanted = forced or look.is_sky
+    return look._replace(sources=sources_in(patches, width, LOOKED_AT)) if wanted else look
