@@ -15,7 +15,7 @@ from restore_cli.imaging.varying import centres, operator
 from restore_cli.inspection import Inspection, PixelClass
 from restore_cli.methods import Method, Problem, Stop
 from restore_cli.methods.loop import Solution, solve
-from restore_cli.pipeline.layout import layout
+from restore_cli.pipeline.layout import at_once, layout
 from restore_cli.pipeline.problem import build_problem, grid_for, with_one_kernel
 from restore_cli.pipeline.settings import Observer, Restoration
 
@@ -71,7 +71,8 @@ class Solver:
             problem, counts = self._problem(tile, whole=False)
             return _Piece(tile, solve(method, problem, stop), counts)
 
-        for done, piece in enumerate(threads.each(solved, pieces, at_once=2), 1):
+        count = at_once(pieces, len(self.inspection.marks), self.field, self.settings)
+        for done, piece in enumerate(threads.each(solved, pieces, count), 1):
             yield piece
             if self.observer.progress:
                 self.observer.progress(done, len(pieces))
