@@ -125,13 +125,16 @@ def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Ar
     """The stars with all of their flux, and the image without them."""
     [image], sigma, width = problem.observed, problem.noise, problem.seeing.width
     model = problem.model(stars.image(image.shape))
-    rest = image - model
-    beneath = background.refitted(rest, PSF_ERROR * model / sigma, problem.known, width / 2)
-    beneath = np.maximum(beneath, floor)
-    excess = rest - beneath
-    own = np.minimum(excess, PSF_ERROR * model + GRAIN_LIMIT * sigma)
-    factors, left = problem.handed_back(own, model, DEEPEST * sigma)
-    return stars.scaled(factors), beneath + left + (excess - own) * problem.known
+    rest, error, starless = image - model, PSF_ERROR * model, floor
+    # The second pass carries a halo that the PSF lacks across its star, or it would be a ring.
+    for _ in range(2):
+        hidden = error / (sigma + np.maximum(starless - floor, 0) / 3)
+        seen = rest if starless is floor else starless
+        beneath = np.maximum(background.refitted(seen, hidden, problem.known, width / 2), floor)
+        own = np.minimum(rest - beneath, error + GRAIN_LIMIT * sigma)
+        factors, left = problem.handed_back(own, model, DEEPEST * sigma)
+        starless = beneath + left + (rest - beneath - own) * problem.known
+    return stars.scaled(factors), starless
 
 
 def _laplacian(image: Array) -> Array:

@@ -13,6 +13,8 @@ from restore_cli.imaging import Array
 
 WINGS = (0.01, 0.6)
 """The range of q."""
+NARROWEST = 0.38
+"""σ, in pixels. A narrower star lights too few of them to tell its width from its place."""
 STEPS = 12
 DAMPING = 0.01
 SHAPE_ERROR = 0.04
@@ -101,6 +103,7 @@ def fitted(stamps: Array, start: Profiles, *, wings: bool) -> tuple[Profiles, Ar
         change = np.linalg.solve(normal, weighted @ misfit[..., None])[..., 0]
         reach = np.abs(change[:, :7] / [0.5, 0.3, 0.3, 0.5, 1, 1, 0.15]).max(axis=1, keepdims=True)
         values += change / np.maximum(reach, 1)
+        values[:, 1:3] = values[:, 1:3].clip(max=-np.log(NARROWEST))
         values[:, 6] = values[:, 6].clip(*WINGS)
     root = np.stack([down, 0 * down, shear * across, across], axis=1).reshape(-1, 2, 2)
     covariances = np.linalg.inv(root @ root.swapaxes(1, 2))

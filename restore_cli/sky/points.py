@@ -21,6 +21,8 @@ from restore_cli.sky.saturation import Core
 
 GRID_VARIANCE = 0.25
 """In px². A point between two pixels cannot be drawn narrower."""
+TOO_NARROW = 1.2
+"""The samples of a narrower Gaussian would misplace a star, so it is shared among four pixels."""
 WINDOW = 0.6
 """The radius within which a point's light is sought, in widths of the PSF."""
 TOLERANCE = 0.12
@@ -160,6 +162,8 @@ def drawn(stars: Stars, fwhm: float, shape: tuple[int, ...]) -> Array:
     (fluxes, shifts), radius = _centroids(stars.clumps), int(2 * fwhm) + 2
     offsets = np.arange(-radius, radius + 1) - shifts[..., None]
     lines = np.exp(-0.5 * (offsets * FWHM / fwhm) ** 2) + 1e-30
+    if fwhm < TOO_NARROW:
+        lines = np.maximum(1 - np.abs(offsets), 0)
     down, across = lines / lines.sum(axis=2, keepdims=True)
     gaussians = fluxes[:, None, None] * down[:, :, None] * across[:, None]
     return Stars(stars.places, gaussians).image(shape)

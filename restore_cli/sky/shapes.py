@@ -19,6 +19,8 @@ WIDTHS = (0.6, 1.7)
 """The range, about the usual width, in which a corner's stars are sought."""
 SCATTER = 0.025
 """How much stars' shapes differ at one place, as a part of their width."""
+CLEAR = 0.06
+"""The error of a star's width under which it can vouch for a field."""
 BETTER = 0.75
 """A higher degree must predict left-out stars with this part of the lower one's error."""
 NOTICEABLE = 0.08
@@ -39,6 +41,8 @@ class Shape(NamedTuple):
     """Of each star. One that does not fit has nearly none."""
     error: float
     """In predicting each star from the others."""
+    witnesses: int
+    """The stars with a clear shape that it predicts."""
 
 
 def _terms(places: Array, degree: int) -> Array:
@@ -65,25 +69,36 @@ def _covariances(logs: Array) -> Array:
 def _shape(places: Array, logs: Array, errors: Array, trusted: Array, degree: int) -> Shape:
     """By reweighted least squares, from the `trusted` stars outward."""
     terms, variances = _terms(places, degree), errors**2 + SCATTER**2
-    weights = (trusted + 0.02) / variances
+    weights = (trusted + 0.02 * degree + 1e-9) / variances
     ridge = np.diag(np.arange(terms.shape[1]) > 0) * 2.0
-    for loosening in (9, 9, 4, 4, 2, 1, 1, 1):
+    for loosening in (9, 9, 4, 4, 2, 1, 1, 1) if degree else (1, 1, 1):
         solver = np.linalg.solve(terms.T @ (terms * weights[:, None]) + ridge, terms.T * weights)
         misfits = logs - terms @ solver @ logs
         squares = np.square(misfits).sum(axis=1)
         weights = 1 / variances / (1 + squares / (6 * loosening * variances)) ** 3
     left_out = squares / np.maximum(1 - np.einsum("nt,tn->n", terms, solver), 0.05) ** 2
     error = np.average(np.minimum(left_out, 0.3**2), weights=1 / variances)
-    return Shape(degree, solver @ logs, weights, float(error))
+    return Shape(
+        degree,
+        solver @ logs,
+        weights,
+        float(error),
+        int(np.count_nonzero((errors < CLEAR) & (left_out < 8 * variances))),
+    )
 
 
 def _best_shape(stars: Sources, places: Array, trusted: Array) -> Shape:
     logs = _logs(stars.profiles.covariances)
     best = _shape(places, logs, stars.errors, trusted, 0)
     for degree in DEGREES:
-        if stars.number >= STARS_PER_TERM * (degree + 1) * (degree + 2) // 2 + 3:
+        if stars.number >= (needed := STARS_PER_TERM * (degree + 1) * (degree + 2) // 2 + 3):
             shape = _shape(places, logs, stars.errors, trusted, degree)
-            best = shape if shape.error < BETTER * best.error else best
+            best = (
+                shape
+                if shape.error < BETTER * best.error
+                and shape.witnesses >= max(needed, best.witnesses)
+                else best
+            )
     return best
 
 

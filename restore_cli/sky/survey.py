@@ -9,7 +9,7 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.sky import moffat
 from restore_cli.sky.exposure import Exposure, inspected
-from restore_cli.sky.filters import FWHM, peaks_of, spread, stamps
+from restore_cli.sky.filters import FWHM, MAD, peaks_of, spread, stamps
 from restore_cli.sky.moffat import Profiles
 from restore_cli.sky.noise import Detector
 
@@ -18,6 +18,7 @@ PATCH = 400
 FIRST_WIDTH = 5.0
 """Pixels. The stars' width is first sought with this guess."""
 NARROWEST, WIDEST = 1.3, 30.0
+SHARP = 1.05
 DETECTION = 8.0
 """The least signal-to-noise ratio of a source."""
 STAMP_PIXELS = 250_000
@@ -44,10 +45,14 @@ class Sources(NamedTuple):
     """Above the floor, in units of `noise`. NaN is no data."""
     noise: Array
     profiles: Profiles
+    clutter: Array
+    """The scatter of each stamp about its fit, in the same units, and at least 1."""
 
     def chosen(self, which: Array) -> "Sources":
-        profiles = self.profiles.chosen(which)
-        return Sources(self.places[which], self.stamps[which], self.noise[which], profiles)
+        places, cut, noise, profiles, clutter = self
+        return Sources(
+            places[which], cut[which], noise[which], profiles.chosen(which), clutter[which]
+        )
 
     @property
     def number(self) -> int:
@@ -56,7 +61,7 @@ class Sources(NamedTuple):
     @property
     def signals(self) -> Array:
         """Signal-to-noise ratios."""
-        return np.asarray(self.profiles.heights * self.profiles.widths * 0.75)
+        return np.asarray(self.profiles.heights * self.profiles.widths * 0.75 / self.clutter)
 
     @property
     def errors(self) -> Array:
@@ -128,13 +133,21 @@ def sources_in(patches: list[Patch], width: float, most: int = MOST_SOURCES) -> 
     places, cut, noise, heights, centres, covariances = map(np.array, zip(*found, strict=True))
     start = Profiles(heights, centres, covariances, np.full(len(found), USUAL_WINGS))
     profiles, misfits = moffat.fitted(cut, start, wings=False)
-    sources, stars = Sources(places, cut, noise, profiles), moffat.drawn(profiles, radius)
+    clutter = MAD * np.nanmedian(np.abs(misfits).reshape(len(found), -1), axis=1)
+    sources, stars = (
+        Sources(places, cut, noise, profiles, np.maximum(clutter, 1)),
+        moffat.drawn(profiles, radius),
+    )
     core = stars > 0.1 * profiles.heights[:, None, None]
     power = (np.nan_to_num(misfits**2 - 1) * core).sum(axis=(1, 2))
     good = power <= 0.35**2 * (stars**2).sum(axis=(1, 2))
     good &= np.hypot(*profiles.centres.T) < 1 + profiles.widths / 2
-    good &= (sources.signals > DETECTION) & (profiles.axes[:, 0] > 0.8)
+    good &= sources.signals > DETECTION
     good &= profiles.axes[:, 1] < 1.3 * radius
+    # Beside well-sampled stars, what is as sharp as a pixel is a cosmic ray.
+    sampled = good & (profiles.axes[:, 0] > SHARP)
+    if np.count_nonzero(sampled) > 1 and locus(sources.chosen(sampled)) > 1.5 * SHARP:
+        good = sampled
     order = np.argsort(-sources.signals, kind="stable")
     return sources.chosen(order[good[order]]) if good.any() else None
 

@@ -7,9 +7,11 @@ from restore_cli.imaging import Array
 
 STEPS = 8
 """Samples across a third of a star's width."""
-FINEST = 1.35
-"""The narrowest Gaussian whose samples keep a star's flux to 0.3% and its place to 0.01 px.
+FINEST = 1.3
+"""The narrowest Gaussian whose samples keep a star's place to 0.01 px.
 Its outline measures about 1.5 px."""
+UNDERSAMPLED = 0.8
+"""Stars that are nearly that narrow already become this part of their width."""
 NARROWING = (0.35, 0.6)
 """The target's width as a part of the PSF's, at least and at most."""
 
@@ -21,7 +23,7 @@ def target_width(width: float, signal: float) -> float:
     root of the logarithm of that ratio.
     """
     part = np.clip(np.sqrt(np.log(2) / np.log(max(signal, 2))), *NARROWING)
-    return round(float(max(part * width, min(FINEST, width))), 2)
+    return round(float(max(part * width, min(FINEST, UNDERSAMPLED * width))), 2)
 
 
 def outline_width(image: Array, centre: Array, width: float) -> float:
