@@ -11,14 +11,28 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Spacing
 from restore_cli.imaging.model import Field
 
+WINGS = 0.01
+"""Of the peak. A linear scale shows anything fainter as black."""
+HIDDEN_LIGHT = 0.05
+"""The part of the light that may go unseen so. A Gaussian has 0.01 there."""
 FAINTEST = 1e-4
 """Of a 3-D PSF's peak. Its cones hold most of the light, and show only on a logarithmic scale."""
+
+
+def _scale(kernel: Array) -> Any:
+    """Linear, unless that would hide the wings of a star's or a lens's PSF."""
+    from matplotlib.colors import AsinhNorm
+
+    faint = WINGS * kernel.max()
+    hidden = kernel[kernel < faint].sum() > HIDDEN_LIGHT * kernel.sum()
+    return AsinhNorm(faint, 0, kernel.max()) if hidden else None
 
 
 def _draw_kernel(axes: Any, kernel: Array) -> None:
     height, width = kernel.shape
     x, y = -(width // 2) - 0.5, -(height // 2) - 0.5
-    axes.figure.colorbar(axes.imshow(kernel, "magma", extent=(x, x + width, y + height, y)))
+    extent = x, x + width, y + height, y
+    axes.figure.colorbar(axes.imshow(kernel, "magma", norm=_scale(kernel), extent=extent))
     axes.set(title=f"PSF, {width}×{height}", xlabel="pixels")
 
 

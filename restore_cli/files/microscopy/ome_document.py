@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from itertools import count
 from xml.etree.ElementTree import Element, SubElement
 
@@ -12,9 +13,11 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Channel, Optics
 
 SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+CREATOR = 'Creator="restore-cli"'
+"""A document with this says no more than the pictures' `Acquisition` does."""
 EMPTY = (
     f'<OME xmlns="{SCHEMA}" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" '
-    f'xsi:schemaLocation="{SCHEMA} {SCHEMA}/ome.xsd" Creator="restore-cli"/>'
+    f'xsi:schemaLocation="{SCHEMA} {SCHEMA}/ome.xsd" {CREATOR}/>'
 )
 TYPES = {name: name for name in ("uint8", "uint16", "uint32", "int8", "int16", "int32")}
 TYPES |= {"float32": "float", "float64": "double"}
@@ -116,8 +119,8 @@ class _Document:
         return image
 
     def set_provenance(self, lines: tuple[str, ...]) -> None:
-        for line in lines[len(ome_xml.provenance_of(self.root)) :]:
-            images = self.root.findall("Image")
+        images = self.root.findall("Image")
+        for line in (Counter(lines) - Counter(ome_xml.provenance_of(self.root))).elements():
             self.annotate("CommentAnnotation", ome_xml.PROVENANCE, *images).text = line
 
 

@@ -15,6 +15,7 @@ from restore_cli.errors import import_extra
 from restore_cli.files import atomic
 from restore_cli.files.microscopy import ome_document
 from restore_cli.files.microscopy.lazy import grid, lazy, view
+from restore_cli.files.microscopy.ome_xml import PROVENANCE
 from restore_cli.files.microscopy.ome_zarr import COLLECTION, DOCUMENT, ORDER, Place, ngff
 from restore_cli.files.microscopy.scenes import FRAME, STACK, named_axes
 from restore_cli.files.picture import Picture
@@ -182,4 +183,6 @@ def write(path: Path, pictures: list[Picture]) -> None:
             root.require_group("OME").attrs.put(_with_ngff({}, series, zarr_format))
         else:
             root.require_group("OME")
+        if pictures[0].provenance:
+            root.attrs[PROVENANCE] = pictures[0].provenance
         (folder / DOCUMENT).write_text(document, "utf-8")

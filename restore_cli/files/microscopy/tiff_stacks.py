@@ -47,7 +47,8 @@ def described(pictures: list[Picture]) -> list[Picture]:
     """An input stays of its kind. Any other microscope's becomes ImageJ's, if that holds it."""
     first = pictures[0]
     acquisition, description = first.acquisition, first.native.get("description", "")
-    if first.format == "ome-tiff" or first.ome:
+    says_more = first.ome and (description or ome_document.CREATOR not in first.ome)
+    if first.format == "ome-tiff" or says_more:
         return _as_ome(pictures)
     if description.startswith(imagej.SIGNATURE):
         return [imagej.described(first), *pictures[1:]]

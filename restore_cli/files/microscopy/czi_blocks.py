@@ -1,0 +1,111 @@
+"""The blocks of pixels in a CZI. They are decoded here, as czifile lacks zstd on Python 3.11."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import product
+from typing import Any, NamedTuple
+
+import imagecodecs
+import numpy as np
+
+from restore_cli.errors import InputError
+from restore_cli.files.microscopy.lazy import of_frames, paste, shape_of, view
+from restore_cli.files.microscopy.scenes import FRAME, STACK
+from restore_cli.imaging import Array
+
+RAW, JPEG, LZW, JPEG_XR, ZSTD, ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
+SCENE = "scene"
+"""CZI calls this axis S, which here is that of a pixel's samples."""
+
+
+class Block(NamedTuple):
+    spans: dict[str, range]
+    """Along each axis that it is stored with, in order."""
+    dtype: np.dtype[Any]
+    compression: int
+    read: Callable[[], bytes]
+
+    def span(self, axis: str) -> range:
+        return self.spans.get(axis, range(1))
+
+
+def _block(file: Any, entry: Any) -> Block:
+    """czifile 2026, which needs Python 3.12, renamed much of what 2019's has."""
+    old = hasattr(entry, "data_segment")
+    names = [SCENE if name == "S" else name for name in (entry.axes if old else entry.dims)[:-1]]
+    apart = {"M": entry.mosaic_index, SCENE: getattr(entry, "scene_index", None)}
+    spans = {axis: range(n, n + 1) for axis, n in apart.items() if n is not None and n >= 0}
+    for axis, start, size in zip([*names, "S"], entry.start, entry.stored_shape, strict=True):
+        spans[axis] = range(start, start + size)
+
+    def read() -> bytes:
+        return bytes(
+            (entry.data_segment() if old else entry.read_segment_data(file)).data(raw=True)
+        )
+
+    return Block(spans, np.dtype(entry.dtype).base, int(entry.compression), read)
+
+
+def blocks_of(file: Any) -> list[Block]:
+    """Without the reduced copies that make up a pyramid."""
+    if any(entry.file_part for entry in file.subblock_directory):
+        raise InputError("a CZI that is split over several files is not supported")
+    return [
+        _block(file, entry)
+        for entry in file.subblock_directory
+        if all(stored >= size for stored, size in zip(entry.stored_shape, entry.shape, strict=True))
+    ]
+
+
+def _unpacked(data: bytes, compression: int) -> bytes:
+    if compression == RAW:
+        return data
+    if compression == LZW:
+        return bytes(imagecodecs.lzw_decode(data))
+    if compression == ZSTD:
+        return bytes(imagecodecs.zstd_decode(data))
+    if compression != ZSTD_WITH_HEADER:
+        raise InputError(f"CZI compression {compression} is not supported")
+    header, plain = data[: data[0]], bytes(imagecodecs.zstd_decode(data[data[0] :]))
+    low_bytes_first = len(header) > 2 and header[2] & 1
+    return np.frombuffer(plain, np.uint8).reshape(2, -1).T.tobytes() if low_bytes_first else plain
+
+
+def _decoded(block: Block) -> Array:
+    """As (T, C, Z, Y, X, S), with red first."""
+    shape = [len(span) for span in block.spans.values()]
+    if block.compression == JPEG:
+        pixels = imagecodecs.jpeg8_decode(block.read()).reshape(shape)
+    elif block.compression == JPEG_XR:
+        pixels = imagecodecs.jpegxr_decode(block.read()).reshape(shape)
+    else:
+        pixels = np.frombuffer(_unpacked(block.read(), block.compression), block.dtype).reshape(
+            shape
+        )
+        pixels = pixels[..., [2, 1, 0, 3][: shape[-1]]] if shape[-1] > 1 else pixels
+    return view(pixels, list(block.spans), STACK + FRAME)
+
+
+def extent(blocks: list[Block], axis: str) -> slice:
+    spans = [block.span(axis) for block in blocks]
+    return slice(min(span.start for span in spans), max(span.stop for span in spans))
+
+
+def pixels_of(blocks: list[Block]) -> Array:
+    """As (T, C, Z, Y, X, S). What no block covers is 0."""
+    planes = defaultdict(list)
+    for block in blocks:
+        for place in product(*map(block.span, STACK)):
+            planes[place].append(block)
+    along = [sorted(set(places)) for places in zip(*planes, strict=True)]
+    frame, dtype = tuple(extent(blocks, axis) for axis in FRAME), blocks[0].dtype
+
+    def plane(index: tuple[int, ...]) -> Array:
+        place = tuple(each[n] for each, n in zip(along, index, strict=True))
+        out = np.zeros(shape_of(frame), dtype)
+        for block in planes.get(place, ()):
+            inside = tuple(block.span(a).index(n) for a, n in zip(STACK, place, strict=True))
+            paste(out, frame, _decoded(block)[inside], [block.span(axis).start for axis in FRAME])
+        return out
+
+    return of_frames([len(each) for each in along], shape_of(frame), dtype, plane)
