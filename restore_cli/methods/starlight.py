@@ -25,7 +25,7 @@ from restore_cli.sky.points import Seeing, Stars
 from restore_cli.sky.saturation import Core
 
 STAR_ROUNDS = (8, 16)
-DIFFUSE_ROUNDS = (12, 12, 12)
+DIFFUSE_ROUNDS = (14, 14, 14)
 """The steps in each. The floor is fitted again after each round for the stars."""
 MOMENTUM = 0.88
 FASTEST = 0.6
@@ -36,7 +36,7 @@ THRESHOLD = 2.0
 that below which they fade."""
 SEED = 0.02
 """What blank sky starts from, in σ."""
-SMOOTHNESS = 3.0
+SMOOTHNESS = 2.0
 """The weight of |∇ log diffuse|²: one over the variance of a step between neighbours."""
 ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
@@ -44,7 +44,7 @@ PSF_ERROR = 0.25
 """The part of a star's light by which it may stand above the PSF."""
 DEEPEST = 1.0
 """In σ: how far below the floor a source that does not fit the PSF can pull its surroundings."""
-GRAIN_SIZE = 0.55
+GRAIN_SIZE = 0.7
 """The σ of the smoothing that takes the grain off r, as a part of the PSF's."""
 GRAIN_LIMIT = 3.5
 """In σ. A larger residual is no grain."""
@@ -117,7 +117,7 @@ def _stars(problem: SkyProblem, pace: Array) -> tuple[Stars, Array]:
     blown = points.take_cores(descent.light, problem.cores, problem.seeing)
     stars = points.find(descent.light, model, sigma / norm, problem.seeing)
     rest = (image - floor - blur(points.joined(blown, stars).image(blur.grid))) * problem.known
-    stars = points.confirmed(stars, rest, sigma / norm, blur.psf, problem.seeing.width)
+    stars = points.confirmed(stars, rest, sigma / norm, blur.psf)
     return points.joined(blown, stars), floor
 
 
@@ -180,6 +180,7 @@ class Starlight(Method, frozen=True):
         pace = 1 / np.maximum(blur.adjoint(problem.known.astype(np.float32)), np.float32(0.2))
         stars, floor = _stars(problem, pace)
         stars, starless = _without(stars, floor, problem)
+        floor = background.lowered(floor, starless, sigma, problem.known, width)
         rest = problem.observed[0] - floor - problem.model(stars.image(blur.grid))
         base = points.drawn(stars, self.fwhm, blur.grid) + 2 * floor - blur(floor)
         soft = np.exp(-0.5 * (GRAIN_SIZE * width / FWHM) ** 2 * roughness(blur.grid))

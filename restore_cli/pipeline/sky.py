@@ -27,7 +27,7 @@ from restore_cli.methods.learned import Learned
 from restore_cli.methods.loop import Solution, Watcher, solve
 from restore_cli.methods.starlight import SkyProblem, Starlight
 from restore_cli.pipeline.foreign import put_back
-from restore_cli.pipeline.layout import layout
+from restore_cli.pipeline.layout import at_once, layout
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord, StarsRecord
 from restore_cli.sky import blemishes, points, saturation
@@ -169,7 +169,8 @@ class _Channel:
             middle = cut[len(cut) // 2]
             pilot = self.solved(middle, stop, observer.watcher(middle, scale, whole=len(cut) == 1))
             stop = Stop(pilot.solution.iterations, tolerance=0)
-        solved = threads.each(lambda tile: self.solved(tile, stop), cut, at_once=2)
+        side_by_side = at_once(cut, 1, self.field, self.settings)
+        solved = threads.each(lambda tile: self.solved(tile, stop), cut, side_by_side)
         for tile, piece in zip(cut, [pilot] if pilot and len(cut) == 1 else solved, strict=True):
             tile.write(piece.values, out)
             if observer.residual is not None:

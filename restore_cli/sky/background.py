@@ -14,6 +14,10 @@ LEAST_WEIGHT = 0.03
 """Where less than this part of the pixels around show the floor, those further off fill in."""
 HIDING = 2.0
 """In σ of the noise. Under a source of this height, the floor counts half."""
+RELIEF = 2.0
+"""In stars' widths: the scale on which the diffuse light's usual height is taken."""
+BLANK = 0.3
+"""In σ: the height that noise alone gives."""
 
 
 def _filled(sums: Array, weights: Array, sigma: float) -> Array:
@@ -54,3 +58,13 @@ def floor_of(image: Array, sigma: Array, known: Array, width: float) -> Array:
     envelope = ndimage.grey_opening(smooth, int(OPENING * width) | 1, mode="nearest")
     above = np.maximum(smooth - envelope - sigma / 2, 0)
     return refitted(image - above, 2 * above / sigma, known, width)
+
+
+def lowered(floor: Array, image: Array, sigma: Array, known: Array, width: float) -> Array:
+    """By the usual height of the diffuse light around each place, so that dark lanes can deepen.
+
+    `image` is without its stars. On blank sky, the floor stays where it is.
+    """
+    height = np.maximum(ndimage.uniform_filter(image - floor, int(width) | 1), 0) / sigma
+    usual = np.expm1(_smoothed(np.log1p(height), known * np.float32(1), RELIEF * width))
+    return np.asarray(floor - np.maximum(usual - BLANK, 0) * sigma)

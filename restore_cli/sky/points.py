@@ -136,20 +136,21 @@ def find(light: Array, model: Array, error: Array, seeing: Seeing) -> Stars:
     return _kept(Stars(places, clumps), shares * (signal > SIGNAL[0]))
 
 
-def confirmed(stars: Stars, rest: Array, error: Array, kernel: Array, width: float) -> Stars:
-    """Those that stand out from the clutter of `rest`, the image without them.
+def confirmed(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
+    """Those whose crests stand out from the clutter of `rest`, the image without them.
 
     A nebula or a spiral arm has crests of every size, and the highest of them are no stars.
     """
-    response, side = crests(np.pad(kernel, 4), width), int(CLUTTER_SIDE * width) | 1
-    clutter = ndimage.uniform_filter(np.abs(crests(rest, width)), side)[stars.places]
-    clutter *= np.sqrt(np.pi / 2) / response.max()  # as a star's flux
-    point = np.pad(np.ones((1, 1)), len(response) // 2)
-    white = np.linalg.norm(crests(point, width)) * np.linalg.norm(kernel) / response.max()
-    noise = error[stars.places]
-    excess = np.maximum(clutter**2 - (white * noise) ** 2, 0)
-    signal = _centroids(stars.clumps)[0] / np.sqrt(noise**2 + CLUTTER_WEIGHT**2 * excess)
-    return _kept(stars, _ramp(signal, SIGNAL))
+    width = width_of(kernel)
+    response = crests(np.pad(kernel, 4), width).max()
+    point = np.pad(np.ones((1, 1)), int(2 * width) + 2)
+    white = np.linalg.norm(crests(point, width)) * np.linalg.norm(kernel) * error[stars.places]
+    left = crests(rest, width)
+    clutter = ndimage.uniform_filter(np.abs(left), int(CLUTTER_SIDE * width) | 1)[stars.places]
+    excess = np.maximum(np.pi / 2 * clutter**2 - white**2, 0)
+    # A star that was not there leaves a hollow in the rest.
+    height = _centroids(stars.clumps)[0] * response + np.minimum(left[stars.places], 0)
+    return _kept(stars, _ramp(height / np.sqrt(white**2 + CLUTTER_WEIGHT**2 * excess), SIGNAL))
 
 
 def joined(first: Stars, second: Stars) -> Stars:

@@ -57,12 +57,17 @@ def clipped(image: Array, sigma: Array, kernel: Array | None, stated: float | No
         found |= image == highest
     flat = max(FLAT, 0 if kernel is None else 1.5 * _flatness(kernel))
     labels = ndimage.label(image > sky + VIGNETTING * TOP * (highest - sky))[0]
+    sizes = np.bincount(labels[labels > 0])
     for label, box in enumerate(ndimage.find_objects(labels), 1):
-        box = _grown(box, RIM)
-        star = (image[box] - sky) * ndimage.binary_dilation(labels[box] == label, iterations=RIM)
-        top = star > TOP * star.max()
-        if np.count_nonzero(top) >= LEAST_TOP and _flatness(star) > flat:
-            found[box] |= top
+        if sizes[label] < LEAST_TOP:
+            continue
+        box = _grown(box, RIM + max(s.stop - s.start for s in box))
+        light, own = image[box] - sky, labels[box] == label
+        top = own & (light > TOP * light[own].max())
+        if np.count_nonzero(top) >= LEAST_TOP:
+            halves = ndimage.label(light > light[own].max() / 2)[0]
+            half = np.count_nonzero(halves == halves[top][0])
+            found[box] |= top & (np.count_nonzero(top) > flat * half)
     return np.asarray(found)
 
 
