@@ -16,7 +16,10 @@ from restore_cli.specs import key_of
 Causes = dict[tuple[str, str], object]
 """For each setting and why it may have no effect: whether that is so."""
 
-RESTORE_ONLY = ("method", "params", "stop", "history", "plot", "reference", "memory", "detect")
+RESTORE_ONLY = (
+    *("method", "params", "stop", "history", "plot"),
+    *("reference", "memory", "detect", "residual"),
+)
 DEGRADE_ONLY = ("seed",)
 IDLE_PARAMETERS: dict[str, dict[tuple[str, object], tuple[str, ...]]] = {
     "vancittert": {
@@ -128,6 +131,7 @@ def of_settings(
 
 
 def of_config(config: Mapping[str, Any], values: Mapping[str, Any]) -> list[str]:
+    """A config's parameters go when a flag chooses another method."""
     dropped = config.get("params", {}).keys() - values["params"].keys()
     return worded({("the config's params", "with another method"): dropped})
 

@@ -120,9 +120,8 @@ class Comparison:
     def page(self, results: list[Result]) -> str:
         def views(result: Result) -> page.Views:
             images = self._load(result.name, self.jobs[result.name].target, MID_GREY)
-            return page.Views(
-                images.candidate, images.reference if self.reference else None, images.degraded
-            )
+            shown = page.Views.of(images)
+            return shown if self.reference else shown._replace(reference=None)
 
         return page.render(f"{self.source.name}: {len(results)} restorations", results, views)
 

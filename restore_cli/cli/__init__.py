@@ -65,5 +65,6 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         os.environ.setdefault(pool, "1")  # the work is shared among cores at a higher level
     signals.install()
     code = _run(arguments)
+    signals.reported.set()
     _flush()
     sys.exit(code)

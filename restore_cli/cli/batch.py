@@ -104,10 +104,8 @@ def _unused(
             options.overwrite and output == STREAM and not (options.history or options.plot)
         ),
         ("--skip-existing", "on standard output"): options.skip_existing and output == STREAM,
-        ("--history", "when no image is to be done"): options.history
-        and settings.restoration
-        and idle,
-        ("--plot", "when no image is to be done"): options.plot and settings.restoration and idle,
+        ("--history", "when no image is to be done"): options.history and idle,
+        ("--plot", "when no image is to be done"): options.plot and idle,
     }
     found = unused.worded(causes)
     if not jobs:
@@ -118,28 +116,42 @@ def _unused(
     return found
 
 
+def _tell(record: Record, quiet: bool) -> None:
+    """What is to be said of one image. A PSF file's warnings are said once for all."""
+    name = record.input
+    if record.error:
+        say("error", f"{name}: {record.error}")
+    warn(*(each if each.startswith("PSF ") else f"{name}: {each}" for each in record.warnings))
+    if record.psf_estimate and not quiet:
+        say("", f"{name}: PSF {record.psf_estimate.summary}")
+    if record.planes and (stars := record.planes[0].stars) and not quiet:
+        before, after = stars.fwhm_before, stars.fwhm_after
+        say("", f"{name}: stars {before:.1f} px wide before, {after:.1f} after")
+
+
 def run(flags: dict[str, Any], *, restoring: bool) -> int:
     """The exit code."""
     inputs, output, path = list(flags.pop("inputs")), flags.pop("output"), flags.pop("config")
     as_json, quiet, dry_run = (bool(flags.pop(key)) for key in ("as_json", "quiet", "dry_run"))
     stated = config.load(path) if path else {}
+    others = unused.for_the_other_command(stated, restoring=restoring)
+    stated = {key: value for key, value in stated.items() if key not in others}
     values = config.merged(stated, flags)
     settings = config.settings(values, restoring=restoring)
     if as_json and output == STREAM:
         raise UsageError("--json and '-o -' both need standard output")
-    started, counts, histories, warned = time.perf_counter(), Counter[str](), {}, set()
+    started, counts, histories = time.perf_counter(), Counter[str](), {}
     with ExitStack() as stack:
         if STREAM in (*inputs, output):
             spool = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             jobs = _plan_streams(inputs, output, settings, spool)
         else:
             jobs = plan(inputs, output, settings)
-        warn(*unused.of_settings(settings, values, flags))
-        warn(*unused.of_config(stated, values) if restoring else ())
+        warn(*unused.of_settings(settings, values, flags), *unused.of_config(stated, values))
         warn(*_unused(jobs, inputs, output, settings))
-        if keys := unused.for_the_other_command(stated, restoring=restoring):
+        if others:
             other = "degrade" if restoring else "restore"
-            logger.info("only %s reads the config's %s", other, ", ".join(keys))
+            logger.info("only %s reads the config's %s", other, ", ".join(others))
         planned = (job.record("skipped" if job.skip else "planned") for job in jobs)
         records = planned if dry_run else _records(jobs, settings, quiet)
         for record in stack.enter_context(closing(records)):
@@ -147,15 +159,7 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
             counts[str(record.status)] += 1
             if record.history is not None:
                 histories[name] = record.history
-            if record.error:
-                say("error", f"{name}: {record.error}")
-            for warning in record.warnings:
-                about_psf = warning.startswith("PSF ")
-                if not quiet and not (about_psf and warning in warned):
-                    say("warning", warning if about_psf else f"{name}: {warning}")
-                warned.add(warning)
-            if record.psf_estimate and not quiet:
-                say("", f"{name}: PSF {record.psf_estimate.summary}")
+            _tell(record, quiet)
             if as_json:
                 click.echo(json.dumps(record.as_json(), allow_nan=False))
             elif dry_run:

@@ -71,6 +71,8 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
     variants = trials.variants(flags, names, pairs(flags.pop("params"), "--set"), sweep)
     comparison = trials.Comparison(source, reference, output, variants, how)
 
+    for key in () if reference else given:
+        warn(f"without --reference nothing is scored, so --{key} bears only on the page's pictures")
     results = []
     with progress_bar(len(variants), "run", quiet) as bar:
         for result in comparison.run():

@@ -1,6 +1,7 @@
 """restore-cli evaluate"""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,7 @@ def _page(
     named = {pair.name: pair for pair in pairs}
 
     def views(result: "Result") -> page.Views:
-        return page.Views(*load(named[result.name], how, flags["max_pixels"], MID_GREY)[:3])
+        return page.Views.of(load(named[result.name], how, flags["max_pixels"], MID_GREY))
 
     title = f"{flags['candidate']} against {flags['reference']}"
     return page.render(title, reports.worst_first(results), views)
@@ -75,6 +76,12 @@ def _check_outputs(outputs: dict[str, Path], pairs: "list[Pair]", flags: dict[st
     for name, path in written.items():
         precious = name == "save-baseline" or (path.is_file() and formats.by_content(path))
         atomic.check_free(path, overwrite=bool(flags["overwrite"]) or not precious)
+
+
+def _print(text: str) -> None:
+    """A reader that leaves early, as `head` does, changes neither the verdict nor the reports."""
+    with suppress(BrokenPipeError):
+        click.echo(text, nl=False)
 
 
 def _unused(flags: dict[str, Any], how: "Scoring", outputs: dict[str, Path]) -> list[str]:
@@ -177,9 +184,9 @@ def command(**flags: Any) -> int:
         new = gates.check_baseline(results, baseline, tolerances) if baseline else []
         if flags["as_json"]:
             document = reports.document(results) | {"settings": msgspec.to_builtins(how)}
-            click.echo(json.dumps(document, indent=2, allow_nan=False))
+            _print(json.dumps(document, indent=2, allow_nan=False) + "\n")
         elif STREAM not in outputs.values():
-            click.echo(reports.table(results))
+            _print(reports.table(results) + "\n")
         failed = [result for result in results if result.problems]
         for result in failed:
             say("failed", f"{result.name}: {'; '.join(result.problems)}")
@@ -190,7 +197,7 @@ def command(**flags: Any) -> int:
             say("warning", "no baseline was saved, as the run failed")
         for name, path in outputs.items():
             if path == STREAM:
-                click.echo(writers[name](results), nl=False)
+                _print(writers[name](results))
             else:
                 atomic.write_text(path, writers[name](results))
     return 1 if any(result.failures for result in results) else 3 if failed else 0

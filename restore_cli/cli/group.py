@@ -1,7 +1,9 @@
 """The commands, and what holds for the options of them all."""
 
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import click
 
@@ -38,7 +40,27 @@ def _holds_one_value(option: click.Parameter) -> bool:
     return not option.is_flag or bool(option.secondary_opts)
 
 
+class _Passing(Exception):
+    """Carries an error past click, which would turn it into "aborted" or into exit code 1."""
+
+
+@contextmanager
+def _past_click() -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, BrokenPipeError, KeyboardInterrupt) as error:
+        raise _Passing(error) from error
+
+
 class _Group(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _past_click():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _past_click():
+            return super().invoke(ctx)
+
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
@@ -71,6 +93,7 @@ def run(arguments: list[str] | None) -> int:
         return 2
     except click.ClickException as error:
         raise UsageError(" ".join(error.format_message().split())) from error
-    except (click.Abort, SystemExit) as error:
-        # Click turns an interrupt or an EOFError into Abort, and a broken pipe into exit code 1.
-        raise error.__context__ or error from None
+    except click.Abort as error:
+        raise KeyboardInterrupt from error
+    except _Passing as passing:
+        raise passing.args[0] from None

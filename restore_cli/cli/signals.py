@@ -20,6 +20,8 @@ GRACE = 2.0
 """Seconds to clean up in: well within the ten that `docker stop` allows."""
 
 _interrupted = threading.Event()
+reported = threading.Event()
+"""Set once the run has had its last word."""
 
 
 def _interrupt(*_: object) -> None:
@@ -34,7 +36,7 @@ def _watch(signals: int) -> None:
         pass
     time.sleep(GRACE)
     with suppress(OSError):
-        if not _interrupted.is_set():
+        if not reported.is_set():
             os.write(2, b"error: interrupted\n")
     os._exit(INTERRUPTED)
 
@@ -47,10 +49,11 @@ def _forget() -> None:
 
 @cache
 def install() -> None:
-    for stop in STOPS:  # a shell's background job inherits no handler for Ctrl-C
-        signal.signal(stop, _interrupt)
+    """Ctrl-C's handler too, as a shell's background job inherits none."""
     if sys.platform == "win32":  # where termination cannot be caught or delayed
         return
+    for stop in STOPS:
+        signal.signal(stop, _interrupt)
     signals, wakeup = os.pipe()
     os.set_blocking(wakeup, False)
     signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)

@@ -5,7 +5,7 @@ import io
 import json
 from collections.abc import Callable
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from PIL import Image
@@ -14,7 +14,11 @@ from restore_cli import threads
 from restore_cli.errors import InputError
 from restore_cli.evaluation import reports
 from restore_cli.evaluation.pairs import Result
+from restore_cli.evaluation.score import Compared
+from restore_cli.files.microscopy import sections
+from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
+from restore_cli.sky.stretch import stretch_for
 
 EXACT = 16
 """So many of the worst images are shown without loss, up to `EXACT_SIDE` pixels."""
@@ -26,11 +30,17 @@ ERROR_SPAN = 0.1
 
 
 class Views(NamedTuple):
-    """(channels, height, width) arrays in the same units."""
+    """(planes, height, width) arrays in the same units."""
 
     result: Array
     reference: Array | None
     before: Array | None
+    like: Picture
+    """It tells the axes and the spacing."""
+
+    @classmethod
+    def of(cls, images: Compared) -> Self:
+        return cls(images.candidate, images.reference, images.degraded, images.like)
 
 
 def _display_limits(image: Array) -> tuple[float, float]:
@@ -53,22 +63,34 @@ def _address(levels: Array, side: int, exact: bool) -> str:
     return "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
+def _parts(views: Views, side: int, exact: bool) -> tuple[dict[str, Array], str]:
+    """What is shown of each image, the best one first, and a note on it."""
+    images = {"reference": views.reference, "before": views.before, "result": views.result}
+    given = {name: image for name, image in images.items() if image is not None}
+    if cuts := sections.sheets(list(given.values()), views.like, EXACT_SIDE):
+        return dict(zip(given, cuts, strict=True)), sections.CAPTION
+    if not exact:
+        return given, "reduced preview"
+    top, left = (max(0, n - side) // 2 for n in views.result.shape[1:])
+    parts = {name: each[:, top : top + side, left : left + side] for name, each in given.items()}
+    return parts, "the middle part" if top or left else ""
+
+
 def _pictures(views: Views, side: int, exact: bool) -> dict[str, Any]:
-    height, width = views.result.shape[1:]
-    top, left = (max(0, n - side) // 2 if exact else 0 for n in (height, width))
-    part = (..., slice(top, top + side), slice(left, left + side)) if exact else (...,)
-    anchor = next(v for v in (views.reference, views.before, views.result) if v is not None)
-    low, high = _display_limits(anchor)
+    parts, note = _parts(views, side, exact)
+    anchor = next(iter(parts.values()))
+    stretch = None if note == sections.CAPTION else stretch_for(anchor)
+    low, high = (stretch.black, stretch.white) if stretch else _display_limits(anchor)
     levels = {
-        name: (np.subtract(image[part], low, dtype=float) / (high - low)).astype(np.float32)
-        for name, image in views._asdict().items()
-        if image is not None
+        name: (np.subtract(part, low, dtype=float) / (high - low)).astype(np.float32)
+        for name, part in parts.items()
     }
-    other = levels.get("reference", levels.get("before"))
-    if other is not None:
-        error = np.abs(levels["result"] - other).max(axis=0) / ERROR_SPAN
+    if (other := levels.get("reference", levels.get("before"))) is not None:
+        error = np.fmax.reduce(np.abs(levels["result"] - other)) / ERROR_SPAN
         levels["error"] = np.stack([3 * error - channel for channel in range(3)])
-    note = "reduced preview" if not exact else "the middle part" if top or left else ""
+    if stretch:
+        levels |= {name: stretch(part) for name, part in parts.items()}
+        note = ", ".join(filter(None, [note, "faint parts brightened (asinh)"]))
     return {
         "pictures": {name: _address(image, side, exact) for name, image in levels.items()},
         "note": note,

@@ -50,6 +50,8 @@ class Compared(NamedTuple):
     data_range: float
     notes: dict[str, Any]
     warnings: list[str]
+    like: Picture
+    """The reference, or the candidate if only that says that it is a volume."""
 
 
 def _mean_level(values: Array) -> float:
@@ -226,12 +228,13 @@ def prepare(
             notes[f"{prefix}shift"] = list(shift)
         compared[role] = align.shifted(planes, shift, crop) if crop else planes
     whole = align.shifted(whole, (0, 0), crop) if crop else whole
-    return Compared(compared[CANDIDATE], whole, compared.get(DEGRADED), span, notes, warnings)
+    like = candidate[0] if "Z" in candidate[0].axes and not reference[0].axes else reference[0]
+    return Compared(compared[CANDIDATE], whole, compared.get(DEGRADED), span, notes, warnings, like)
 
 
 def score(images: Compared) -> dict[str, Any]:
     """Every metric, and the scale and shift that were used."""
-    candidate, reference, degraded, data_range, notes, _ = images
+    candidate, reference, degraded, data_range, notes, *_ = images
     mse, mae = metrics.errors(candidate, reference)
     if not np.isfinite(mse):
         raise InputError("the error is not finite")

@@ -26,7 +26,9 @@ from restore_cli.records import PlaneRecord
 TINY = 64 * 64
 """Pixels in a plane, at most."""
 MANY = 100
-"""Planes of one kind, at least. Fewer are done soon enough one by one."""
+PIXELS_PER_PLANE = 8
+"""Sheets begin at `MANY` planes of one kind, or at one plane for so many pixels in each if that is
+more: 512 planes of 64×64. Fewer are done one by one, which is a little better and soon enough."""
 SHEET = 2**20
 """Pixels, at most: a sheet needs no tiles."""
 STRAY_LIGHT = 0.01
@@ -167,7 +169,9 @@ def _kinds(tasks: list[Task]) -> Iterator[list[int]]:
         storage = plane.pixels.shape, plane.pixels.dtype, out.dtype, plane.rgb, plane.lossy
         stated = plane.nodata, plane.variance is None
         kinds[storage, stated, *(blurs[id(field)] for field in fields)].append(number)
-    return (numbers for numbers in kinds.values() if len(numbers) >= MANY)
+    for numbers in kinds.values():
+        if len(numbers) >= max(MANY, tasks[numbers[0]].plane.pixels[0].size / PIXELS_PER_PLANE):
+            yield numbers
 
 
 def _on_sheets(
