@@ -152,7 +152,10 @@ def of_run(settings: Settings, pictures: list[Picture], record: Record) -> list[
     nodata, dtype = settings.options.nodata, pictures[0].pixels.dtype
     causes: Causes = {
         ("--nodata", f"here, as {dtype} cannot hold that value"): nodata is not None
-        and not any(_holds(picture.pixels.dtype, float(nodata)) for picture in pictures)
+        and not any(_holds(picture.pixels.dtype, float(nodata)) for picture in pictures),
+        ("--linear", "here, as the file is linear already"): (
+            settings.options.linear and pictures[0].linear
+        ),
     }
     if not (settings.restoration and record.planes):
         return worded(causes)

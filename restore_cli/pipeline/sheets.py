@@ -29,6 +29,8 @@ MANY = 100
 PIXELS_PER_PLANE = 8
 """Sheets begin at `MANY` planes of one kind, or at one plane for so many pixels in each if that is
 more: 512 planes of 64×64. Fewer are done one by one, which is a little better and soon enough."""
+MANY_PERIODIC = 500
+"""A halo is a poor stand-in for a periodic boundary, and costs over a decibel."""
 SHEET = 2**20
 """Pixels, at most: a sheet needs no tiles."""
 STRAY_LIGHT = 0.01
@@ -152,7 +154,7 @@ def _classes(planes: list[Plane]) -> list[Hashable]:
     return [(octaves[n], bands[n]) if spans[n] else None for n in range(count)]
 
 
-def _kinds(tasks: list[Task]) -> Iterator[list[int]]:
+def _kinds(tasks: list[Task], many: int) -> Iterator[list[int]]:
     """The numbers of tiny planes that differ in nothing but their values, where they are many."""
     kinds, blurs = defaultdict[Hashable, list[int]](list), dict[int, Hashable]()
     for number, (plane, out, model, _, residual) in enumerate(tasks):
@@ -170,7 +172,7 @@ def _kinds(tasks: list[Task]) -> Iterator[list[int]]:
         stated = plane.nodata, plane.variance is None
         kinds[storage, stated, *(blurs[id(field)] for field in fields)].append(number)
     for numbers in kinds.values():
-        if len(numbers) >= max(MANY, tasks[numbers[0]].plane.pixels[0].size / PIXELS_PER_PLANE):
+        if len(numbers) >= max(many, tasks[numbers[0]].plane.pixels[0].size / PIXELS_PER_PLANE):
             yield numbers
 
 
@@ -195,7 +197,7 @@ def restore_planes(
 ) -> list[PlaneRecord]:
     """Restore each into its `out`: on a sheet if it is one of many tiny ones, and else alone."""
     done: dict[int, PlaneRecord] = {}
-    for numbers in _kinds(tasks):
+    for numbers in _kinds(tasks, MANY_PERIODIC if settings.assumptions.periodic else MANY):
         for index, record in _on_sheets([tasks[n] for n in numbers], settings, observer):
             done[numbers[index]] = record
     for number, (plane, out, model, reference, residual) in enumerate(tasks):
