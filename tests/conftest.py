@@ -1,4 +1,5 @@
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -73,3 +74,19 @@ def folder(tmp_path, camera):
         return tmp_path / name
 
     return make
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """As `cli`, but in the test's own process, which is far quicker."""
+    from restore_cli.cli import _run
+
+    monkeypatch.chdir(tmp_path)
+
+    def in_process(line, code=0):
+        capfd.readouterr()
+        found, (stdout, stderr) = _run(shlex.split(line)), capfd.readouterr()
+        assert found == code, stderr
+        return subprocess.CompletedProcess(line, found, stdout, stderr)
+
+    return in_process

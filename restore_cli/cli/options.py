@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import click
 from click import option
 
-from restore_cli.cli.output import say
+from restore_cli.errors import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
@@ -38,7 +38,7 @@ def complete_method(_: click.Context, __: click.Parameter, start: str) -> list[s
 def _last_psf(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> str | None:
     if len(set(given)) > 1:
         hint = "for one to each channel, put {channel} in a path"
-        say("warning", f"--psf is given {len(given)} times, and the last is used; {hint}")
+        warn(f"--psf is given {len(given)} times, and the last is used; {hint}")
     return given[-1] if given else None
 
 
