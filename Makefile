@@ -2,14 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+EXTRAS := bm3d,cluster,fits,microscopy,raw
+LOWEST := $(VENV)-lowest
 
-.PHONY: demo test lint format benchmark clean
+.PHONY: demo test test-lowest lint format benchmark clean
 
 demo: $(VENV)/product
 	@PATH="$(BIN):$$PATH" sh sample_images/demo.sh
 
 test: $(VENV)/test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(TESTS)
+
+# With every dependency at the lower bound that pyproject.toml declares. That needs Python 3.11,
+# as those versions have no wheels for the newest. TESTS=tests/test_files.py runs a part.
+test-lowest:
+	$(MAKE) test VENV=$(LOWEST) PINS=$(LOWEST)/pins.txt
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .
@@ -25,7 +32,7 @@ benchmark: $(VENV)/benchmark
 	PATH="$(BIN):$$PATH" python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) out
+	rm -rf $(VENV) $(LOWEST) out
 
 $(VENV)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
@@ -37,6 +44,10 @@ $(VENV)/product: pyproject.toml $(VENV)/pip
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/test $(VENV)/benchmark: pyproject.toml $(VENV)/pip
-	$(BIN)/python -m pip install --quiet --editable '.[bm3d,cluster,fits]' --group $(@F)
+$(VENV)/pins.txt: pyproject.toml $(VENV)/pip
+	sed -n '/^dependencies/,/^\[project.scripts/p' $< | grep -oE '"[^"]+>=[^"]+"' \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > $@
+
+$(VENV)/test $(VENV)/benchmark: pyproject.toml $(VENV)/pip $(PINS)
+	$(BIN)/python -m pip install --quiet --editable '.[$(EXTRAS)]' --group $(@F) $(PINS:%=--constraint %)
 	@touch $@

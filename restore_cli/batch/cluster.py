@@ -26,6 +26,7 @@ def _absolute(job: Job) -> Job:
         source=job.source.absolute(),
         target=job.target.absolute(),
         reference=job.reference and job.reference.absolute(),
+        residual=job.residual and (job.residual[0].absolute(), job.residual[1]),
         settings=job.settings.with_paths(Path.absolute),
     )
 

@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from msgspec import structs
+
 from restore_cli import psfs
 from restore_cli.batch.job import Job
 from restore_cli.config import Options, Settings
@@ -70,6 +72,23 @@ def _targets(
     else:
         names = {path: _output_name(path, name) for path, name in sources.items()}
     return {path: (output / name, chosen) for path, name in names.items()}
+
+
+def _residuals(
+    sources: dict[Path, Path], single: bool, options: Options
+) -> dict[Path, tuple[Path, str | None]]:
+    """As `_targets`. In a folder they have the input's format, or TIFF if that holds no floats."""
+    if not options.residual:
+        return {}
+    if options.residual == "-":
+        raise UsageError("--residual needs a file or a folder")
+    place = Path(options.residual)
+    found = _targets(sources, place, single, structs.replace(options, format=None))
+    for source, (path, _) in found.items():
+        kind = formats.FORMATS.get(formats.by_name(path) or "")
+        if path != place and (not kind or (kind.dtypes and "float32" not in kind.dtypes)):
+            found[source] = formats.with_suffix(path, ".tif"), "tiff"
+    return found
 
 
 def _identity(path: Path) -> object:
@@ -148,7 +167,7 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     names = _sources(inputs, output, options.recursive)
     single = len(inputs) == 1 and not find.is_folder(inputs[0])
     references, jobs = _references(names, options.reference), []
-    residuals = _targets(names, Path(options.residual), single, options) if options.residual else {}
+    residuals = _residuals(names, single, options)
     for source, (target, kind) in _targets(names, output, single, options).items():
         skip = options.skip_existing and atomic.is_written(target)
         job = Job(source, target, settings.for_input(source), kind, references.get(source), skip)

@@ -74,7 +74,8 @@ def _records(jobs: list[Job], settings: config.Settings, quiet: bool) -> Generat
                     yield record
                     bar.update(not single)
         finally:
-            atomic.clear_leftovers(job.target for job in jobs)
+            residuals = (job.residual[0] for job in jobs if job.residual)
+            atomic.clear_leftovers([*(job.target for job in jobs), *residuals])
 
 
 def _write_histories(histories: dict[str, Any], options: config.Options) -> None:
