@@ -139,3 +139,12 @@ def test_info_and_the_record_count_the_classes(cli, shot):
     assert json.loads(cli(line).stdout)["pixels"] == counts
     assert f'"foreign":{where.sum()}' in cli("info a.png --mask a_mask.png --json").stdout
     assert "Y 112, X 112" in cli("info a.png").stdout
+
+
+@pytest.mark.parametrize("fill", [0, 255])
+def test_a_turned_pictures_blended_corners_are_foreign(shot, fill):
+    cover = ndimage.rotate(np.ones((SIDE, SIDE)), 7, reshape=False, order=1, mode="grid-constant")
+    turned = np.uint8(np.rint(shot[1] * cover + fill * (1 - cover)))
+    result, inside = quick(turned).image, cover > 0.999
+    assert (result[cover == 0] == fill).all()
+    assert psnr(result[inside], shot[0][inside]) > psnr(quick(shot[1]).image, shot[0]) - 1

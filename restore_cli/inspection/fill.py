@@ -73,6 +73,8 @@ class _Candidate(NamedTuple):
     bright: bool
     """Whether that may be the colour of saturation."""
     tolerance: float
+    known: Array | None = None
+    """What is foreign already. A step into that tells nothing."""
 
 
 def _candidates(evidence: Evidence, kinks: Places) -> Iterator[_Candidate]:
@@ -110,11 +112,12 @@ class _Outlines(NamedTuple):
 
 def _outlines(evidence: Evidence, labels: Array, count: int, candidate: _Candidate) -> _Outlines:
     inside, tally = labels > 0, np.zeros((len(_Outlines._fields), count + 1))
+    closed = inside if candidate.known is None else inside | candidate.known
     for down, across in STEPS:
         spread = evidence.psf.sum(axis=abs(down))
         if spread.max() > (NARROW_IF_CLIPPED if candidate.bright else NARROW):
             continue
-        leaving = inside & ~np.roll(inside, (-down, -across), (0, 1))
+        leaving = inside & ~np.roll(closed, (-down, -across), (0, 1))
         np.moveaxis(leaving, abs(across), 0)[-1 if down + across > 0 else 0] = False  # the frame
         rows, columns = np.divmod(np.flatnonzero(leaving), labels.shape[1])
         beyond = max(5, int(np.count_nonzero(spread > 0.02 * spread.max())) + 1)
@@ -172,7 +175,14 @@ def _ending_at_once(evidence: Evidence, candidate: _Candidate, kinks: Places) ->
     large = sizes >= SMALLEST_AREA
     if np.count_nonzero(foreign & (sizes <= 2)) > 20 + 3 * np.count_nonzero(foreign & large):
         foreign &= sizes >= SMALLEST_AMONG_IMPULSES
-    soft = np.flatnonzero(foreign & (outline.hard < 0.9 * outline.telling))
+    corners = labels[[0, 0, -1, -1], [0, -1, 0, -1]]
+    # Turning or cropping a picture fills all of its corners, as lights and shadows seldom do.
+    around = large & np.isin(np.arange(count + 1), corners) & (np.count_nonzero(corners) >= 3)
+    if not candidate.bright and not candidate.tolerance:
+        foreign |= around & (
+            outline.abrupt[around].sum() > AMONG_FILL * outline.telling[around].sum()
+        )
+    soft = np.flatnonzero(foreign & ~around & (outline.hard < 0.9 * outline.telling))
     if soft.size and candidate.bright:
         boxes = ndimage.find_objects(labels)
         for label in soft.tolist():
@@ -195,9 +205,8 @@ def _ending_at_once(evidence: Evidence, candidate: _Candidate, kinks: Places) ->
 def flat_areas(evidence: Evidence, kinks: Places, known: Array) -> Iterator[Array]:
     """A mask for each colour that is foreign somewhere, beside what is `known` to be already."""
     for candidate in _candidates(evidence, kinks) if len(kinks[0]) else ():
-        found = _ending_at_once(
-            evidence, candidate._replace(inside=candidate.inside & ~known), kinks
-        )
+        rest = candidate._replace(inside=candidate.inside & ~known, known=known)
+        found = _ending_at_once(evidence, rest, kinks)
         if found is not None:
             known = known | found
             yield found
