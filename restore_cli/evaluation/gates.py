@@ -103,9 +103,15 @@ def _once_each(items: list[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
+def _integer(digits: str) -> float:
+    """One that is too long for a float is infinite, and is refused as that."""
+    return int(digits) if math.isfinite(float(digits)) else math.inf
+
+
 def load_baseline(path: Path) -> Baseline:
     try:
-        document = json.loads(read_text(path, 2**28), object_pairs_hook=_once_each)
+        text = read_text(path, 2**28)
+        document = json.loads(text, object_pairs_hook=_once_each, parse_int=_integer)
         version = document.get("version") if isinstance(document, dict) else None
         if isinstance(version, int) and version > VERSION:
             raise UsageError(f"version {version} needs a newer restore-cli")

@@ -64,7 +64,7 @@ def _nodes(events: Iterator[Any], anchors: dict[str, _Node], depth: int = 0) -> 
         if depth + node.depth > MAX_DEPTH:
             raise UsageError(f"line {line} is over the limit of {MAX_DEPTH} levels")
         if (size := size + node.size) > MAX_SIZE:
-            raise UsageError(f"line {line}: its aliases stand for over {MAX_SIZE // 2**10} KiB")
+            raise UsageError(f"line {line}: aliases pass the limit of {MAX_SIZE // 2**10} KiB")
         if event.anchor:
             anchors[event.anchor] = node
         nodes.append(node)
