@@ -110,9 +110,9 @@ def write(
     with nullcontext(path) if kind.markers else writing(path) as target, overheard():
         fitted, unheld = zip(*(converted(picture, name) for picture in pictures), strict=True)
         try:
-            unwritten = kind.codec().write(target, list(fitted), quality) or []
+            notes: list[str] = kind.codec().write(target, list(fitted), quality) or []
         except (RestoreError, OSError):
             raise
         except Exception as error:
             raise InputError(f"cannot write {path}: {cause_of(error)}") from error
-    return _warnings(pictures, name, [part for parts in (*unheld, unwritten) for part in parts])
+    return _warnings(pictures, name, [part for parts in unheld for part in parts]) + notes

@@ -1,6 +1,9 @@
 """What libraries warn and log of a file, kept from the user and from other threads' files."""
 
 import logging
+import os
+import re
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
@@ -8,9 +11,11 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
 LOGGERS = ("tifffile", "imagecodecs", "imageio")
+STANDARD_ERROR = 2
 
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 _lock, _silence, _listeners = threading.Lock(), ExitStack(), 0
+_printing = threading.Lock()
 
 
 def _overhear(record: logging.LogRecord) -> bool:
@@ -45,3 +50,26 @@ def overheard() -> Iterator[list[str]]:
             _listeners -= 1
             if not _listeners:
                 _silence.close()
+
+
+@contextmanager
+def printed(pattern: bytes) -> Iterator[list[bytes]]:
+    """The lines of this pattern that a C library prints meanwhile, once the block has ended.
+
+    It takes over standard error, so whatever else is written there comes out late.
+    """
+    caught: list[bytes] = []
+    with _printing, tempfile.TemporaryFile() as spool:
+        original = os.dup(STANDARD_ERROR)
+        os.dup2(spool.fileno(), STANDARD_ERROR)
+        try:
+            yield caught
+        finally:
+            os.dup2(original, STANDARD_ERROR)
+            os.close(original)
+            spool.seek(0)
+            for line in spool:
+                if re.search(pattern, line):
+                    caught.append(line)
+                else:
+                    os.write(STANDARD_ERROR, line)

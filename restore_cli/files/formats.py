@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import IO, NamedTuple
 
 from restore_cli.errors import import_extra
+from restore_cli.files.exif import first_directory
 
 MAGIC_BYTES = 256
 """How much of a file's start `Format.magic` is matched against."""
@@ -19,7 +20,7 @@ PACKERS = {b"\x1f\x8b": "gzip", b"BZ": "bz2"}
 class Format(NamedTuple):
     module: str
     """Within `files`. It has `measure(path)`, `read(path)` and, unless it is only read,
-    `write(stream, pictures, quality)`, which may return the names of what it had to leave out.
+    `write(stream, pictures, quality)`, which may return warnings.
     A store's `write` gets a path."""
     magic: bytes
     """A pattern for the file's start. Empty if the content does not tell this format."""
@@ -61,6 +62,26 @@ TIFF_HOLDS = (
     "alpha cmyk channels stack series icc exif orientation xmp iptc ome resolution aspect nodata "
     "history pieces"
 )
+RAW_MAGIC = (
+    rb"II\*\0....CR\x02|....ftypcrx |II\x1a\0\0\0HEAP|FUJIFILM|IIR[OS]|MMOR|IIU\0|\0MRM|FOVb"
+)
+"""Of Canon (three), Fujifilm, Olympus (two), Panasonic, Minolta and Sigma. The rest are TIFFs."""
+RAW_SUFFIXES: tuple[str, ...] = (
+    ".dng",
+    ".3fr",
+    ".arw",
+    ".cr2",
+    ".cr3",
+    ".crw",
+    ".dcr",
+    ".erf",
+    ".fff",
+    ".iiq",
+)
+RAW_SUFFIXES += (".kdc", ".mef", ".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2")
+RAW_SUFFIXES += (".rwl", ".sr2", ".srf", ".srw", ".x3f")
+MAKE, SOFTWARE, DNG_VERSION = 271, 305, 50706
+JPEG_2000_DTYPES = ("uint8", "uint16", "int8", "int16")
 OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 _FITS = Format(
     "fits",
@@ -125,6 +146,39 @@ FORMATS = {
     "fits.gz": _FITS._replace(magic=rb"\x1f\x8bSIMPLE  =", suffixes=_packed(".gz")),
     "fits.bz2": _FITS._replace(magic=rb"BZSIMPLE  =", suffixes=_packed(".bz2")),
     "fits.fz": _FITS._replace(magic=b"", suffixes=(*_packed(".fz"), ".fz")),
+    "raw": Format("raw", RAW_MAGIC, RAW_SUFFIXES, written_as="tiff", extra=("rawpy", "raw")),
+    "avif": Format(
+        "avif",
+        rb"....ftyp(avi[fs]|m[is]f1....(....){0,6}avif)",
+        (".avif",),
+        ("uint8", "uint16"),
+        "alpha icc cicp exif xmp quality",
+        max_side=32768,
+    ),
+    "heic": Format(
+        "heic", rb"....ftyp(he[iv][cxms]|m[is]f1)", (".heic", ".heif", ".hif"), written_as="tiff"
+    ),
+    "jxl": Format(
+        "jxl",
+        rb"\xff\x0a|\0\0\0\x0cJXL ",
+        (".jxl",),
+        ("uint8", "uint16", "float16", "float32"),
+        "alpha cicp exif xmp quality",
+    ),
+    "jp2": Format(
+        "jpeg2000",
+        rb"\0\0\0\x0cjP  ",
+        (".jp2", ".jpf", ".jpx"),
+        JPEG_2000_DTYPES,
+        "alpha cmyk channels icc exif xmp resolution",
+    ),
+    "j2k": Format(
+        "jpeg2000", rb"\xff\x4f\xff\x51", (".j2k", ".j2c", ".jpc"), JPEG_2000_DTYPES, "alpha"
+    ),
+    "gif": Format("others", rb"GIF8[79]a", (".gif",), ("uint8",), "alpha history", max_side=65535),
+    "qoi": Format("others", rb"qoif", (".qoi",), written_as="png"),
+    "pcx": Format("others", rb"\n[\0-\x05]", (".pcx",), written_as="png", needs_suffix=True),
+    "tga": Format("others", rb".[\0\x01]", (".tga",), written_as="png", needs_suffix=True),
     "ome-tiff": Format(
         "tiff", b"", (".ome.tif", ".ome.tiff", ".ome.btf"), OME_DTYPES, TIFF_HOLDS, family="tiff"
     ),
@@ -190,6 +244,16 @@ def unpacked(path: Path) -> IO[bytes]:
     return import_module(packer).open(path) if packer else path.open("rb")
 
 
+def _is_raw(path: Path, start: bytes) -> bool:
+    """Of a TIFF. Version 0.1 wrote plain ones under their inputs' names, with their make."""
+    with path.open("rb") as stream:
+        tags = first_directory(stream) if b"*" in start[2:4] else {}
+        stream.seek(tags[SOFTWARE].offset if SOFTWARE in tags else 0)
+        own = stream.read(32).startswith(b"restore-cli")
+    named = by_name(path) == "raw" and MAKE in tags and not own
+    return DNG_VERSION in tags or named or bool(re.match(RAW_MAGIC, start, re.DOTALL))
+
+
 def by_content(path: Path) -> str | None:
     """The format that a file's first bytes show, or the files in a folder."""
     if path.is_dir():
@@ -206,4 +270,5 @@ def by_content(path: Path) -> str | None:
     known = (
         n for n, kind in FORMATS.items() if kind.magic and (n == named or not kind.needs_suffix)
     )
-    return next((name for name in known if re.match(FORMATS[name].magic, start, re.DOTALL)), None)
+    found = next((name for name in known if re.match(FORMATS[name].magic, start, re.DOTALL)), None)
+    return "raw" if found == "tiff" and _is_raw(path, start) else found

@@ -192,4 +192,4 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> lis
     if index := next((segment for segment in segments if segment.opens(APP2, MPF)), None):
         _move_index(encoded, index, picture.native["end"])
     stream.write(encoded + picture.native.get("trailer", b""))
-    return lost
+    return [f"JPEG cannot hold the input's {name}, which is too long" for name in lost]

@@ -10,6 +10,8 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition
 
 Colour = Literal["grey", "rgb", "cmyk", "channels"]
+LINEAR_SRGB = (1, 8)
+"""As `Picture.cicp`."""
 
 
 @dataclass
@@ -140,6 +142,12 @@ def from_array(array: Array, *, samples_last: bool | None = None) -> Picture:
     colours: list[Colour] = ["grey", "channels", "rgb", "rgb"]
     samples = array.shape[-1]
     return Picture(array, colours[samples - 1], int(samples == 4), native={"samples_last": True})
+
+
+def of_samples(pixels: Array) -> Picture:
+    """A last axis of one to four is grey or RGB, with alpha if it is even."""
+    count = pixels.shape[-1]
+    return Picture(pixels, "rgb" if count > 2 else "grey", extras=1 - count % 2)
 
 
 def to_array(picture: Picture) -> Array:

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.files.exif import orientation_in
-from restore_cli.files.picture import Picture, turned, unusual_cicp
+from restore_cli.files.picture import Picture, of_samples, turned, unusual_cicp
 from restore_cli.files.provenance import PROGRAM
 from restore_cli.files.samples import packed
 
@@ -112,12 +113,9 @@ def read(path: Path) -> list[Picture]:
     if b"acTL" in named:
         raise InputError("animated PNG is not supported; save the frames as a TIFF stack")
     pixels = np.atleast_3d(imagecodecs.png_decode(data))
-    samples, exif = pixels.shape[2], named.get(b"eXIf")
-    orientation = orientation_in(exif)
-    picture = Picture(
-        turned(pixels, orientation),
-        "rgb" if samples > 2 else "grey",
-        extras=1 - samples % 2,
+    orientation = orientation_in(exif := named.get(b"eXIf"))
+    picture = replace(
+        of_samples(turned(pixels, orientation)),
         orientation=orientation,
         cicp=unusual_cicp(*named[b"cICP"][:2]) if b"cICP" in named else None,
         exif=exif,
@@ -170,4 +168,5 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> lis
         checksum = struct.pack(">I", zlib.crc32(kind + body))
         stream.write(struct.pack(">I", len(body)) + kind + body + checksum)
     stream.write(memoryview(encoded)[HEADER:])
-    return [_name(kind) for kind, _ in chunks if kind in untrue - NOT_MISSED]
+    lost = (_name(kind) for kind, _ in chunks if kind in untrue - NOT_MISSED)
+    return [f"at another depth, PNG cannot hold the input's {name}" for name in lost]

@@ -50,4 +50,5 @@ def premultiplied(pixels: Array, channels: int, white: float) -> Array:
 
 def packed(pixels: Array) -> Array:
     """Contiguous, with the strides that encoders expect even along axes of length 1."""
+    pixels = pixels[..., 0] if pixels.shape[-1] == 1 else pixels
     return pixels.ravel().reshape(pixels.shape)

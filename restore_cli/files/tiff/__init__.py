@@ -201,7 +201,7 @@ def _pictures(file: Any) -> list[Picture]:
         return _picture(file, page, pixels.decoded(file, [page]))
 
     pictures = tiff_stacks.pictures(file, of_page, lambda: _plain(file))
-    if len(file.pages) > 1 and any(page.is_reduced for page in file.pages):
+    if any(page.is_reduced and (page.subifds or len(file.pages) > 1) for page in file.pages):
         pictures[0].left_out += (SMALL_COPIES,)
     return pictures
 
