@@ -1,3 +1,4 @@
+import io
 import struct
 import zlib
 
@@ -5,9 +6,10 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, ImageSequence
 
 from restore_cli import RestoreError, config, files
 from restore_cli.files import atomic, formats
@@ -38,24 +40,53 @@ def test_lossless_formats_keep_every_bit(tmp_path, suffix, dtype, samples):
     assert picture.pixels.dtype == dtype and np.array_equal(picture.pixels, pixels)
 
 
-def test_every_sample_file_survives_a_copy(data, tmp_path):
-    paths = [
-        path
-        for path in (data / "formats").rglob("*")
-        if path.is_file() and formats.by_content(path)
-    ]
-    assert len(paths) > 200
+def stored_values(path, beyond_pillow):
+    """A page's or a file's numbers, where Pillow would narrow or misread them; by the format's own library."""
+    start = path.read_bytes()[:4]
+    if start == b"SIMP":
+        return fits.getdata(path)
+    if start == b"\x89PNG" and (beyond_pillow or path.read_bytes()[24] == 16):
+        return imagecodecs.apng_decode(path.read_bytes())
+    if start[:2] in (b"II", b"MM"):
+        with tifffile.TiffFile(path) as file:
+            page = file.pages[0]
+            if page.photometric in (1, 2, 5) and page.bitspersample >= 8:
+                return np.concatenate([each.asarray().ravel() for each in file.pages])
+    return None
+
+
+def as_shown(path):
+    """The frames' pixels and sizes, the profile and the time of the shot, through Pillow."""
+    with Image.open(io.BytesIO(path.read_bytes())) as image:  # it does not turn what it maps
+        mode = image.mode if image.mode in ("CMYK", "F") else "I" if "I" in image.mode else "RGBA"
+        frames = [ImageOps.exif_transpose(f).convert(mode) for f in ImageSequence.Iterator(image)]
+        camera = dict(image.getexif().get_ifd(34665))
+        values = np.concatenate([np.float32(frame).ravel() for frame in frames])
+        return values, [f.size for f in frames], image.info.get("icc_profile"), camera.get(36867)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_sample_file_survives_a_copy(data, tmp_path, capfd):
+    """Input and output are compared as other libraries read them."""
+    paths = [path for path in (data / "formats").rglob("*.*") if formats.by_content(path)]
+    assert len(paths) > 230
+    warned = {}
     for path in paths:
-        before = files.read(path)
-        assert (
-            files.write(tmp_path / "copy", before, before[0].format) == [] or "adobe" in path.name
-        ), path
-        after = files.read(tmp_path / "copy")
-        a, b = before[0], after[0]
-        assert (a.colour, a.extras, a.icc) == (b.colour, b.extras, b.icc), path
-        assert np.allclose(a.resolution or 0, b.resolution or 0, rtol=0.01), path
-        old, new = (np.concatenate([p.pixels.ravel() for p in each]) for each in (before, after))
-        assert np.abs(np.float64(old) - new).mean() <= (4 if a.format == "jpeg" else 0), path
+        pictures, out = files.read(path), tmp_path / f"copy{path.suffix}"
+        if warnings := files.write(out, pictures, pictures[0].format):
+            warned[path.name] = warnings
+        assert capfd.readouterr() == ("", ""), path
+        keyed = path.name == "tbbn0g04.png"  # Pillow misses a transparent grey of 4 bits
+        if (values := stored_values(path, keyed)) is not None:
+            assert np.array_equal(stored_values(out, keyed), values, equal_nan=True), path
+        else:
+            (old, *facts), (new, *kept) = as_shown(path), as_shown(out)
+            assert facts == kept, path
+            assert np.abs(old - new).mean() <= (4 if path.suffix == ".jpg" else 0), path
+        capfd.readouterr()
+        resolutions = (each[0].resolution or 0 for each in (pictures, files.read(out)))
+        assert np.allclose(*resolutions, rtol=0.01), path
+    assert warned == {"tiff_adobe_deflate.tif": ["not carried over: the input's Photoshop layers"]}
 
 
 def test_sample_files_look_as_pillow_shows_them(data):
@@ -125,8 +156,6 @@ def test_cmyk_stays_cmyk(cli, colour):
 
 
 def test_fits_keeps_its_header_and_other_units(cli):
-    from astropy.io import fits
-
     table = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=[1.0])])
     image = fits.ImageHDU(RNG.normal(size=(30, 30)), fits.Header({"OBJECT": "M13"}), "SCI")
     fits.HDUList([fits.PrimaryHDU(), image, fits.ImageHDU(np.eye(30), name="DQ"), table]).writeto(

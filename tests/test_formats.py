@@ -101,7 +101,7 @@ def test_each_format_is_restored_by_the_command(cli, sharp, blurred):
         assert psnr(result, sharp[part]) > psnr(blurred[part], sharp[part]) + 1.5, name
 
 
-@pytest.mark.parametrize("suffix", [".avif", ".jxl", ".jp2", ".j2k"])
+@pytest.mark.parametrize("suffix", [".avif", ".jxl", ".jp2"])
 @pytest.mark.parametrize("shape", [(9, 7, 1), (3, 40, 2), (1, 1, 3), (9, 7, 4)])
 def test_lossless_by_default(tmp_path, suffix, shape):
     pixels, path = RNG.integers(0, 256, shape, np.uint8), tmp_path / f"a{suffix}"
@@ -137,6 +137,16 @@ def test_jpeg_2000_keeps_counts_profile_and_pixel_size(tmp_path):
         profile,
     )
     assert np.allclose(Image.open(path).info["dpi"], (300, 150), rtol=1e-3)
+
+
+@pytest.mark.parametrize("suffix", [".jp2", ".j2k"])
+def test_jpeg_2000_s_unnamed_fourth_sample_is_alpha_or_a_band(tmp_path, blurred, suffix):
+    for fourth, channels in ((blurred[..., 0] // 2, 4), (blurred[..., 0] // 128 * 255, 3)):
+        coded = imagecodecs.jpeg2k_encode(np.dstack([blurred, fourth]), codecformat=suffix[1:])
+        (path := tmp_path / f"a{suffix}").write_bytes(coded)
+        assert write(path, *files.read(path)) == []
+        [picture] = files.read(path)
+        assert picture.channels == channels and np.array_equal(picture.pixels[..., 3], fourth)
 
 
 @needs_avif

@@ -173,7 +173,11 @@ FORMATS = {
         "alpha cmyk channels icc exif xmp resolution",
     ),
     "j2k": Format(
-        "jpeg2000", rb"\xff\x4f\xff\x51", (".j2k", ".j2c", ".jpc"), JPEG_2000_DTYPES, "alpha"
+        "jpeg2000",
+        rb"\xff\x4f\xff\x51",
+        (".j2k", ".j2c", ".jpc"),
+        JPEG_2000_DTYPES,
+        "alpha channels",
     ),
     "gif": Format("others", rb"GIF8[79]a", (".gif",), ("uint8",), "alpha history", max_side=65535),
     "qoi": Format("others", rb"qoif", (".qoi",), written_as="png"),

@@ -21,7 +21,7 @@ CODESTREAM = b"\xff\x4f\xff\x51"
 SPACES = {"cmyk": 12, "rgb": 16, "grey": 17, "channels": 17}
 ENUMERATED, PROFILED = b"\1\0\0", b"\2\0\0"
 """How a `colr` box starts."""
-ALPHA, PREMULTIPLIED = 1, 2
+ALPHA, PREMULTIPLIED, UNSPECIFIED = 1, 2, 65535
 UUIDS = {"xmp": bytes.fromhex("be7acfcb97a942e89c71999491e3afac"), "exif": b"JpgTiffExif->JP2"}
 INCH = 0.0254
 """In metres."""
@@ -42,12 +42,18 @@ def measure(path: Path) -> tuple[int, int]:
     return (right - left) * (bottom - top), count
 
 
-def _picture(pixels: Array, header: dict[bytes, bytes]) -> Picture:
-    """A bare codestream does not say what its samples are, and is read as viewers read it."""
+def _ends_in_alpha(pixels: Array, bits: int) -> bool:
+    """Of samples that nothing is said of. Unlike a band of light, alpha is even or opaque."""
+    last = pixels[..., -1]
+    return pixels.shape[-1] in (2, 4) and last.max() in (2**bits - 1, last.min())
+
+
+def _picture(pixels: Array, header: dict[bytes, bytes], bits: int) -> Picture:
     count, roles = pixels.shape[-1], header.get(b"cdef", b"")
     kinds = [kind for _, kind, _ in struct.iter_unpack(">3H", roles[2:])]
-    extras = int(ALPHA in kinds or PREMULTIPLIED in kinds if header else count in (2, 4))
     cmyk = header.get(b"colr") == ENUMERATED + struct.pack(">I", SPACES["cmyk"])
+    stated = ALPHA in kinds or PREMULTIPLIED in kinds
+    extras = int(stated if roles or cmyk else _ends_in_alpha(pixels, bits))
     colours: dict[int, Colour] = {1: "grey", 3: "rgb", 4: "cmyk" if cmyk else "channels"}
     if PREMULTIPLIED in kinds:
         pixels = samples.unpremultiplied(pixels, count - extras)
@@ -89,8 +95,8 @@ def read(path: Path) -> list[Picture]:
     pixels = np.atleast_3d(imagecodecs.jpeg2k_decode(data, planar=False, numthreads=1))
     bits = (header[b"pclr"][3] if b"pclr" in header else codestream[42]) % 128 + 1
     if bits < 8 and pixels.dtype.kind == "u":
-        pixels = samples.stretched(pixels, bits)
-    picture = _picture(pixels, header)
+        pixels, bits = samples.stretched(pixels, bits), 8
+    picture = _picture(pixels, header, bits)
     if 8 < bits < 8 * pixels.itemsize and pixels.dtype.kind == "u":
         picture.white = 2**bits - 1
     if (colour := header.get(b"colr", ENUMERATED))[0] != 1:
@@ -122,8 +128,13 @@ def _header(picture: Picture, bits: int) -> Iterator[Box]:
     yield Box(b"ihdr", struct.pack(">IIHBB2x", height, width, count, depth, 7))
     space = ENUMERATED + struct.pack(">I", SPACES[picture.colour])
     yield Box(b"colr", PROFILED + picture.icc if picture.icc else space)
-    if picture.alpha is not None:
-        roles = [(n, 0, n + 1) if n < picture.channels else (n, ALPHA, 0) for n in range(count)]
+    if count in (2, 4) or picture.extras:
+        colours = 1 if picture.colour == "channels" else picture.channels
+        roles = [
+            (n, 0, n + 1) if n < colours else (n, UNSPECIFIED, UNSPECIFIED) for n in range(count)
+        ]
+        if picture.alpha is not None:
+            roles[picture.channels] = picture.channels, ALPHA, 0
         yield Box(b"cdef", struct.pack(f">H{3 * count}H", count, *np.ravel(roles)))
     if picture.resolution:
         down, across = (_fraction(n / INCH) for n in picture.resolution[::-1])

@@ -30,6 +30,7 @@ SRGB_PRIMARIES = (0.64, 0.33, 1.0, 0.30, 0.60, 1.0, 0.15, 0.06, 1.0)
 PROFILE_DATE = slice(24, 36)
 FIXED_DATE = bytes([7, 208, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0])
 """1 January 2000, in place of the time at which the profile is made."""
+COMPLAINTS = rb"data corrupted|Unexpected end"
 EXIF_DIRECTORY, MAKER_NOTE = 34665, 37500
 
 
@@ -45,7 +46,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def measure(path: Path) -> tuple[int, int]:
-    with _opened(path) as raw:
+    with printed(COMPLAINTS), _opened(path) as raw:
         return raw.sizes.width * raw.sizes.height, 3
 
 
@@ -78,9 +79,7 @@ def _without_maker_note(block: bytes | None) -> bytes | None:
 
 
 def read(path: Path) -> list[Picture]:
-    with _opened(path) as raw:
-        with printed(rb"data corrupted|Unexpected end") as complaints:
-            raw.unpack()
+    with printed(COMPLAINTS) as complaints, _opened(path) as raw:
         pixels = raw.postprocess(
             use_camera_wb=True,
             gamma=(1, 1),
