@@ -78,12 +78,12 @@ class SkyView:
         if min(self.plane.pixels.shape[1:]) < SMALLEST or self.assumptions.periodic:
             return False
         return self.plane.astronomical or not recognition.is_plainly_no_sky(
-            survey.patch_of(self.middle(GLANCE), (0, 0), widths), widths[1]
+            survey.patch_of(self.middle(GLANCE), (0, 0), widths), widths
         )
 
     def look(self, widths: tuple[float, float], *, forced: bool = False) -> Look:
         patches, astronomical = self.patches(widths, 2), self.plane.astronomical
-        return recognition.look_at(patches, widths[1], astronomical=astronomical, forced=forced)
+        return recognition.look_at(patches, widths, astronomical=astronomical, forced=forced)
 
 
 def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:

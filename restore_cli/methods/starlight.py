@@ -17,11 +17,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import roughness
+from restore_cli.imaging.blur import Blur, roughness
 from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.sky import background, points
 from restore_cli.sky.filters import FWHM, spread
-from restore_cli.sky.points import Seeing, Stars
+from restore_cli.sky.points import Seeing, Stars, with_wings
 from restore_cli.sky.saturation import Core
 
 STAR_ROUNDS = (8, 16)
@@ -42,6 +42,8 @@ ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
 PSF_ERROR = 0.25
 """The part of a star's light by which it may stand above the PSF."""
+SHARPER = 20.0
+"""How many times denser the light that a sharp star gains is, than that which it lacks."""
 DEEPEST = 1.0
 """In σ: how far below the floor a source that does not fit the PSF can pull its surroundings."""
 GRAIN_SIZE = 0.7
@@ -67,12 +69,6 @@ class SkyProblem(Problem):
 
     def model(self, light: Array) -> Array:
         return np.asarray(np.maximum(self.blur(light), 0))
-
-    def handed_back(self, misfit: Array, model: Array, keep: Array) -> tuple[Array, Array]:
-        """Factors on the sources that give them the misfit where `model` outshines `keep`, and
-        the misfit that is left. The total stays the same."""
-        share = misfit * self.known / (model + keep)
-        return np.maximum(1 + self.blur.adjoint(share), 0), share * keep
 
 
 class _Descent:
@@ -112,8 +108,9 @@ def _stars(problem: SkyProblem, pace: Array) -> tuple[Stars, Array]:
             model = problem.model(descent.light)
             descent.advance(descent.pull(light - model, model + pedestal))
         model = problem.model(descent.light)
-        hidden = model / sigma
-        floor = background.refitted(image - model, hidden, problem.known, problem.seeing.width)
+        # Wings that the stars turn out not to have must dig no moat.
+        hidden, rest = model / sigma, np.maximum(image - model, np.minimum(image, floor))
+        floor = background.refitted(rest, hidden, problem.known, problem.seeing.width)
     blown = points.take_cores(descent.light, problem.cores, problem.seeing)
     stars = points.find(descent.light, model, sigma / norm, problem.seeing)
     rest = (image - floor - blur(points.joined(blown, stars).image(blur.grid))) * problem.known
@@ -124,17 +121,25 @@ def _stars(problem: SkyProblem, pace: Array) -> tuple[Stars, Array]:
 def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Array]:
     """The stars with all of their flux, and the image without them."""
     [image], sigma, width = problem.observed, problem.noise, problem.seeing.width
-    model = problem.model(stars.image(image.shape))
-    rest, error, starless = image - model, PSF_ERROR * model, floor
+    light = stars.image(image.shape)
+    model, haloed = (
+        problem.model(light),
+        Blur(with_wings(problem.blur.psf, width), problem.blur.grid),
+    )
+    reach = np.maximum(haloed(light), 0)
+    rest, starless = image - model, floor
+    error = PSF_ERROR * model + np.maximum(reach - model, 0)
     # The second pass carries a halo that the PSF lacks across its star, or it would be a ring.
     for _ in range(2):
         hidden = error / (sigma + np.maximum(starless - floor, 0) / 3)
         seen = rest if starless is floor else starless
         beneath = np.maximum(background.refitted(seen, hidden, problem.known, width / 2), floor)
-        own = np.minimum(rest - beneath, error + GRAIN_LIMIT * sigma)
-        factors, left = problem.handed_back(own, model, DEEPEST * sigma)
-        starless = beneath + left + (rest - beneath - own) * problem.known
-    return stars.scaled(factors), starless
+        # A star that is sharper than the PSF has in its middle what it lacks around that.
+        lacking = spread(np.maximum(beneath - rest, 0), (width / FWHM) ** 2)
+        own = np.minimum(rest - beneath, error + SHARPER * lacking + GRAIN_LIMIT * sigma)
+        share = own * problem.known / (reach + DEEPEST * sigma)
+        starless = beneath + share * DEEPEST * sigma + (rest - beneath - own) * problem.known
+    return stars.scaled(np.maximum(1 + haloed.adjoint(share), 0)), starless
 
 
 def _laplacian(image: Array) -> Array:
@@ -175,21 +180,25 @@ class Starlight(Method, frozen=True):
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert isinstance(problem, SkyProblem)
-        blur, sigma, (width, narrowing, _) = problem.blur, problem.noise, problem.seeing
+        blur, sigma, width = problem.blur, problem.noise, problem.seeing.width
         # Where the PSF falls on few known pixels, longer steps make up for it.
         pace = 1 / np.maximum(blur.adjoint(problem.known.astype(np.float32)), np.float32(0.2))
         stars, floor = _stars(problem, pace)
         stars, starless = _without(stars, floor, problem)
         floor = background.lowered(floor, starless, sigma, problem.known, width)
         rest = problem.observed[0] - floor - problem.model(stars.image(blur.grid))
-        base = points.drawn(stars, self.fwhm, blur.grid) + 2 * floor - blur(floor)
+        base = points.drawn(stars, self.fwhm, blur.grid) + floor
         soft = np.exp(-0.5 * (GRAIN_SIZE * width / FWHM) ** 2 * roughness(blur.grid))
         smooth = soft * (2 - soft)  # twice over, so that it widens no faint star
         for diffuse in self._diffuse(problem, starless - floor, pace):
             model = problem.model(diffuse)
             misfit = starless - floor - model
-            factors, left = problem.handed_back(misfit, model, DEEPEST * sigma)
-            result = spread(diffuse * factors, max((self.fwhm / FWHM) ** 2 - narrowing, 0))
+            # Under a source, the misfit is that source's own light, and goes back to it.
+            share = misfit * problem.known / (model + DEEPEST * sigma)
+            factors, left = np.maximum(1 + blur.adjoint(share), 0), share * DEEPEST * sigma
+            result = spread(
+                diffuse * factors, max((self.fwhm / FWHM) ** 2 - problem.seeing.narrowing, 0)
+            )
             result += base + blur.filter(left, smooth)
             problem.unexplained = (rest - model) * problem.known
             if self.grain:

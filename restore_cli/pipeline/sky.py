@@ -42,7 +42,9 @@ TILE = 768
 FEW_LEVELS = 2.0
 """With less noise than this, in an integer type's steps, plain rounding would lose faint light."""
 MEASURED = 30
-"""The number of stars whose widths go into the record."""
+"""The number of stars whose widths go into the record, at most."""
+CLEAR = 40.0
+"""Their least signal-to-noise ratio. Noise makes a fainter star's outline smaller."""
 STRETCHED = (
     "it seems to be stretched already, so its bright stars will sharpen less, and fluxes mean "
     "little; restore the linear image, and stretch afterwards"
@@ -117,7 +119,9 @@ class _Channel:
             blur,
             float(np.median(exposure.noise[::4, ::4])),
             noise=noise,
-            known=np.pad(exposure.known, margin),
+            known=np.pad(
+                exposure.known & ~saturation.unexplained(exposure.saturated, cores), margin
+            ),
             floor=floor,
             seeing=self.seeing,
             photon=detector.photon,
@@ -130,9 +134,8 @@ class _Channel:
     ) -> tuple[Array, bool]:
         """In the file's units, and whether stars overflowed its type."""
         scale, image, saturated = self.view.scale, exposure.image, exposure.saturated
-        result = saturation.with_the_unexplained(
-            result, image, saturated, problem.cores, self.seeing.width
-        )
+        rest = saturation.unexplained(saturated, problem.cores)
+        result = saturation.left_as_they_came(result, image, rest, self.seeing.width)
         values, overflowed = scale.outward(result, self.dtype), False
         if self.dtype.kind in "iu" and self.dtype.itemsize > 1 and not scale.linear:
             blown = ndimage.maximum_filter(saturated, 5)
@@ -196,7 +199,9 @@ class _Channel:
 def _stars(look: Look, before: Array, after: Array, width: float) -> StarsRecord | None:
     if not (stars := look.stars_under(width)):
         return None
-    places = (stars.places + stars.profiles.centres)[:MEASURED]
+    places = (stars.places + stars.profiles.centres)[
+        : np.clip(np.count_nonzero(stars.signals > CLEAR), 3, MEASURED)
+    ]
     was, now = (median_width(image, places, width) for image in (before, after))
     return StarsRecord(len(places), was, now) if was and now else None
 

@@ -8,6 +8,8 @@ from restore_cli.sky.filters import binned, enlarged
 
 OPENING = 5.0
 """In stars' widths. What is narrower than this stands on the floor, and is no part of it."""
+SKY_OPENING = 20.0
+"""The same for the sky itself, beneath galaxies and clouds."""
 SMOOTHNESS = 1.2
 """The σ of the floor's finest detail, in stars' widths."""
 LEAST_WEIGHT = 0.03
@@ -63,8 +65,9 @@ def floor_of(image: Array, sigma: Array, known: Array, width: float) -> Array:
 def lowered(floor: Array, image: Array, sigma: Array, known: Array, width: float) -> Array:
     """By the usual height of the diffuse light around each place, so that dark lanes can deepen.
 
-    `image` is without its stars. On blank sky, the floor stays where it is.
+    `image` is without its stars. No lane is darker than the sky around its galaxy.
     """
     height = np.maximum(ndimage.uniform_filter(image - floor, int(width) | 1), 0) / sigma
     usual = np.expm1(_smoothed(np.log1p(height), known * np.float32(1), RELIEF * width))
-    return np.asarray(floor - np.maximum(usual - BLANK, 0) * sigma)
+    sky = ndimage.grey_opening(floor, int(SKY_OPENING * width) | 1, mode="nearest")
+    return np.asarray(np.maximum(floor - np.maximum(usual - BLANK, 0) * sigma, sky))

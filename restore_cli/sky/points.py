@@ -34,6 +34,8 @@ SIGNAL = (5.0, 8.0)
 DOMINANCE = (0.35, 0.55)
 """The same, for its part of all the light above the floor at its own peak. Less is a knot in a
 galaxy, or a flaw of the PSF beside a bright star."""
+WINGS, WINGS_REACH = 2.8, 8.0
+"""The Moffat β of a real star, and how far it is followed, in widths."""
 CLUTTER_SIDE = 6.0
 """Of the square in which clutter is measured, in widths of the PSF."""
 CLUTTER_WEIGHT = 1.5
@@ -43,6 +45,8 @@ CLUTTER_WEIGHT = 1.5
 class Seeing(NamedTuple):
     width: float
     """The PSF's full width at half maximum, in pixels."""
+    length: float
+    """The same along its longer axis, where in the field that is longest."""
     narrowing: float
     """The variance that was taken off the PSF, and that a point therefore has on the grid."""
     peak: float
@@ -67,7 +71,9 @@ class Stars(NamedTuple):
 
 def seeing_of(field: Field) -> Seeing:
     kernel, short = field.at(0.5, 0.5), axes_of(field.sharpest)[0]
-    return Seeing(width_of(kernel), min(GRID_VARIANCE, (short / FWHM) ** 2 / 2), kernel.max())
+    widest = min(field.kernels.reshape(-1, *field.kernel_shape), key=np.max)
+    narrowing = min(GRID_VARIANCE, (short / FWHM) ** 2 / 2)
+    return Seeing(width_of(kernel), axes_of(widest)[1], narrowing, kernel.max())
 
 
 def narrowed(kernels: Array, variance: float) -> Array:
@@ -77,6 +83,16 @@ def narrowed(kernels: Array, variance: float) -> Array:
     around += padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]
     result = np.maximum(kernels - variance / 2 * (around - 4 * kernels), 0)
     return np.asarray(result / result.sum(axis=(-2, -1), keepdims=True))
+
+
+def with_wings(kernel: Array, width: float) -> Array:
+    """Raised to the wings of real stars, which a Gaussian or a small kernel lacks."""
+    more = [max(0, int(WINGS_REACH * width) - side // 2) for side in kernel.shape]
+    kernel = np.pad(kernel, [(n, n) for n in more])
+    rows, columns = (np.arange(side) - side // 2 for side in kernel.shape)
+    squared = (rows[:, None] ** 2 + columns**2) / (width / 2) ** 2
+    wings = kernel.max() * (1 + (2 ** (1 / WINGS) - 1) * squared) ** -WINGS
+    return np.asarray(np.maximum(kernel, wings * (squared > 2)))
 
 
 def _offsets(radius: int) -> Array:
@@ -100,7 +116,7 @@ def _kept(stars: Stars, shares: Array) -> Stars:
 
 
 def _radius(seeing: Seeing) -> int:
-    return max(2, round(WINDOW * seeing.width))
+    return max(2, round(WINDOW * (seeing.width * seeing.length) ** 0.5))
 
 
 def take_cores(light: Array, cores: list[Core], seeing: Seeing) -> Stars:
@@ -130,7 +146,12 @@ def find(light: Array, model: Array, error: Array, seeing: Seeing) -> Stars:
     moments = np.einsum("nrc,arc,brc->nab", clumps, offsets, offsets) / fluxes[:, None, None]
     longest = np.linalg.eigvalsh(moments - shifts.T[:, None] * shifts.T[..., None])[:, 1]
     signal = fluxes / error[places]
-    allowed = (TOLERANCE + NOISE_TOLERANCE / np.maximum(signal, 20)) * (seeing.width / FWHM) ** 2
+    allowed = (
+        (TOLERANCE + NOISE_TOLERANCE / np.maximum(signal, 20))
+        * seeing.width
+        * seeing.length
+        / FWHM**2
+    )
     shares = _ramp((longest - seeing.narrowing) / allowed, (2, 1))
     shares *= _ramp(fluxes * seeing.peak / (model[places] + 1e-30), DOMINANCE)
     return _kept(Stars(places, clumps), shares * (signal > SIGNAL[0]))

@@ -11,6 +11,8 @@ from restore_cli.sky.survey import Patch, Sources, alike, discord, locus, source
 
 SIGNIFICANT = 6.0
 """In σ."""
+TRAILED = 0.7
+"""A trail looks round at a scale that passes its length by this part of its elongation."""
 ROUND = 0.3
 """The weaker curvature of a round peak, over the stronger."""
 TROUGH = 0.33
@@ -23,7 +25,8 @@ AS_WIDE = (0.6, 1.1)
 """The sources' width over the PSF's, for them to be points."""
 NEARLY_AS_WIDE, MAGNITUDES = 1.25, 10.0
 """This much wider will do if they differ in height by this factor, as stars do."""
-LIFTED = 0.3
+LIFTED = 0.25
+"""The `lift` of a stretched image. In a linear one, stars outshine all diffuse light."""
 BLOATED = 1.15
 """The brightest stars' width over the fainter ones', in an image that was stretched."""
 
@@ -48,8 +51,9 @@ HOPELESS = 0.4
 PLENTY = 20
 
 
-def _structures(patch: Patch, width: float) -> tuple[Array, Array]:
+def _structures(patch: Patch, widths: tuple[float, float]) -> tuple[Array, Array]:
     """The heights in σ of the sources, and those of edges, lines and dark spots."""
+    width = widths[1] + TRAILED * (widths[1] - widths[0])
     image, noise, _, known, blemished, saturated = patch.exposure
     point = np.pad(np.ones((1, 1), np.float32), int(2 * width) + 2)
     detail = crests(image, width) / np.linalg.norm(crests(point, width))
@@ -68,9 +72,9 @@ def _structures(patch: Patch, width: float) -> tuple[Array, Array]:
     return heights[is_round], np.append(heights[~is_round], -detail[dark] / noise[dark])
 
 
-def _purity(patches: list[Patch], width: float) -> Purity:
+def _purity(patches: list[Patch], widths: tuple[float, float]) -> Purity:
     """1 where there is no structure at all."""
-    found = [_structures(patch, width) for patch in patches]
+    found = [_structures(patch, widths) for patch in patches]
     sources, others = (np.concatenate(kind) for kind in zip(*found, strict=True))
     if not len(others):
         return Purity(1.0, 1.0)
@@ -80,8 +84,8 @@ def _purity(patches: list[Patch], width: float) -> Purity:
     )
 
 
-def is_plainly_no_sky(patch: Patch, width: float) -> bool:
-    sources, others = _structures(patch, width)
+def is_plainly_no_sky(patch: Patch, widths: tuple[float, float]) -> bool:
+    sources, others = _structures(patch, widths)
     return len(others) >= PLENTY and sources.sum() < HOPELESS * (sources.sum() + others.sum())
 
 
@@ -92,7 +96,7 @@ class Look(NamedTuple):
     sources: Sources | None
     astronomical: bool
     lift: float
-    """How high the brightest hundredth of the pixels reaches, from the sky to the highest."""
+    """How high the brightest hundredth of the floor reaches, from the sky to the highest."""
 
     @property
     def is_sky(self) -> bool:
@@ -146,14 +150,16 @@ class Look(NamedTuple):
 
 
 def _lift(patches: list[Patch]) -> float:
-    light = np.concatenate([patch.exposure.image[::2, ::2].ravel() for patch in patches])
+    light = np.concatenate([patch.exposure.floor[::4, ::4].ravel() for patch in patches])
     sky, bright = np.quantile(light, [0.3, 0.99])
     noise, top = np.median(patches[0].exposure.noise), max(p.exposure.image.max() for p in patches)
     return float((bright - sky - 3 * noise) / (top - sky + 30 * noise))
 
 
-def look_at(patches: list[Patch], width: float, *, astronomical: bool, forced: bool) -> Look:
+def look_at(
+    patches: list[Patch], widths: tuple[float, float], *, astronomical: bool, forced: bool
+) -> Look:
     """Sources are fitted only in what may be a sky, or is `forced` to be one."""
-    look = Look(_purity(patches, width), None, astronomical, _lift(patches))
+    look = Look(_purity(patches, widths), None, astronomical, _lift(patches))
     wanted = forced or look.is_sky
-    return look._replace(sources=sources_in(patches, width, LOOKED_AT)) if wanted else look
+    return look._replace(sources=sources_in(patches, widths[1], LOOKED_AT)) if wanted else look

@@ -22,6 +22,8 @@ RIM = 2
 """The depth, in pixels, of the ring around a core that tells the star's flux."""
 WORST_FIT = 0.6
 """The scatter of log(rim / PSF), above which the thing is no star."""
+COVERED = 0.9
+"""The part of a core that its star must account for. A bleed trail reaches further."""
 MOST_EXCESS = 3000
 """A star's true peak over the level at which it was clipped, at most."""
 SPILLS = 100
@@ -93,7 +95,9 @@ def _star_under(light: Array, core: Array, rim: Array, kernel: Array) -> tuple[A
     star = np.exp(flux + profile(centre, np.indices(light.shape).reshape(2, -1)))
     fits = MAD * np.median(np.abs(misfit(centre))) < WORST_FIT
     likely = 0.7 * light[core].max() < star.max() < MOST_EXCESS * light[core].max()
-    return (star.reshape(light.shape), centre) if fits and likely else None
+    star = star.reshape(light.shape)
+    covered = np.count_nonzero(star[core] > light[core] / 2) > COVERED * np.count_nonzero(core)
+    return (star, centre) if fits and likely and covered else None
 
 
 def fill(image: Array, floor: Array, saturated: Array, kernel: Array) -> list[Core]:
@@ -113,13 +117,16 @@ def fill(image: Array, floor: Array, saturated: Array, kernel: Array) -> list[Co
     return cores
 
 
-def with_the_unexplained(
-    result: Array, image: Array, saturated: Array, cores: list[Core], width: float
-) -> Array:
-    """Saturated areas that no star fits, such as bleed trails, stay as they came."""
-    rest = saturated.copy()
+def unexplained(saturated: Array, cores: list[Core]) -> Array:
+    """The saturated pixels that no star fits, such as bleed trails."""
+    rest: Array = saturated.copy()
     for core in cores:
         rest[core.box] &= ~core.mask
+    return rest
+
+
+def left_as_they_came(result: Array, image: Array, rest: Array, width: float) -> Array:
+    """With the input in and around the `unexplained` pixels."""
     if not rest.any():
         return result
     side = 2 * int(width) + 1

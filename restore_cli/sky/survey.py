@@ -19,6 +19,9 @@ FIRST_WIDTH = 5.0
 """Pixels. The stars' width is first sought with this guess."""
 NARROWEST, WIDEST = 1.3, 30.0
 SHARP = 1.05
+"""The width, in pixels, of what lights little more than one."""
+WORST_FIT = 0.55
+"""A source's misfit, as a part of its profile. A defocused star's comes near this."""
 DETECTION = 8.0
 """The least signal-to-noise ratio of a source."""
 STAMP_PIXELS = 250_000
@@ -140,7 +143,7 @@ def sources_in(patches: list[Patch], width: float, most: int = MOST_SOURCES) -> 
     )
     core = stars > 0.1 * profiles.heights[:, None, None]
     power = (np.nan_to_num(misfits**2 - 1) * core).sum(axis=(1, 2))
-    good = power <= 0.35**2 * (stars**2).sum(axis=(1, 2))
+    good = power <= WORST_FIT**2 * (stars**2).sum(axis=(1, 2))
     good &= np.hypot(*profiles.centres.T) < 1 + profiles.widths / 2
     good &= sources.signals > DETECTION
     good &= profiles.axes[:, 1] < 1.3 * radius

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.unobserved import interpolated
 
 STEPS = 8
 """Samples across a third of a star's width."""
@@ -31,9 +32,8 @@ def outline_width(image: Array, centre: Array, width: float) -> float:
     radius = int(2 * width) + 3
     corner = np.maximum(np.rint(centre).astype(int) - radius, 0)
     stamp = image[tuple(slice(n, n + 2 * radius + 1) for n in corner)].astype(float)
+    [stamp] = interpolated(stamp[None], np.isfinite(stamp[None]))
     rim = np.concatenate([stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1]])
-    if not np.isfinite(stamp).all():
-        return np.nan
     step = width / (3 * STEPS)
     grid = np.mgrid[-4 * STEPS : 4 * STEPS + 1, -4 * STEPS : 4 * STEPS + 1] * step
     fine = ndimage.map_coordinates(
