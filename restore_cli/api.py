@@ -57,6 +57,7 @@ def degrade(
     linear: bool = False,
     mask: npt.ArrayLike | None = None,
     nodata: float | None = None,
+    voxel_size: Sequence[float] | None = None,
 ) -> Array:
     """Blur an image and add noise to it, to make test data.
 
@@ -73,7 +74,7 @@ def degrade(
         Fixes the noise.
     boundary : {"reflect", "periodic"}
         The scene beyond the frame.
-    dtype, data_range, linear, mask, nodata
+    dtype, data_range, linear, mask, nodata, voxel_size
         As for `restore`.
 
     Returns
@@ -90,7 +91,8 @@ def degrade(
     """
     values = {"psf": psf, "psfs": psfs, "noise": noise, "seed": seed, "boundary": boundary}
     values |= {"dtype": dtype, "data_range": data_range, "linear": linear}
-    settings = _settings(values | {"mask": mask, "nodata": nodata}, restoring=False)
+    values |= {"mask": mask, "nodata": nodata, "voxel_size": voxel_size}
+    settings = _settings(values, restoring=False)
     [picture], record = operations.degraded(_pictures(image), settings)
     _warn(record.warnings + unused.of_settings(settings, {}, {}))
     return to_array(picture)
@@ -115,6 +117,7 @@ def restore(
     mask: npt.ArrayLike | None = None,
     nodata: float | None = None,
     detect: bool = True,
+    voxel_size: Sequence[float] | None = None,
 ) -> Array:
     """Undo blur and noise.
 
@@ -155,6 +158,9 @@ def restore(
         A value that marks such pixels.
     detect : bool
         Whether to look for fill, frames, burnt-in text, bad lines and banding.
+    voxel_size : (z, y, x), optional
+        In µm, for a microscope's PSF such as ``"widefield:na=1.4,wavelength=520,immersion=1.515"``.
+        Under that, or an array of shape (planes, height, width), a stack is restored as a volume.
 
     Returns
     -------

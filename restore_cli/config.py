@@ -23,6 +23,7 @@ from restore_cli.inspection import Assumptions
 from restore_cli.pipeline.pictures import Foreign
 from restore_cli.pipeline.settings import Restoration
 from restore_cli.specs import Count, Positive, Spec, build, unknown
+from restore_cli.volumes.axes import parse_voxel_size, with_spacing
 
 MAX_BYTES = 2**18
 SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop")
@@ -44,6 +45,7 @@ class Options(Spec, frozen=True):
     linear: bool = False
     psf_background: bool = False
     psf_center: bool = False
+    voxel_size: str | None = None
     nodata: float | None = None
     detect: bool = True
     provenance: bool = True
@@ -63,6 +65,8 @@ class Options(Spec, frozen=True):
     def __post_init__(self) -> None:
         if self.overwrite and self.skip_existing:
             raise UsageError("give either --overwrite or --skip-existing")
+        if self.voxel_size is not None:
+            parse_voxel_size(self.voxel_size)
         if self.residual and self.linear:
             raise UsageError("--residual does not work with --linear")
         if self.format and not formats.by_suffix(self.format):
@@ -71,6 +75,10 @@ class Options(Spec, frozen=True):
     @property
     def output_dtype(self) -> np.dtype[Any] | None:
         return np.dtype(self.dtype) if self.dtype else None
+
+    def sized(self, picture: Picture) -> Picture:
+        """With the voxel size that is stated, if one is."""
+        return with_spacing(picture, parse_voxel_size(self.voxel_size) if self.voxel_size else None)
 
     @property
     def cleaning(self) -> Cleaning:
@@ -128,6 +136,13 @@ def parse_memory(text: str) -> int:
     return int(size)
 
 
+def _options(values: Mapping[str, Any], what: str) -> Options:
+    given = {key: value for key, value in values.items() if key not in SECTIONS}
+    if np.ndim(size := given.get("voxel_size", "")) == 1:
+        given["voxel_size"] = ",".join(map(str, size))
+    return build(Options, given, what)
+
+
 def _beside(folder: Path, spec: object) -> psfs.Stated | Auto:
     """A config's PSF, whose file is sought from the config's folder."""
     named = isinstance(spec, str) and os.path.isfile(folder / spec)  # noqa: PTH113
@@ -155,7 +170,7 @@ def load(path: Path) -> dict[str, Any]:
             if not isinstance(values[key], str) or "\0" in values[key]:
                 raise UsageError(f"{key} must be a path; quote one that starts with {{ or [")
             values[key] = str(path.parent.absolute() / psfs.user_path(str(values[key])))
-        build(Options, {k: v for k, v in values.items() if k not in SECTIONS}, "config")
+        _options(values, "config")
         build(methods.Stop, values.get("stop", {}), "stop")
         noise.parse(values.get("noise"))
         _psf_source(values)
@@ -202,7 +217,7 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
     if (source := _psf_source(values)) is None:
         hint = "--psf auto to estimate it, " if restoring else ""
         raise UsageError(f"no PSF: give --psf gaussian:sigma=2 or the like, {hint}or --psf none")
-    options = build(Options, {k: v for k, v in values.items() if k not in SECTIONS}, "option")
+    options = _options(values, "option")
     mask = values.get("mask")
     if mask is not None:
         mask = psfs.user_path(str(mask)) if isinstance(mask, str | Path) else np.asarray(mask)

@@ -52,6 +52,7 @@ def _image(picture: Picture, settings: Settings) -> ImageInfo:
     model = None
     if not isinstance(settings.psf, Auto):
         model = psfs.blur_model(settings.psf, settings.options.cleaning, picture)
+        model = None if model.volumetric else model
     records = []
     for channel in sorted({plane.first_channel for plane in planes})[:MOST_CHANNELS]:
         stack = [plane for plane in planes if plane.first_channel == channel]

@@ -7,6 +7,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from msgspec import structs
 
 from restore_cli import psfs
 from restore_cli.config import Settings
+from restore_cli.errors import InputError
 from restore_cli.estimation.estimate import Estimate
 from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture
@@ -26,6 +28,7 @@ from restore_cli.pipeline.settings import Observer
 from restore_cli.pipeline.sheets import Task, restore_planes
 from restore_cli.records import PlaneRecord, Record
 from restore_cli.specs import format_kind
+from restore_cli.volumes.pictures import Stack
 
 
 class Outcome(NamedTuple):
@@ -42,22 +45,36 @@ class Choice(NamedTuple):
 
 def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     from restore_cli.estimation import auto
+    from restore_cli.volumes import auto as microscope
 
-    assert isinstance(settings.psf, Auto)
-    planes = planes_of(picture, settings.foreign, transparent=True)
-    return auto.estimate_psf(planes, settings.psf, settings.for_picture(picture).assumptions)
+    assert isinstance(settings.psf, Auto) and settings.restoration
+    picture, volumes = settings.options.sized(picture), settings.restoration.method.takes_volumes
+    estimate, warnings = microscope.estimate_psf(picture, settings.psf, settings.foreign, volumes)
+    if estimate is None:
+        planes = planes_of(picture, settings.foreign, transparent=True)
+        estimate = auto.estimate_psf(
+            planes, settings.psf, settings.for_picture(picture).assumptions
+        )
+    return replace(estimate, warnings=warnings)
 
 
 def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
-    """The first picture's estimate serves them all."""
-    if isinstance(source := settings.psf, Auto):
-        estimate = estimate_psf(pictures[0], settings)
-        return Choice([estimate.model(psfs.describe(source))] * len(pictures), estimate)
-    return Choice([psfs.blur_model(source, settings.options.cleaning, each) for each in pictures])
+    """The first picture's estimate serves them all, unless it is from that picture's optics."""
+    source, options = settings.psf, settings.options
+    if not isinstance(source, Auto):
+        return Choice(
+            [psfs.blur_model(source, options.cleaning, options.sized(p)) for p in pictures]
+        )
+    first = estimate_psf(pictures[0], settings)
+    others = (estimate_psf(p, settings) if first.kind == "optics" else first for p in pictures[1:])
+    return Choice([each.model(psfs.describe(source)) for each in (first, *others)], first)
 
 
 def _within_reach(models: list[BlurModel], pictures: list[Picture]) -> list[BlurModel]:
-    return list(map(within_reach, models, (picture.pixels.shape[-3:-1] for picture in pictures)))
+    return [
+        model if model.volumetric else within_reach(model, picture.pixels.shape[-3:-1])
+        for model, picture in zip(models, pictures, strict=True)
+    ]
 
 
 def _warnings(
@@ -85,12 +102,14 @@ def degraded(
     options, assumptions = settings.options, settings.for_picture(pictures[0]).assumptions
     models = _within_reach((choice or choose_psf(pictures, settings)).models, pictures)
     rng = rng or noise_source(settings, name)
-    results = [blank_like(picture, options.output_dtype) for picture in pictures]
-    planes = [
-        degrade_plane(plane, out, Degradation(model, assumptions, rng))
-        for picture, result, model in zip(pictures, results, models, strict=True)
-        for plane, out in zip(planes_of(picture, settings.foreign), result.planes(), strict=True)
-    ]
+    pictures = list(map(options.sized, pictures))
+    results, planes = [blank_like(picture, options.output_dtype) for picture in pictures], []
+    for picture, result, model in zip(pictures, results, models, strict=True):
+        if model.volumetric:
+            planes += Stack(picture, result, model, settings.foreign).degrade(assumptions, rng)
+            continue
+        for plane, out in zip(planes_of(picture, settings.foreign), result.planes(), strict=True):
+            planes.append(degrade_plane(plane, out, Degradation(model, assumptions, rng)))
     record = Record(
         psf=models[0].origin,
         noise=[format_kind(source, noise.KINDS) for source in assumptions.noise],
@@ -117,6 +136,7 @@ def restored(
     settings = settings.for_picture(pictures[0])
     assert settings.restoration is not None
     models, estimate = choice or choose_psf(pictures, settings)
+    pictures = list(map(settings.options.sized, pictures))
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
     restoration = replace(
         settings.restoration,
@@ -126,17 +146,22 @@ def restored(
     models, observer = _within_reach(models, pictures), observer or Observer()
     truths = iter(references or [])
     rests = (plane for residual in residuals for plane in residual.planes())
-    tasks = [
-        Task(plane, out, model, next(truths, None), next(rests, None))
-        for picture, result, model in zip(pictures, results, models, strict=True)
-        for plane, out in zip(
-            planes_of(picture, settings.foreign, transparent=True), result.planes(), strict=True
-        )
-    ]
+    tasks, volumes = list[Task](), list[PlaneRecord]()
+    for picture, result, model in zip(pictures, results, models, strict=True):
+        if model.volumetric:
+            if residuals:
+                raise InputError("--residual does not work with a 3-D PSF")
+            own = list(islice(truths, len(picture.planes())))
+            stack = Stack(picture, result, model, settings.foreign)
+            volumes += stack.restore(restoration, observer, own)
+            continue
+        inputs = planes_of(picture, settings.foreign, transparent=True)
+        for plane, out in zip(inputs, result.planes(), strict=True):
+            tasks.append(Task(plane, out, model, next(truths, None), next(rests, None)))
     if estimate and estimate.sharp:
         planes = [task.left_as_it_is() for task in tasks]
     else:
-        planes = restore_planes(tasks, restoration, observer)
+        planes = volumes + restore_planes(tasks, restoration, observer)
     record = Record(
         method=settings.method,
         psf=models[0].origin,

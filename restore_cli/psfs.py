@@ -4,21 +4,26 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from restore_cli.errors import UsageError
+from restore_cli.errors import InputError, UsageError
 from restore_cli.estimation.options import Auto
 from restore_cli.files import psf as psf_files
 from restore_cli.files.picture import Picture
-from restore_cli.imaging import Array, psf
-from restore_cli.imaging.acquisition import Acquisition
+from restore_cli.imaging import Array, optical, psf
+from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
 from restore_cli.imaging.measured import Cleaning, prepared_field
+from restore_cli.imaging.measured_volume import prepared_volume
 from restore_cli.imaging.model import BlurModel, Field
+from restore_cli.imaging.optical import Widefield
 from restore_cli.specs import Spec, format_kind, parse_kind
+from restore_cli.volumes.axes import parse_voxel_size, volume_shape, with_depth
 
 CHANNEL = "{channel}"
+RENDERED = (33, 97, 97)
+"""An optical PSF that is written to a file reaches across an image of this size."""
 
 
 class FieldFile(Spec, frozen=True):
@@ -27,13 +32,14 @@ class FieldFile(Spec, frozen=True):
     path: str
 
 
-KINDS: dict[str, type[psf.Shape | Auto | FieldFile]] = {
+KINDS: dict[str, type[psf.Shape | Widefield | Auto | FieldFile]] = {
     **psf.KINDS,
+    **optical.KINDS,
     "field": FieldFile,
     "auto": Auto,
 }
 
-Stated = psf.Shape | FieldFile | Path | Array
+Stated = psf.Shape | Widefield | FieldFile | Path | Array
 Source = Stated | tuple[Stated, ...] | Auto
 """A tuple holds a PSF for each channel."""
 S = TypeVar("S", bound=Source)
@@ -42,15 +48,16 @@ S = TypeVar("S", bound=Source)
 def is_path(text: str) -> bool:
     """`disk:radius=4` and `none` are not; anything with a suffix or a folder is."""
     head, colon, _ = text.partition(":")
-    if (name := head.strip().lower()) in KINDS and (colon or name != "field"):
-        return False
+    name = head.strip().lower()
+    if name in KINDS and (colon or name != "field"):
+        return name in optical.KINDS and not colon and Path(text).is_file()
     wordy = re.fullmatch(r"[\w -]{2,}" if colon else r"[\w =,-]*", head)
     return not wordy or os.path.isfile(text)  # noqa: PTH113  (pathlib raises for too long a name)
 
 
 def parse(spec: object) -> Stated | Auto:
     """A string, a mapping, a path, or rows of numbers."""
-    if isinstance(spec, psf.Shape | Auto | FieldFile | Path | np.ndarray):
+    if isinstance(spec, psf.Shape | Widefield | Auto | FieldFile | Path | np.ndarray):
         return spec
     if isinstance(spec, list | tuple):
         try:
@@ -110,39 +117,110 @@ def paths(source: Source) -> list[Path]:
     return [source] if isinstance(source, Path) else []
 
 
-def _fields(
-    source: Stated, image: Acquisition, cleaning: Cleaning
-) -> tuple[list[Field], list[str]]:
-    """The field for all channels, then those for each where a file has them; and any warnings."""
-    if isinstance(source, psf.Shape):
-        return [Field.uniform(source.render())], []
-    if isinstance(source, FieldFile):
-        return psf_files.read_field(user_path(source.path), image, cleaning)
-    if isinstance(source, Path):
-        return psf_files.read(source, image, cleaning)
+class _Found(NamedTuple):
+    fields: list[Field]
+    """The one for all channels, then those for each where a file has them."""
+    warnings: list[str]
+
+
+def _from_array(values: Array, cleaning: Cleaning) -> _Found:
+    """(height, width), (planes, height, width), or a field of either."""
+    values = values[0, 0] if values.ndim == 5 and values.shape[:2] == (1, 1) else values
     try:
-        field, notes = prepared_field(source if source.ndim == 4 else source[None, None], cleaning)
+        if values.ndim == 3 and len(values) > 1:
+            kernel, notes = prepared_volume(values, cleaning)
+            return _Found([Field.uniform(kernel)], [f"PSF: {note}" for note in notes])
+        grid = values[(None,) * (4 - values.ndim if values.ndim in (3, 4) else 2)]
+        field, notes = prepared_field(grid, cleaning)
     except UsageError as error:
         raise UsageError(f"PSF: {error}") from error
-    return [field], notes
+    return _Found([field], notes)
+
+
+def _found(source: Stated, picture: Picture | None, cleaning: Cleaning) -> _Found:
+    image = picture.acquisition if picture else Acquisition()
+    if isinstance(source, psf.Shape):
+        return _Found([Field.uniform(source.render())], [])
+    if isinstance(source, Widefield):
+        shape = volume_shape(picture) if picture else (1, 1, 1)
+        field = Field.uniform(source.render(image.spacing, shape), image.spacing)
+        return _Found([field], [])
+    if isinstance(source, FieldFile):
+        return _Found(*psf_files.read_field(user_path(source.path), image, cleaning))
+    if isinstance(source, Path):
+        return _Found(*psf_files.read(source, image, cleaning))
+    return _from_array(source, cleaning)
+
+
+def _is_templated(source: Source) -> bool:
+    return any(CHANNEL in str(path) and not path.exists() for path in paths(source))
+
+
+def _with_axes(given: list[Stated], picture: Picture, cleaning: Cleaning) -> Picture:
+    """A cube's one unnamed axis runs along Z under a 3-D PSF, and over channels otherwise."""
+    if any(isinstance(source, Widefield) for source in given):
+        return picture if len(given) > 1 and picture.stack_axes == "Q" else with_depth(picture)
+    if "Q" in picture.stack_axes and (len(given) > 1 or _is_templated(given[0])):
+        first = _found(_for_channel(given[0], 0), picture, cleaning).fields[0]
+        return with_depth(picture) if len(first.kernel_shape) == 3 else picture
+    return picture
+
+
+def _for_each_channel(given: list[Stated], picture: Picture | None) -> list[Stated]:
+    """One for all, or one for each. An optical PSF gets from the file what it leaves out."""
+    count, optics = (picture.all_channels, picture.acquisition.optics) if picture else (1, ())
+    if picture and len(given) not in (1, count):
+        raise UsageError(f"psfs holds {len(given)} PSFs, but the image has {count} channels")
+    if len(given) == 1 and _is_templated(given[0]):
+        return [_for_channel(given[0], channel) for channel in range(count)]
+    if not any(isinstance(source, Widefield) for source in given):
+        return given
+    each = given * count if len(given) == 1 else list(given)
+    for channel, source in enumerate(each):
+        if isinstance(source, Widefield):
+            try:
+                stored = optics[channel] if channel < len(optics) else Optics()
+                each[channel] = source.completed(stored)
+            except InputError as error:
+                raise InputError(f"channel {channel}: " * (count > 1) + str(error)) from error
+    return each[:1] if len(set(map(describe, each))) == 1 and len(given) == 1 else each
 
 
 def blur_model(
     source: Stated | tuple[Stated, ...], cleaning: Cleaning, picture: Picture | None = None
 ) -> BlurModel:
     """The kernels for this picture's channels and pixels; without one, for a plain grey image."""
-    count, image = (picture.all_channels, picture.acquisition) if picture else (1, Acquisition())
-    if isinstance(source, tuple):
-        each = list(source)
-        if picture and len(each) not in (1, count):
-            raise UsageError(f"psfs holds {len(each)} PSFs, but the image has {count} channels")
-    elif any(CHANNEL in str(path) and not path.exists() for path in paths(source)):
-        each = [_for_channel(source, channel) for channel in range(count)]
-    else:
-        each = [source]
-    found = [_fields(one, image, cleaning) for one in each]
-    warnings = tuple(dict.fromkeys(note for _, notes in found for note in notes))
-    colour = picture is not None and (picture.colour == "rgb" or "C" in picture.axes)
-    if len(each) == 1 and colour and len(found[0][0]) == 1 + count:
-        return BlurModel(tuple(found[0][0][1:]), describe(source), warnings)
-    return BlurModel(tuple(fields[0] for fields, _ in found), describe(source), warnings)
+    given = list(source) if isinstance(source, tuple) else [source]
+    picture = picture and _with_axes(given, picture, cleaning)
+    each = _for_each_channel(given, picture)
+    found = [_found(one, picture, cleaning) for one in each]
+    warnings = [note for one in found for note in one.warnings]
+    lenses = [one for one in each if isinstance(one, Widefield)]
+    if lenses and picture:
+        finest = min(lenses, key=lambda lens: lens.resolution)
+        warnings += finest.sampling_warnings(picture.acquisition.spacing, volume_shape(picture)[0])
+    fields = [one.fields[0] for one in found]
+    if picture and len(each) == 1 and (picture.colour == "rgb" or "C" in picture.axes):
+        fields = found[0].fields[1:] if len(found[0].fields) == 1 + picture.all_channels else fields
+    origin = describe(tuple(each) if lenses else source)
+    return BlurModel(tuple(fields), origin, tuple(dict.fromkeys(warnings)))
+
+
+def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> BlurModel:
+    """For no image in particular: a volume if the voxel size has a Z, and else a plane."""
+    if voxel_size is None and not isinstance(source, Widefield):
+        return blur_model(source, cleaning)
+    spacing = parse_voxel_size(voxel_size) if voxel_size else Spacing()
+    pixels = np.broadcast_to(np.uint8(0), (*RENDERED[spacing.z is None :], 1))
+    picture = Picture(pixels, axes="Z" * bool(spacing.z), acquisition=Acquisition(spacing))
+    try:
+        return blur_model(source, cleaning, picture)
+    except InputError as error:
+        raise UsageError(f"PSF: {error}") from error
+
+
+def check(source: Stated | tuple[Stated, ...], cleaning: Cleaning) -> None:
+    """Refuse what is wrong for any image. An optical PSF waits for the image's own optics."""
+    each = source if isinstance(source, tuple) else (source,)
+    if others := tuple(one for one in each if not isinstance(one, Widefield)):
+        blur_model(others, cleaning)

@@ -34,8 +34,17 @@ class StarsRecord(Struct, frozen=True):
     fwhm_after: float
 
 
+class VolumeRecord(Struct, frozen=True):
+    background: float
+    """The level of the empty parts, in the file's units."""
+    flicker: float
+    """The standard deviation of the planes' exposure, which has been evened out."""
+    overdispersion: float
+    """The factor on the noise's variance that covers the PSF's error. 1 if none shows."""
+
+
 class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
-    """Of a plane, or of some of its channels. With `channels`, the rest repeats their first."""
+    """Of a volume, a plane or some of its channels. With `channels`, the rest is their first's."""
 
     sigma: float
     data_range: float | None = None
@@ -47,6 +56,7 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
     params: dict[str, Any] | None = None
     tiles: int | None = None
     stars: StarsRecord | None = None
+    volume: VolumeRecord | None = None
     channels: "list[PlaneRecord] | None" = None
     warnings: list[str] = field(default_factory=list)
 
@@ -70,7 +80,7 @@ class EstimateRecord(Struct, frozen=True):
     """Each kind's negative log-probability: lower is better."""
     sources: int | None
     kernel: list[Any] | None
-    """Its values, unless a string describes it."""
+    """Its values, unless a string describes it or it is a volume."""
 
 
 class Record(Struct, omit_defaults=True, kw_only=True):

@@ -155,7 +155,7 @@ def _check_settings(each: list[Settings]) -> None:
     """Every PSF can be read, as far as a first channel shows, and every mask is there."""
     for settings in {psfs.describe(settings.psf): settings for settings in each}.values():
         if not isinstance(settings.psf, Auto):
-            psfs.blur_model(settings.psf, settings.options.cleaning)
+            psfs.check(settings.psf, settings.options.cleaning)
     for mask in {settings.mask for settings in each if isinstance(settings.mask, Path)}:
         if not mask.is_file():
             raise UsageError(f"mask {mask}: no such file")

@@ -52,6 +52,18 @@ def variants(
     return runs
 
 
+def _for_volumes(runs: dict[str, config.Settings]) -> dict[str, config.Settings]:
+    """Without the methods that cannot take volumes. If none can, each run says so itself."""
+    able = {
+        k: run
+        for k, run in runs.items()
+        if run.restoration and run.restoration.method.takes_volumes
+    }
+    if able and (others := dict.fromkeys(run.method for k, run in runs.items() if k not in able)):
+        warn(f"these methods cannot take volumes, and are left out: {', '.join(others)}")
+    return able or runs
+
+
 class Comparison:
     """Checks everything when it is made."""
 
@@ -89,8 +101,12 @@ class Comparison:
         if isinstance(psf := first.psf, Auto):
             estimate = operations.estimate_psf(pictures[0], first)
             warn(*estimate.model("auto").warnings)
-            psf = estimate.fields[0].kernels
-        psfs.blur_model(psf, first.options.cleaning, pictures[0])
+            volumetric = estimate.model("auto").volumetric
+            psf = psf if volumetric or estimate.kind == "optics" else estimate.fields[0].kernels
+        else:
+            picture = first.options.sized(pictures[0])
+            volumetric = psfs.blur_model(psf, first.options.cleaning, picture).volumetric
+        runs = _for_volumes(runs) if volumetric else runs
         self.jobs = {
             label: Job(source, targets[label], settings._replace(psf=psf, mask=first.mask), kind)
             for label, settings in runs.items()

@@ -56,6 +56,11 @@ psf_cleaning = together(
     flag("--psf-background", help="Subtract a PSF file's constant background."),
     flag("--psf-center", help="Move a PSF file's centre of mass to its origin."),
 )
+voxel_size = option(
+    "--voxel-size",
+    metavar="Z,Y,X",
+    help="In µm, for a microscope's PSF, where the file does not say or says wrong.",
+)
 psf = together(
     option(
         "--psf",
@@ -65,9 +70,11 @@ psf = together(
         help="A file, in whose path {stem} is each input's name and {channel} each channel's "
         "number; field:path=FILE for one that varies; or gaussian:sigma=2, "
         "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3, "
-        "shake:size=21, none; to restore, also auto.",
+        "shake:size=21, none; widefield:na=1.4,wavelength=520,immersion=1.515, confocal:..., "
+        "lightsheet:...; to restore, also auto.",
     ),
     psf_cleaning,
+    voxel_size,
 )
 stated_foreign = together(
     option("--mask", metavar="FILE", help="Not zero at pixels that are no data. {stem} works."),

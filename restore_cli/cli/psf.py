@@ -19,12 +19,15 @@ Examples:
   restore-cli psf render motion:length=15,angle=30 -o motion.txt
   restore-cli psf render bead.tif --psf-background --psf-center -o clean.npy
   restore-cli psf render disk:radius=6 --preview look.png
+  restore-cli psf render confocal:na=1.2,wavelength=520,immersion=1.33 \\
+      --voxel-size 0.2,0.08,0.08 -o psf.tif
 """
 ESTIMATE = """\b
 Examples:
   restore-cli psf estimate photo.jpg -o shake.txt --preview look.png
   restore-cli psf estimate plate.jpg --kind motion
   restore-cli psf estimate stars.fits --kind points -o seeing.npy
+  restore-cli psf estimate beads.tif --bead-size 0.1 -o psf.tif
 """
 outputs = options.together(
     option("-o", "--output", type=PATH, help="A .txt, .csv, .npy, .tif, .png or .fits file."),
@@ -55,10 +58,12 @@ def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
 
     for warning in () if flags["quiet"] else model.warnings:
         say("warning", prefix + warning)
-    if flags["output"]:
+    if flags["output"] and model.volumetric:
+        psf.write_volumes(flags["output"], model.fields)
+    elif flags["output"]:
         psf.write(flags["output"], model.fields[0], as_grid=bool(flags.get("field")))
     if flags["preview"]:
-        psf_preview.write(flags["preview"], model.fields[0])
+        psf_preview.write(flags["preview"], model.fields[0], model.fields[0].spacing)
 
 
 @click.group("psf", epilog=RENDER + ESTIMATE.removeprefix("\b\nExamples:\n"))
@@ -68,7 +73,7 @@ def command() -> None:
 
 @command.command(epilog=RENDER)
 @click.argument("spec", metavar="PSF")
-@options.together(outputs, options.psf_cleaning)
+@options.together(outputs, options.psf_cleaning, options.voxel_size)
 def render(spec: str, **flags: Any) -> None:
     """Write a PSF to a file, as degrade and restore would use it."""
     from restore_cli import psfs, unused
@@ -83,7 +88,7 @@ def render(spec: str, **flags: Any) -> None:
     _check(flags, psfs.paths(source))
     cleaning = Cleaning(bool(flags["psf_background"]), bool(flags["psf_center"]))
     warn(*unused.of_psf(source, cleaning))
-    _write(psfs.blur_model(source, cleaning), flags)
+    _write(psfs.rendered(source, cleaning, flags["voxel_size"]), flags)
 
 
 @command.command(epilog=ESTIMATE)
@@ -95,9 +100,11 @@ def render(spec: str, **flags: Any) -> None:
     help="shake is free-form; points averages stars or beads.  [default: any]",
 )
 @option("--size", metavar="N", help="The most pixels that the PSF may span.")
+@option("--bead-size", metavar="X", help="The diameter in µm of a stack's beads, to correct for.")
 @option("--field", is_flag=True, help="Let it vary across the frame, for --psf field:path=FILE.")
 @options.together(
     outputs,
+    options.voxel_size,
     options.foreign,
     options.max_pixels,
     options.flag("--json", "as_json", help="Print JSON."),
@@ -114,10 +121,12 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     from restore_cli.estimation.options import Auto
     from restore_cli.specs import build
 
-    search = build(Auto, {"kind": kind, "size": size, "field": flags["field"]}, "option")
+    kind = "points" if flags["bead_size"] and kind == "any" else kind
+    wanted = {"kind": kind, "size": size, "field": flags["field"], "bead": flags["bead_size"]}
+    search = build(Auto, wanted, "option")
     if not source.is_file():
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
-    given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels")}
+    given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels", "voxel_size")}
     settings = config.settings(config.merged({"psf": search}, given), restoring=True)
     settings = settings.for_input(source)
     _check(flags, [source, *settings.paths])

@@ -25,6 +25,8 @@ class Estimate:
     """Each kind's negative log-probability: lower is better."""
     sources: int | None = None
     """How many stars or beads it rests on."""
+    warnings: tuple[str, ...] = ()
+    """About the file's optics."""
 
     @property
     def sharp(self) -> bool:
@@ -35,7 +37,8 @@ class Estimate:
         return DOUBT if self.doubtful else 1.0
 
     def model(self, origin: str) -> BlurModel:
-        return BlurModel(self.fields, self.text or origin, (self.remark,) if self.remark else ())
+        warnings = (*self.warnings, self.remark) if self.remark else self.warnings
+        return BlurModel(self.fields, self.text or origin, warnings)
 
     def record(self) -> EstimateRecord:
         """Of a field, it holds the kernel at the middle of the frame."""
@@ -51,7 +54,7 @@ class Estimate:
             self.doubtful,
             self.evidence,
             self.sources,
-            None if self.text else kernel.round(7).tolist(),
+            None if self.text or kernel.ndim == 3 else kernel.round(7).tolist(),
         )
 
 

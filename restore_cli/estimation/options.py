@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from restore_cli.specs import Spec
+from restore_cli.specs import Positive, Spec
 
 
 class Auto(Spec, frozen=True):
@@ -15,3 +15,5 @@ class Auto(Spec, frozen=True):
     """The most pixels that the PSF may span."""
     field: bool | None = None
     """Whether the PSF varies across the frame. None leaves that to the evidence."""
+    bead: Positive | None = None
+    """The diameter of the beads in a stack, in µm, to correct the PSF for."""

@@ -1,18 +1,19 @@
 """PSF files: images, arrays and text, made into normalised and trimmed kernels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from restore_cli import files
-from restore_cli.errors import RestoreError, UsageError
+from restore_cli.errors import RestoreError, UsageError, warn
 from restore_cli.files import atomic, formats, text
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.imaging.acquisition import Acquisition
-from restore_cli.imaging.measured import Cleaning, prepared_field
+from restore_cli.imaging.acquisition import Acquisition, Spacing
+from restore_cli.imaging.measured import Cleaning, centred_together, prepared_field
+from restore_cli.imaging.measured_volume import prepared_volume
 from restore_cli.imaging.model import Field
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
@@ -71,26 +72,54 @@ def _steps(own: Acquisition, image: Acquisition) -> tuple[list[float] | None, li
 
 
 def _has_colour(channels: Array) -> bool:
-    light = (channels - channels.min(axis=(1, 2), keepdims=True)).sum(axis=(1, 2))
+    channels = channels.reshape(len(channels), -1)
+    light = (channels - channels.min(axis=1, keepdims=True)).sum(axis=1)
     if len(channels) == 1 or not light.min() > DARK_CHANNEL * light.max():
         return False
-    shapes = channels / np.abs(channels).sum(axis=(1, 2), keepdims=True)
-    return bool(np.abs(shapes - shapes.mean(axis=0)).sum(axis=(1, 2)).max() > SAME_COLOUR)
+    shapes = channels / np.abs(channels).sum(axis=1, keepdims=True)
+    return bool(np.abs(shapes - shapes.mean(axis=0)).sum(axis=1).max() > SAME_COLOUR)
+
+
+def _channels(picture: Picture, path: Path) -> Array:
+    """(channels, planes, height, width)."""
+    pixels, axes = picture.pixels[..., : picture.channels], picture.stack_axes
+    if sum(side > 1 for axis, side in zip(axes, pixels.shape, strict=False) if axis != "C") > 1:
+        raise UsageError(
+            f"it has the shape {pixels.shape[:-1]}, and a PSF is one image or one volume; "
+            f"give a grid of kernels as field:path={path}"
+        )
+    pixels = np.moveaxis(pixels, axes.index("C"), -2) if "C" in axes else pixels[..., None, :]
+    planes = pixels.reshape(-1, *picture.pixels.shape[-3:-1], np.prod(pixels.shape[-2:]))
+    return np.moveaxis(planes, -1, 0).astype(float)
+
+
+def _volume(
+    values: Array, own: Acquisition, image: Acquisition, cleaning: Cleaning
+) -> tuple[Field, list[str]]:
+    lateral, notes = _steps(own, image)
+    axial = image.spacing.z / own.spacing.z if image.spacing.z and own.spacing.z else 1.0
+    if not SCALES[0] <= axial <= SCALES[1]:
+        notes.append(f"its planes are said to be {1 / axial:.3g} of the image's; that is ignored")
+        axial = 1.0
+    differs = lateral or abs(axial - 1) > SAME_SCALE
+    kernel, more = prepared_volume(
+        values, cleaning, [axial, *(lateral or (1, 1))] if differs else None
+    )
+    spacing = Spacing(*(a or b for a, b in zip(image.spacing, own.spacing, strict=True)))
+    return Field.uniform(kernel, spacing), notes + more
 
 
 def read(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list[Field], list[str]]:
     """At the image's scale: the mean kernel, then each channel's if they differ; and warnings."""
     with _named(path):
         picture = _picture(path)
-        if len(planes := picture.planes()) > 1:
-            hint = f"; give a grid of kernels as field:path={path}" * (picture.pixels.ndim == 5)
-            raise UsageError(
-                f"it has {len(planes)} planes; a PSF is one two-dimensional image{hint}"
-            )
-        channels = planes[0].astype(float)
-        steps, notes = _steps(picture.acquisition, image)
+        channels, own = _channels(picture, path), picture.acquisition
         kernels = [channels.mean(axis=0), *(channels if _has_colour(channels) else ())]
-        found = [prepared_field(kernel[None, None], cleaning, steps) for kernel in kernels]
+        if channels.shape[1] > 1:
+            notes, found = list[str](), [_volume(k, own, image, cleaning) for k in kernels]
+        else:
+            steps, notes = _steps(own, image)
+            found = [prepared_field(kernel[None], cleaning, steps) for kernel in kernels]
     return [field for field, _ in found], [f"PSF {path}: {note}" for note in notes + found[0][1]]
 
 
@@ -111,6 +140,25 @@ def read_field(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list
 def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in TEXT_SUFFIXES and not formats.by_suffix(path.suffix):
         raise UsageError(f"{path}: give a suffix such as .txt, .csv, .npy, .tif or .png")
+
+
+def write_volumes(path: Path, fields: Sequence[Field]) -> None:
+    """A 3-D PSF for each channel, with its voxel size. A format without stacks gets one plane."""
+    name, kernels = formats.by_suffix(path.suffix), [field.mean for field in fields]
+    if name is None or "stack" not in formats.FORMATS[name].holds.split():
+        warn(f"{path} holds only the focal plane; write .tif for all three dimensions")
+        focal = kernels[0][len(kernels[0]) // 2] if kernels[0].ndim == 3 else kernels[0]
+        write(path, Field.uniform(focal / focal.sum()))
+        return
+    kernels = [kernel.reshape(-1, *kernel.shape[-2:]) for kernel in kernels]
+    if len(kernels) > 1 and name in ("npy", "fits"):
+        warn(f"{path} holds only the first channel's PSF; write .tif for all of them")
+        kernels = kernels[:1]
+    # A last axis of up to four would be read back as colour.
+    stack = centred_together(kernels, least=(1, 1, 5)).astype(np.float32).swapaxes(0, 1)
+    pixels, axes = (stack, "ZC") if len(kernels) > 1 else (stack[:, 0], "Z")
+    acquisition = Acquisition(fields[0].spacing or Spacing())
+    files.write(path, [Picture(pixels[..., None], axes=axes, acquisition=acquisition)], name)
 
 
 def write(path: Path, field: Field, *, as_grid: bool = False) -> None:

@@ -42,11 +42,11 @@ def recentred(kernel: Array, offset: Array) -> Array:
 
 def trimmed(kernel: Array, loss: float = 1e-9) -> Array:
     """Without equal borders that hold under `loss` of the total, so the origin stays."""
-    for _ in range(2):
-        mass = np.abs(kernel).sum(axis=1)
+    for _ in range(kernel.ndim):
+        mass = np.abs(kernel).sum(axis=tuple(range(1, kernel.ndim)), dtype=float)
         outside = np.cumsum(mass + mass[::-1])[: (len(mass) - 1) // 2]
         cut = int(np.count_nonzero(outside <= loss * mass.sum()))
-        kernel = kernel[cut : len(mass) - cut].T
+        kernel = np.moveaxis(kernel[cut : len(mass) - cut], 0, -1)
     return kernel
 
 
@@ -104,17 +104,24 @@ def resampled(kernel: Array, steps: Sequence[float]) -> Array:
     return kernel
 
 
-def prepared(values: Array, cleaning: Cleaning) -> tuple[Array, list[str]]:
-    """The kernel, and a warning for each option that it seems to need."""
-    background, center = cleaning
-    kernel, notes = np.array(values, float), []
-    if kernel.ndim != 2 or not kernel.size:
-        raise UsageError(f"a PSF has two dimensions, not shape {kernel.shape}")
+def checked(values: Array, dtype: type = float) -> Array:
+    """A copy whose greatest magnitude is 1."""
+    kernel = np.array(values, float)
+    if not kernel.size:
+        raise UsageError(f"a PSF has two or three dimensions, not shape {kernel.shape}")
     if not np.isfinite(kernel).all():
         raise UsageError("it holds NaN or infinite values")
     if not kernel.any():
         raise UsageError("it is all zero")
-    kernel /= np.abs(kernel).max()
+    return np.asarray(kernel / np.abs(kernel).max(), dtype)
+
+
+def prepared(values: Array, cleaning: Cleaning) -> tuple[Array, list[str]]:
+    """The kernel, and a warning for each option that it seems to need."""
+    background, center = cleaning
+    if np.ndim(values) != 2:
+        raise UsageError(f"a PSF has two or three dimensions, not shape {np.shape(values)}")
+    kernel, notes = checked(values), []
     if is_in_fft_order(kernel):
         kernel = np.fft.fftshift(kernel)
     if min(kernel.shape) >= 7:
@@ -136,9 +143,11 @@ def prepared(values: Array, cleaning: Cleaning) -> tuple[Array, list[str]]:
     core = core if core.any() else np.abs(kernel)
     offset = centre_of_mass(core)
     extent = [np.count_nonzero(core.any(axis)) for axis in (1, 0)]
+    # A shake's path is thin and lopsided, so its centre of mass may lie far from its middle.
+    leeway = 0.4 if np.count_nonzero(core) < 0.45 * np.prod(extent) else 0.3
     if center:
         kernel = recentred(kernel, offset)
-    elif np.hypot(*offset) > max(1.5, 0.3 * max(extent)):
+    elif np.hypot(*offset) > max(1.5, leeway * max(extent)):
         notes.append(
             f"it is {np.hypot(*offset):.0f} px off centre, which shifts the picture; "
             "--psf-center recentres it"
@@ -149,18 +158,24 @@ def prepared(values: Array, cleaning: Cleaning) -> tuple[Array, list[str]]:
     return kernel / kernel.sum(), notes
 
 
+def centred_together(kernels: Sequence[Array], least: Sequence[int] | int = 1) -> Array:
+    """A stack of them, each summing to 1, padded to one size of at least `least`."""
+    size = np.maximum(np.max([kernel.shape for kernel in kernels], axis=0), least)
+    stack = np.zeros((len(kernels), *size))
+    for kernel, layer in zip(kernels, stack, strict=True):
+        starts = size // 2 - np.array(kernel.shape) // 2
+        layer[tuple(map(slice, starts, starts + kernel.shape))] = kernel / kernel.sum()
+    return stack
+
+
 def prepared_field(
     values: Array, cleaning: Cleaning, steps: Sequence[float] | None = None
 ) -> tuple[Field, list[str]]:
     """From (rows, columns, height, width). `steps` is the image's pixel, in the PSF's own."""
     if not values.size:
-        raise UsageError(f"a PSF has two dimensions, not shape {values.shape[2:]}")
+        raise UsageError(f"a PSF has two or three dimensions, not shape {values.shape[2:]}")
     found = [prepared(cell, cleaning) for row in values for cell in row]
     kernels = [trimmed(resampled(k, steps)) if steps else k for k, _ in found]
-    size = np.max([kernel.shape for kernel in kernels], axis=0)
-    grid = np.zeros((len(kernels), *size))
-    for kernel, cell in zip(kernels, grid, strict=True):
-        starts = size // 2 - np.array(kernel.shape) // 2
-        cell[tuple(map(slice, starts, starts + kernel.shape))] = kernel / kernel.sum()
+    grid = centred_together(kernels)
     notes = next((notes for _, notes in found if notes), [])
-    return Field(grid.reshape(*values.shape[:2], *size)), notes
+    return Field(grid.reshape(*values.shape[:2], *grid.shape[1:])), notes

@@ -7,6 +7,7 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Spacing
 
 
 def shares(places: Array, count: int) -> Array:
@@ -23,10 +24,12 @@ class Field(NamedTuple):
 
     kernels: Array
     """(rows, columns, [depth,] height, width): an even grid of kernels that each sum to 1."""
+    spacing: Spacing | None = None
+    """Of a microscope's kernel, for a file that it is written to."""
 
     @classmethod
-    def uniform(cls, kernel: Array) -> Self:
-        return cls(kernel[None, None])
+    def uniform(cls, kernel: Array, spacing: Spacing | None = None) -> Self:
+        return cls(kernel[None, None], spacing)
 
     @property
     def varies(self) -> bool:
@@ -63,6 +66,11 @@ class BlurModel:
     origin: str
     """What `--psf` takes to give it again, as far as a string can."""
     warnings: tuple[str, ...] = ()
+
+    @property
+    def volumetric(self) -> bool:
+        """Whether it blurs along Z too."""
+        return any(len(field.kernel_shape) == 3 for field in self.fields)
 
     def of(self, channel: int) -> Field:
         if len(self.fields) == 1:

@@ -14,10 +14,14 @@ MAX_SIZE = 2047
 """The longest side of a PSF."""
 
 
-def _offsets(size: int) -> tuple[Array, Array]:
-    """Rows and columns from the middle of a square, which for even sizes lies between pixels."""
+def _check_size(size: int) -> None:
     if size > MAX_SIZE:
         raise UsageError(f"the PSF would be {size} px wide; the limit is {MAX_SIZE}")
+
+
+def _offsets(size: int) -> tuple[Array, Array]:
+    """Rows and columns from the middle of a square, which for even sizes lies between pixels."""
+    _check_size(size)
     axis = np.arange(size) - (size - 1) / 2
     return axis[:, None], axis[None, :]
 
@@ -29,10 +33,14 @@ def _odd(radius: float) -> int:
 
 def trace(rows: Array, columns: Array, size: int, weights: Array | float = 1.0) -> Array:
     """Expose a path, given as offsets from the origin, on a square with bilinear weights."""
-    axis = _offsets(size)[1][0]
-    down = np.maximum(0, 1 - np.abs(axis[:, None] - rows))
-    across = np.maximum(0, 1 - np.abs(axis[:, None] - columns))
-    return np.asarray((down * weights) @ across.T)
+    _check_size(size)
+    places, exposed = np.stack([rows, columns]) + (size + 1) / 2, np.zeros((size + 3, size + 3))
+    first = np.floor(places).astype(int).clip(0, size + 1)
+    for corner in np.ndindex(2, 2):
+        pixels = first + np.array(corner)[:, None]
+        shares = np.maximum(0, 1 - np.abs(pixels - places)).prod(axis=0)
+        np.add.at(exposed, tuple(pixels), shares * weights)
+    return exposed[1 : size + 1, 1 : size + 1]
 
 
 class Shape(Spec, frozen=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, dot
 from restore_cli.imaging.unobserved import Unobserved
 from restore_cli.specs import Count, NonNegative, Positive, Spec
+
+if TYPE_CHECKING:
+    from restore_cli.methods.volume import VolumeMethod
 
 
 @dataclass
@@ -99,6 +102,14 @@ class Method(Spec, frozen=True):
     bytes_per_sample: ClassVar[int] = 100
     bytes_per_pixel: ClassVar[int] = 30
     """Peak working memory, for each channel and besides, which sets the size of tiles."""
+
+    def for_volumes(self) -> "VolumeMethod | None":
+        """What does its work under a 3-D PSF, if anything can. `iterate` never gets a volume."""
+        return None
+
+    @property
+    def takes_volumes(self) -> bool:
+        return type(self).for_volumes is not Method.for_volumes
 
     def settle(self, problem: Problem) -> Self:
         """Fill in the parameters left to `auto`. Called once for all tiles of an image."""

@@ -22,6 +22,7 @@ from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
 from restore_cli.imaging.colour import from_opponent, to_opponent
 from restore_cli.methods import sky
 from restore_cli.methods.base import Method, Problem, Step
+from restore_cli.methods.volume import VolumeMethod
 
 BLOCK = 560
 """A network sees blocks of up to this side, one to a thread, each with a halo."""
@@ -188,6 +189,11 @@ class Learned(Method, frozen=True):
     takes_fields = True
     bytes_per_sample = 50
     bytes_per_pixel = 110
+
+    def for_volumes(self) -> VolumeMethod:
+        from restore_cli.methods.adaptive import Adaptive
+
+        return Adaptive(self.strength)
 
     def settle(self, problem: Problem) -> Self:
         pixels = problem.observed[0].size if problem.whole else np.inf

@@ -2,15 +2,16 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import dot
-from restore_cli.methods.base import Method, Problem, Stop
+from restore_cli.methods.base import Problem, Step, Stop
+from restore_cli.methods.volume import VolumeProblem
 
 Row = dict[str, float]
 Watcher = Callable[[Row, Array, int | None], None]
@@ -20,6 +21,17 @@ DIVERGED = 1e6
 """An estimate with this many times the observation's energy is no picture."""
 
 
+P = TypeVar("P", Problem, VolumeProblem, contravariant=True)
+
+
+class Iterative(Protocol[P]):
+    """A `Method`, or a `VolumeMethod`."""
+
+    def stop(self, problem: P) -> Stop: ...
+
+    def iterate(self, problem: P) -> Iterator[Step]: ...
+
+
 class Solution(NamedTuple):
     estimate: Array
     iterations: int
@@ -27,7 +39,7 @@ class Solution(NamedTuple):
     quantities: Mapping[str, float]
 
 
-def solve(method: Method, problem: Problem, stop: Stop, watch: Watcher | None = None) -> Solution:
+def solve(method: Iterative[P], problem: P, stop: Stop, watch: Watcher | None = None) -> Solution:
     """Run a settled method until `stop`, or its own default, says to."""
     default = method.stop(problem)
     limit = stop.max_iterations or default.max_iterations

@@ -7,10 +7,31 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from restore_cli.imaging import Array
+from restore_cli.imaging import Array, volume_blur
 from restore_cli.imaging.blur import Blur, fft, roughness
 from restore_cli.methods.base import Method, Problem, Step
+from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 from restore_cli.specs import NonNegative, Positive
+
+COMPLETIONS = 8
+"""Rounds in which a volume's unobserved voxels are filled with what the estimate predicts."""
+FADE = np.float32(0.6)
+"""From each voxel beyond a face to the next."""
+
+
+def _likeliest(
+    given: "Wiener | VolumeWiener", variance: float, power: Array, response: Array, rough: Array
+) -> tuple[float, float]:
+    """λ and p, where they are not given, from the data's power, |H|² and |∇|²."""
+
+    def surprise(choice: tuple[float, float]) -> float:
+        """The data's negative log-likelihood."""
+        expected = 1 + response / (choice[0] * rough ** choice[1])
+        return float((np.log(expected) + power / (variance * expected)).sum())
+
+    balances = [given.balance] if given.balance else np.logspace(-7, 2, 46).tolist()
+    slopes = [0.5, 1.0, 1.5] if given.slope is None else [given.slope]
+    return min(((b, s) for b in balances for s in slopes), key=surprise)
 
 
 class Wiener(Method, frozen=True):
@@ -27,19 +48,12 @@ class Wiener(Method, frozen=True):
         grid = problem.blur.grid
         every = max(1, grid[0] * grid[1] // 60_000) | 1
         power = (np.abs(fft(problem.observed)) ** 2).mean(axis=0) / (grid[0] * grid[1])
-        power, response, rough = (
-            spectrum.ravel()[1::every] for spectrum in (power, problem.blur.power, roughness(grid))
-        )
-
-        def surprise(choice: tuple[float, float]) -> float:
-            """The data's negative log-likelihood."""
-            expected = 1 + response / (choice[0] * rough ** choice[1])
-            return float((np.log(expected) + power / (problem.sigma**2 * expected)).sum())
-
-        balances = [self.balance] if self.balance else np.logspace(-7, 2, 46).tolist()
-        slopes = [0.5, 1.0, 1.5] if self.slope is None else [self.slope]
-        balance, slope = min(((b, s) for b in balances for s in slopes), key=surprise)
+        spectra = (each.ravel()[1::every] for each in (power, problem.blur.power, roughness(grid)))
+        balance, slope = _likeliest(self, problem.sigma**2, *spectra)
         return replace(self, balance=balance, slope=slope)
+
+    def for_volumes(self) -> VolumeMethod:
+        return VolumeWiener(self.balance, self.slope)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         yield Step(problem.blur.locally(self._filtered, problem.observed))
@@ -48,3 +62,39 @@ class Wiener(Method, frozen=True):
         assert self.balance is not None
         penalty = self.balance * roughness(blur.grid) ** self.slope
         return blur.filter(image, blur.transfer.conj() / (blur.power + penalty))
+
+
+def _completed(problem: VolumeProblem, scene: Array) -> Array:
+    """The data on the whole grid. Beyond the faces, the residual fades out."""
+    predicted = problem.blur(scene)
+    residual = problem.residual(predicted)
+    for axis, side in enumerate(scene.shape):
+        layers = np.moveaxis(residual, axis, 0)
+        fade = FADE ** np.arange(1, side - len(layers) + 1, dtype=np.float32)[:, None, None]
+        beyond = layers[-1] * fade + layers[0] * fade[::-1]
+        residual = np.moveaxis(np.concatenate([layers, beyond]), 0, axis)
+    return np.asarray(predicted + residual)
+
+
+class VolumeWiener(VolumeMethod, frozen=True):
+    balance: float | None = None
+    slope: float | None = None
+
+    def settle(self, problem: VolumeProblem) -> Self:
+        blur, every = problem.blur, max(1, problem.observed.size // 60_000) | 1
+        spectrum = blur.spectrum(_completed(problem, problem.start()))
+        power = np.abs(spectrum) ** 2 / max(1, np.count_nonzero(problem.weights))
+        rough = np.add(*volume_blur.roughness(blur.grid, problem.aspect))
+        variance = 1 / np.abs(problem.weights[problem.weights != 0])
+        spectra = (each.ravel()[1::every] for each in (power, blur.power, rough))
+        balance, slope = _likeliest(self, float(variance.mean(dtype=float)), *spectra)
+        return replace(self, balance=balance, slope=slope)
+
+    def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
+        assert self.balance is not None
+        blur, scene = problem.blur, problem.start()
+        rough = np.add(*volume_blur.roughness(blur.grid, problem.aspect))
+        response = blur.transfer.conj() / (blur.power + self.balance * rough**self.slope)
+        for _ in range(COMPLETIONS):
+            scene = blur.filter(_completed(problem, scene), response)
+        yield Step(scene[problem.frame])

@@ -1,0 +1,119 @@
+"""Convolution with one 3-D kernel on a periodic grid, in pieces that stay in the cache."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.fft
+
+from restore_cli import threads
+from restore_cli.imaging import Array
+
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+PIECE = 2**17
+"""Voxels that are transformed at once. The pieces, and so the result, never depend on threads."""
+
+
+def in_pieces(work: Callable[[slice], object], length: int, size: int) -> None:
+    """Call `work` on runs along an axis of this length, of an array of `size` voxels."""
+    step = max(1, PIECE * length // size)
+    list(threads.each(work, [slice(n, n + step) for n in range(0, length, step)]))
+
+
+def cropped(kernel: Array, reach: Sequence[int]) -> Array:
+    """What lies within `reach` of the origin."""
+    middles = (side // 2 for side in kernel.shape)
+    spans = (slice(max(0, n - most), n + most + 1) for n, most in zip(middles, reach, strict=True))
+    return kernel[tuple(spans)]
+
+
+def wrapped(kernel: Array, grid: Shape) -> Array:
+    """On the grid, with its origin at the first voxel. A larger kernel wraps around."""
+    for axis, side in enumerate(grid):
+        layers = np.moveaxis(kernel, axis, 0)
+        total = np.zeros((side, *layers.shape[1:]), np.float32)
+        for place, layer in enumerate(layers, -(len(layers) // 2)):
+            total[place % side] += layer
+        kernel = np.moveaxis(total, 0, axis)
+    return kernel
+
+
+def widths(kernel: Array, peak: Shape | None = None) -> Array:
+    """The full width at half maximum along each axis, through the peak, in voxels."""
+    peak = peak or tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape)))
+    z, y, x = peak
+    lines = kernel[:, y, x], kernel[z, :, x], kernel[z, y]
+    # A ramp around the half height makes the count of voxels a fraction.
+    return np.array([np.clip(2 * line / line.max() - 0.5, 0, 1).sum() for line in lines])
+
+
+def roughness(grid: Shape, aspect: float) -> tuple[Array, Array]:
+    """The axial and lateral parts of |∇|² at each frequency. Steps along Z count `aspect` times."""
+    z, y, x = (2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(side)) for side in grid)
+    lateral = y[:, None] + x[: grid[2] // 2 + 1]
+    return (aspect**2 * z).astype(np.float32)[:, None, None], lateral.astype(np.float32)
+
+
+def along_z(spectrum: Array, *, inverse: bool = False) -> Array:
+    """A transformed copy."""
+    transform = scipy.fft.ifft if inverse else scipy.fft.fft
+    return np.asarray(transform(spectrum, axis=0))
+
+
+def from_planes(spectra: Array, grid: Shape) -> Array:
+    """The inverse of each plane's real transform. It overwrites `spectra`."""
+    columns = scipy.fft.ifft(spectra, axis=1, overwrite_x=True)
+    return np.asarray(scipy.fft.irfft(columns, grid[2]))
+
+
+def of_planes(volume: Array) -> Array:
+    """The real transform of each plane."""
+    return np.asarray(scipy.fft.rfft2(volume))
+
+
+class VolumeBlur:
+    """Periodic convolution H on a grid of (planes, rows, columns)."""
+
+    def __init__(self, kernel: Array, grid: Shape) -> None:
+        self.grid = grid
+        self.transfer = self.spectrum(wrapped(kernel, grid))
+
+    @property
+    def power(self) -> Array:
+        """|H|²."""
+        return np.asarray(self.transfer.real**2 + self.transfer.imag**2)
+
+    def planar(self, volume: Array) -> Array:
+        """The transform of each plane."""
+        spectra = np.empty((*self.grid[:2], self.grid[2] // 2 + 1), np.complex64)
+        in_pieces(lambda z: np.copyto(spectra[z], of_planes(volume[z])), len(volume), volume.size)
+        return spectra
+
+    def spectrum(self, volume: Array) -> Array:
+        spectra = self.planar(volume)
+        rows = spectra.shape[1]
+        in_pieces(lambda y: np.copyto(spectra[:, y], along_z(spectra[:, y])), rows, volume.size)
+        return spectra
+
+    def filter(self, volume: Array, response: Array, *, conjugate: bool = False) -> Array:
+        """Apply any frequency response on this grid."""
+        spectra, result = self.planar(volume), np.empty(self.grid, np.float32)
+
+        def multiply(rows: slice) -> None:
+            part = response[:, rows].conj() if conjugate else response[:, rows]
+            spectra[:, rows] = along_z(along_z(spectra[:, rows]) * part, inverse=True)
+
+        def back(planes: slice) -> None:
+            result[planes] = from_planes(spectra[planes], self.grid)
+
+        in_pieces(multiply, self.grid[1], volume.size)
+        in_pieces(back, self.grid[0], volume.size)
+        return result
+
+    def __call__(self, volume: Array) -> Array:
+        return self.filter(volume, self.transfer)
+
+    def adjoint(self, volume: Array) -> Array:
+        """Hᵀ: correlation with the PSF."""
+        return self.filter(volume, self.transfer, conjugate=True)

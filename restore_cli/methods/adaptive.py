@@ -1,0 +1,173 @@
+"""The default for volumes: a non-negative scene whose roughness grows with its brightness.
+
+    minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + 2·(Δx)²) / (x̄² + ε²)^0.7,  with x ≥ 0
+
+w is the inverse variance of the noise. x̄ is the last estimate's local brightness, and T the shape
+of its structure tensor, so that filaments and membranes are smoothed along and not across. ADMM
+splits off Hx, x, ∇x and Δx, and finds x by one division in Fourier space. λ makes the data most
+likely, by MacKay's update: the number of parameters that the data decides, over the roughness.
+"""
+
+from collections.abc import Iterator
+from itertools import count, pairwise
+from typing import Self
+
+import numpy as np
+from msgspec.structs import replace
+
+from restore_cli import threads
+from restore_cli.imaging import Array
+from restore_cli.imaging.volume_blur import along_z, from_planes, in_pieces, of_planes, roughness
+from restore_cli.methods import adaptive_kernels as kernels
+from restore_cli.methods.base import Step, Stop
+from restore_cli.methods.volume import VolumeMethod, VolumeProblem
+
+ITERATIONS = 18
+EXPONENT = 0.7
+DARK = 0.02
+"""ε, as a part of the scene's bright level: all that is dimmer is smoothed alike."""
+CURVATURE = 2.0
+"""The weight of Δx beside ∇x."""
+ISOTROPY = 0.15
+"""The part of T that is the same in all directions."""
+OWN_BRIGHTNESS = 0.6
+"""The part of x̄ that is a cell's own, and not the mean around it."""
+DATA_PENALTY = 0.05
+"""ADMM's, over the noise's variance."""
+SCENE_PENALTY = 8.0
+GRADIENT_PENALTY = 3.0
+"""ADMM's, times λ."""
+FIRMNESS = 0.001
+"""What the scene's penalty gains of the data's. More enforces x ≥ 0 sooner, and detail later."""
+FIRST_WEIGHT = 0.3
+WEIGHTS = (0.01, 30.0)
+TRIALS = (8, 6, 6, 6)
+"""The iterations before each update of λ."""
+CAUTION = 1.2
+"""The λ of least error, over the most likely one."""
+SLAB = 4
+"""Planes that one thread shrinks at a time, at least."""
+
+
+def prior_variance(brightness: Array) -> Array:
+    return np.asarray((brightness * brightness + np.float32(DARK**2)) ** np.float32(EXPONENT))
+
+
+class Admm:
+    """The iteration for one λ. It takes over `scene`."""
+
+    def __init__(
+        self, problem: VolumeProblem, scene: Array, weight: float, firmness: float = FIRMNESS
+    ) -> None:
+        self.problem, self.scene, self.done = problem, scene, 0
+        on_data, on_gradient = DATA_PENALTY / problem.variance, GRADIENT_PENALTY * weight
+        on_scene = SCENE_PENALTY * weight + firmness * on_data
+        self.penalties = np.array([on_data, on_scene, on_gradient, CURVATURE * on_gradient], "f4")
+        self.aspect, (depth, height, width) = np.float32(problem.aspect), scene.shape
+        self.predicted = problem.blur.planar(problem.blur(scene))
+        self.spectra, self.target = np.empty_like(self.predicted), np.empty_like(scene)
+        self.data_state, self.state = np.empty_like(scene), np.zeros((*scene.shape, 5), np.float32)
+        self.gains = np.empty((depth, (height + 1) // 2, (width + 1) // 2, 7), np.float32)
+        edges = np.linspace(0, depth, 1 + max(1, depth // (2 * SLAB) * 2)).astype(int)
+        self.slabs = list(pairwise(edges.tolist()))
+
+    def _reweight(self) -> None:
+        cells, (depth, rows, columns) = self.gains, self.gains.shape[:3]
+        list(threads.each(lambda z: kernels.gather(self.scene, cells, z, self.aspect), self.slabs))
+        own = cells[..., 6].copy()
+        kernels.smooth(cells.reshape(1, depth, -1))
+
+        def finish(planes: slice) -> None:
+            part = cells[planes]
+            kernels.smooth(part.reshape(-1, rows, 7 * columns))
+            kernels.smooth(part.reshape(-1, columns, 7))
+            brightness = OWN_BRIGHTNESS * own[planes] + (1 - OWN_BRIGHTNESS) * part[..., 6]
+            sizes = GRADIENT_PENALTY * prior_variance(brightness).ravel()
+            kernels.into_gains(part.reshape(-1, 7), sizes, np.float32(ISOTROPY))
+
+        in_pieces(finish, depth, self.scene.size)
+
+    def _shrink(self, planes: tuple[int, int]) -> None:
+        arrays = self.scene, self.state, self.gains, self.target
+        kernels.shrink(*arrays, planes, self.aspect, self.penalties, not self.done)
+
+    def _aim(self, planes: slice) -> None:
+        problem = self.problem
+        predicted = from_planes(self.predicted[planes], self.scene.shape)
+        arrays = self.data_state[planes], problem.observed[planes], problem.weights[planes]
+        kernels.fit_data(predicted, *arrays, self.penalties[0], not self.done)
+        self.predicted[planes] = of_planes(predicted)
+        self.spectra[planes] = of_planes(self.target[planes])
+
+    def step(self) -> None:
+        grid, size, transfer = self.scene.shape, self.scene.size, self.problem.blur.transfer
+        axial, lateral = roughness(grid, self.problem.aspect)
+
+        def solve(rows: slice) -> None:
+            data, prior = along_z(self.predicted[:, rows]), along_z(self.spectra[:, rows])
+            kernels.solve_spectrum(
+                data, prior, transfer, rows.start, axial, lateral, self.penalties
+            )
+            self.predicted[:, rows] = along_z(data, inverse=True)
+            self.spectra[:, rows] = along_z(prior, inverse=True)
+
+        def back(planes: slice) -> None:
+            self.target[planes] = from_planes(self.spectra[planes], grid)
+
+        if self.done < 2 or self.done % 3 == 0:
+            self._reweight()
+        self.target.fill(0)
+        for apart in (self.slabs[::2], self.slabs[1::2]):  # neighbours add to each other's planes
+            list(threads.each(self._shrink, apart))
+        in_pieces(self._aim, grid[0], size)
+        in_pieces(solve, grid[1], size)
+        in_pieces(back, grid[0], size)
+        self.scene, self.target, self.done = self.target, self.scene, self.done + 1
+
+    def after(self, iterations: int) -> Array:
+        for _ in range(iterations):
+            self.step()
+        return np.maximum(self.scene, 0)
+
+
+def _likelier(problem: VolumeProblem, scene: Array, weight: float) -> float:
+    """MacKay's update of λ. Each voxel counts as if all others had its noise and brightness."""
+    from scipy import ndimage
+
+    steps = problem.aspect, 1.0, 1.0
+    forward = [step * (np.roll(scene, -1, axis) - scene) for axis, step in enumerate(steps)]
+    bend = sum(steps[axis] * (d - np.roll(d, 1, axis)) for axis, d in enumerate(forward))
+    rough = (sum(d * d for d in forward) + CURVATURE * np.square(bend))[problem.frame]
+    variance = prior_variance(ndimage.uniform_filter(scene.clip(0), (1, 3, 3)))[problem.frame]
+    observed = problem.weights > 0
+    spectrum = np.add(*roughness(scene.shape, problem.aspect))
+    passed = (problem.blur.power / (spectrum * (1 + CURVATURE * spectrum) + 1e-6)).ravel()[::7]
+    ratios = np.logspace(-4, 8, 25)
+    decided = [np.mean(1 - 1 / (1 + ratio * passed)) for ratio in ratios]
+    local = np.log((variance * problem.weights)[observed] / weight)
+    parameters = np.interp(local, np.log(ratios), decided).sum()
+    return float(parameters / ((rough / variance)[observed].sum(dtype=float) + 1e-30))
+
+
+class Adaptive(VolumeMethod, frozen=True):
+    strength: float = 1.0
+    """A factor on the noise's standard deviation."""
+    weight: float = FIRST_WEIGHT
+    """λ."""
+
+    def settle(self, problem: VolumeProblem) -> Self:
+        scene, weight = problem.start(), self.weight
+        for iterations in TRIALS:
+            solver = Admm(problem, scene, weight)
+            scene = solver.after(iterations)
+            weight = float(np.clip(CAUTION * _likelier(problem, solver.scene, weight), *WEIGHTS))
+        return replace(self, weight=weight)
+
+    def stop(self, problem: VolumeProblem) -> Stop:
+        return Stop(max_iterations=1000)
+
+    def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
+        solver = Admm(problem, problem.start(), self.weight * self.strength**2)
+        for iteration in count(1):
+            solver.step()
+            yield Step(solver.scene[problem.frame], settled=iteration >= ITERATIONS)

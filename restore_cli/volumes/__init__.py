@@ -1,0 +1,1 @@
+"""One volume through one method: survey it, solve it coarsely as a whole, then block by block."""

@@ -1,0 +1,55 @@
+"""Uneven exposure of the planes. The PSF makes their true totals smooth, so the rest is flicker."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from restore_cli.imaging import Array
+
+FEWEST_PLANES = 8
+MOST_PASSED = 0.15
+"""Of a pattern that alternates from plane to plane. If the PSF passes more, it may be real."""
+STIFFNESSES = np.logspace(-4, 4, 33)
+"""The flicker's variance over that of the true totals' curvature."""
+LIMIT = 4.0
+"""No plane is brightened or dimmed by more than this factor."""
+
+
+def _log_totals(light: Array) -> Array:
+    """Each from the one before, over the cells that both have."""
+    steps = [0.0]
+    for before, after in pairwise(light):
+        both = np.isfinite(before + after)
+        first, second = before[both].sum(dtype=float), after[both].sum(dtype=float)
+        steps.append(np.log(second / first) if min(first, second) > 0 else 0.0)
+    return np.cumsum(steps)
+
+
+def _split(curvature: Array, spread: Array, stiffness: float) -> tuple[float, Array]:
+    """The negative log-likelihood of the totals' second differences, and the likeliest flicker.
+
+    `spread` is each plane's own variance of flicker, in units of the usual one.
+    """
+    bands = np.zeros((3, len(curvature)))
+    bands[0] = spread[:-2] + 4 * spread[1:-1] + spread[2:] + 1 / stiffness
+    bands[1], bands[2] = -2 * (spread[1:-1] + spread[2:]), spread[2:]
+    factor = linalg.cholesky_banded(bands, lower=True)
+    whitened = linalg.cho_solve_banded((factor, True), curvature)
+    cost = 2 * np.log(factor[0]).mean() + np.log(curvature @ whitened + 1e-30)
+    return float(cost), spread * np.convolve(whitened, [1, -2, 1])
+
+
+def exposures(light: Array, kernel: Array) -> Array:
+    """Each plane's, around 1. `light` is the binned volume less the camera's offset, with NaN."""
+    profile = kernel.sum(axis=(1, 2), dtype=float)
+    seen = np.isfinite(light).any(axis=(1, 2))
+    found = np.ones(len(light), np.float32)
+    if seen.sum() < FEWEST_PLANES or abs(profile[::2].sum() - profile[1::2].sum()) > MOST_PASSED:
+        return found
+    curvature, spread = np.diff(_log_totals(light[seen]), 2), np.ones(seen.sum())
+    for _ in range(4):  # a plane that stands out alone may stand out more
+        flicker = min((_split(curvature, spread, s) for s in STIFFNESSES), key=lambda s: s[0])[1]
+        spread = np.clip((flicker / (4 * np.median(np.abs(flicker)) + 1e-12)) ** 2, 1, 1e4)
+    found[seen] = np.exp(flicker).clip(1 / LIMIT, LIMIT)
+    return found

@@ -1,0 +1,115 @@
+"""A camera's noise, from detail that is fine along all three axes at once: no PSF passes that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.noise import Gaussian, Noise, Poisson
+
+LEVELS = 16
+"""Brightnesses at which the variance is measured."""
+FEWEST = 50
+"""Samples for one of them."""
+OUTLIER = 30
+"""Times the mean square. Photon noise is hardly ever this large, and hot pixels often."""
+CORRELATED = 1.5
+"""Noise that is this much stronger between pairs of pixels has been interpolated or filtered."""
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """The variance is `gain · level + intercept`, and at least `floor`."""
+
+    gain: float
+    intercept: float
+    floor: float
+    correlation: float = 1.0
+    """A factor that has been applied: the variance of equally harmful white noise over its own."""
+
+    def variance(self, level: Array | float) -> Array:
+        return np.asarray(np.maximum(self.gain * level + self.intercept, self.floor))
+
+    @property
+    def offset(self) -> float:
+        """The level of no photons, or below it by what the read noise is worth."""
+        return -self.intercept / self.gain if self.gain else -np.inf
+
+    def times(self, factor: float) -> Self:
+        scaled = {key: factor * getattr(self, key) for key in ("gain", "intercept", "floor")}
+        return replace(self, **scaled)
+
+
+def _squares(samples: Sequence[Array]) -> tuple[Array, Array]:
+    """Local means, in order, and for each the square of a filter that leaves only noise."""
+    levels, squares = [], []
+    for sample in samples:
+        level, detail = sample, sample
+        for axis in np.flatnonzero(np.array(sample.shape) >= 2):
+            if sample.shape[axis] == 2:
+                level, detail = level.mean(axis, keepdims=True), np.diff(detail, 1, axis) / 2**0.5
+            else:
+                level = np.moveaxis(level, axis, 0)
+                level = np.moveaxis(level[2:] + level[1:-1] + level[:-2], 0, axis) / 3
+                detail = np.diff(detail, 2, axis) / 6**0.5
+        known = np.isfinite(detail)
+        levels.append(level[known])
+        squares.append(detail[known] ** 2)
+    level, square = np.concatenate(levels), np.concatenate(squares)
+    order = np.argsort(level)
+    return level[order], square[order]
+
+
+def _mean_square(squares: Array) -> float:
+    mean = float(squares.mean(dtype=float))
+    for _ in range(3):
+        mean = float(np.minimum(squares, OUTLIER * mean).mean(dtype=float))
+    return mean
+
+
+def _correlation(samples: Sequence[Array], squares: Array) -> float:
+    """Judged by the darker parts, where least of the scene leaks in."""
+    pairs = [
+        (ndimage.correlate(sample, np.full((1, 2, 2), 0.5)))[:, 1::2, 1::2] for sample in samples
+    ]
+    coarse = _squares(pairs)[1]
+    if len(coarse) < 20 * FEWEST:
+        return 1.0
+    fine, wide = (_mean_square(each[: len(each) // 2]) for each in (squares, coarse))
+    return min(wide / fine, 16.0) if fine and wide > CORRELATED * fine else 1.0
+
+
+def measured(samples: Sequence[Array], least: float) -> NoiseModel:
+    """From boxes in which all but data is NaN. No variance is below `least`."""
+    level, square = _squares(samples)
+    if len(level) < 2 * FEWEST:
+        return NoiseModel(0.0, 0.0, max(least, _mean_square(square) if len(square) else 0.0))
+    # Most voxels are dark, and the few bright ones tell the gain.
+    above = np.geomspace(len(level), max(FEWEST, len(level) / 500), LEVELS)
+    edges = np.unique((len(level) - above).astype(int) // FEWEST * FEWEST)[1:]
+    means = np.array([part.mean(dtype=float) for part in np.split(level, edges)])
+    parts = np.split(square, edges)
+    variances = np.array([max(_mean_square(part), least) for part in parts])
+    weights = np.sqrt(np.minimum([len(part) for part in parts], 2000)) / variances
+    design = np.stack([means, np.ones_like(means)], axis=1) * weights[:, None]
+    gain, intercept = np.linalg.lstsq(design, variances * weights)[0].tolist()
+    if gain <= 0:
+        gain, intercept = 0.0, float(np.average(variances, weights=weights**2))
+    floor = max(0.7 * float(variances.min()), least, 0.05 * gain**2)
+    factor = _correlation(samples, square)
+    return replace(NoiseModel(gain, intercept, floor).times(factor), correlation=factor)
+
+
+def as_stated(found: NoiseModel, sources: Sequence[Noise], unit: float, least: float) -> NoiseModel:
+    """With what the user says in its place. `unit` is one of the file's, on the model's scale."""
+    levels = [s for s in sources if isinstance(s, Gaussian | Poisson) and s.sigma is not None]
+    if not levels:
+        return found
+    read = sum(((source.sigma or 0.0) * unit) ** 2 for source in levels)
+    gain = sum(source.gain * unit for source in levels if isinstance(source, Poisson))
+    dark = (found.floor - found.intercept) / found.gain if found.gain else 0.0
+    darkest = max(read, min(found.floor, gain * 1e6), least)
+    return NoiseModel(gain, darkest - gain * dark, darkest)
