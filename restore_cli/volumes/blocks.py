@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len
 
+from restore_cli.errors import InputError
 from restore_cli.files.microscopy import lazy
 from restore_cli.imaging import Array
 from restore_cli.imaging.volume_blur import Box, Shape, widths
@@ -21,6 +22,8 @@ MARGIN_WIDTHS = (2.5, 4, 4)
 HALO_WIDTHS = (3, 6, 6)
 """For a wider PSF, in its widths at half maximum."""
 LEAST_CORE = (8, 32, 32)
+GRAIN = (1, 16, 16)
+"""The sides of blocks are multiples of this, and so of the overview's usual cells."""
 
 
 class Block(NamedTuple):
@@ -62,8 +65,8 @@ class Room(NamedTuple):
         boxes = lazy.grid(shape, core)
         return [Block(tuple(map(haloed, box, self.halo, shape)), box) for box in boxes]
 
-    def core(self, shape: Shape, grain: Shape, most: int) -> Shape:
-        """The multiple of `grain` that costs least, among those whose grids have `most` voxels.
+    def core(self, shape: Shape, most: int) -> Shape:
+        """The size that costs least, among those whose grids have `most` voxels.
 
         If there is none, it is the smallest.
         """
@@ -83,7 +86,7 @@ class Room(NamedTuple):
             voxels = math.prod(self.grid(frame))
             return max(voxels, most), voxels * math.prod(counts)
 
-        best = min(product(*map(choices, shape, grain, LEAST_CORE, self.halo)), key=cost)
+        best = min(product(*map(choices, shape, GRAIN, LEAST_CORE, self.halo)), key=cost)
         return tuple(core for core, _, _ in best)
 
 
@@ -92,3 +95,12 @@ def most_voxels(settings: Restoration) -> int:
     budget = settings.memory or DEFAULT_MEMORY
     free = max(budget - RUNTIME - settings.resident_bytes, min(budget // 4, MODEST))
     return free // BYTES_PER_VOXEL
+
+
+def blocks_of(shape: Shape, kernel: Array, settings: Restoration) -> list[Block]:
+    """They form an even grid, and follow from these three alone."""
+    room = Room.of(kernel.astype(np.float32))
+    blocks = room.blocks(shape, room.core(shape, most_voxels(settings)))
+    if settings.assumptions.periodic and len(blocks) > 1:
+        raise InputError("a periodic volume cannot be cut into blocks; raise --memory")
+    return blocks

@@ -19,13 +19,12 @@ from restore_cli.methods.volume import VolumeMethod
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord, VolumeRecord
 from restore_cli.volumes import overview
-from restore_cli.volumes.blocks import Block, Room, most_voxels
+from restore_cli.volumes.blocks import Block, blocks_of, most_voxels
 from restore_cli.volumes.classes import Camera, Classified
 from restore_cli.volumes.model import VolumeModel, busiest, modelled
 from restore_cli.volumes.survey import survey
 from restore_cli.volumes.volume import Volume
 
-GRAIN = (1, 32, 32)
 SMALL_PLANE = 2**16
 """Pixels, up to which the overview has cells of 4 by 4. Beyond, 8 by 8 are as good and quicker."""
 LARGEST_OVERVIEW = 4_000_000
@@ -72,8 +71,6 @@ class Balance(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    core: Shape
-    """The size of the blocks, which form an even grid."""
     blocks: list[Block]
     method: VolumeMethod
     stop: Stop
@@ -187,13 +184,9 @@ def _bin(shape: Shape, kernel: Array, most: int) -> int:
 
 
 def plan_volume(
-    volume: Volume,
-    kernel: Array,
-    settings: Restoration,
-    grain: Shape = GRAIN,
-    observer: Observer | None = None,
+    volume: Volume, kernel: Array, settings: Restoration, observer: Observer | None = None
 ) -> Plan:
-    """It reads the volume once. The blocks' sides are multiples of `grain`."""
+    """It reads the volume once."""
     method, stated, shape = settings.method.for_volumes(), settings.assumptions, volume.shape
     if method is None:
         raise InputError(
@@ -201,12 +194,9 @@ def plan_volume(
             "or a 2-D PSF to restore plane by plane"
         )
     kernel, most = kernel.astype(np.float32), most_voxels(settings)
-    room = Room.of(kernel)
-    core = room.core(shape, grain, most)
-    if stated.periodic and core != shape:
-        raise InputError("a periodic volume cannot be cut into blocks; raise --memory")
+    blocks = blocks_of(shape, kernel, settings)
     found = survey(volume, kernel, _bin(shape, kernel, min(most // 2, LARGEST_OVERVIEW)), stated)
-    plan = Plan(core, room.blocks(shape, core), method, settings.stop, found.camera)
+    plan = Plan(blocks, method, settings.stop, found.camera)
     if found.constant or kernel.size == 1:
         return plan
     known = np.isfinite(found.means)
@@ -219,7 +209,7 @@ def plan_volume(
     faint = float(np.nanmean(light)) * camera.scale.span / 255 < FAINT
     box = volume.whole if stated.periodic else busiest(scene * scene * known, found.bin, shape)
     problem = model.problem(camera.classified(volume, box), box)
-    plan = Plan(core, plan.blocks, method.settle(problem), plan.stop, camera, model, balance, faint)
+    plan = Plan(blocks, method.settle(problem), plan.stop, camera, model, balance, faint)
     observer = observer or Observer()
     timed = not method.ends_itself or plan.stop != Stop() or observer.history is not None
     if len(plan.blocks) > 1 and timed:
