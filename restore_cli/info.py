@@ -45,10 +45,9 @@ class FileInfo(Struct):
 
 
 def _image(picture: Picture, settings: Settings) -> ImageInfo:
-    planes, acquisition = (
-        planes_of(picture, settings.foreign, transparent=True),
-        picture.acquisition,
-    )
+    picture = settings.options.sized(picture)
+    planes = planes_of(picture, settings.foreign, transparent=True)
+    acquisition = picture.acquisition
     model = None
     if not isinstance(settings.psf, Auto):
         model = psfs.blur_model(settings.psf, settings.options.cleaning, picture)

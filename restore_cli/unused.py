@@ -163,7 +163,11 @@ def of_run(settings: Settings, pictures: list[Picture], record: Record) -> list[
     levels = [getattr(source, "sigma", None) or 0.0 for source in sources]
     plain = all(isinstance(source, noise.Gaussian) and source.sigma for source in sources)
     doubtful = record.psf_estimate and record.psf_estimate.doubtful
+    device = getattr(settings.restoration.method, "device", None)
     causes |= {
+        ("device=gpu", "here, as ONNX Runtime starts no GPU; the CPU did the work"): (
+            device == "gpu" and (plane.params or {}).get("device") == "cpu"
+        ),
         ("--max-iterations", f"below {plane.iterations}, which the method takes at once"): (
             stop.max_iterations and (plane.iterations or 0) > stop.max_iterations
         ),

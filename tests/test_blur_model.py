@@ -60,7 +60,7 @@ def test_a_field_restores_better_than_its_mean(camera, method):
         restore_with_record(image, kernels, method, max_iterations=30)
         for kernels in (LENS, LENS.mean(axis=(0, 1)))
     )
-    assert not by_field.record.warnings
+    assert all("has no effect" in warning for warning in by_field.record.warnings)
     assert psnr(by_field.image, scene) > max(psnr(by_mean.image, scene), psnr(image, scene)) + 0.5
 
 

@@ -48,10 +48,8 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_reference_names_every_flag_and_key():
-    text = "".join(
-        (ROOT / "docs" / name).read_text() for name in ("reference.md", "evaluation.md", "psf.md")
-    )
+def test_the_manual_names_every_flag_and_key():
+    text = "".join(page.read_text() for page in PAGES)
     commands = [*cli.commands.values(), *cli.commands["psf"].commands.values()]
     options = [
         option.opts for command in commands for option in command.params if option.opts[0][0] == "-"

@@ -8,7 +8,7 @@ to phase, but very exact about where a PSF's zeros lie.
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from restore_cli.imaging import Array, psf
 from restore_cli.imaging.blur import fft, ifft, transfer_of
@@ -106,6 +106,7 @@ def _best(
     steps: tuple[float, ...],
 ) -> tuple[float, psf.Shape]:
     """The best start, polished."""
+    from scipy import optimize
 
     def cost(values: Iterable[float]) -> float:
         return spectrum.surprise(make(*values).render())

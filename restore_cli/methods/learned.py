@@ -6,28 +6,27 @@
 The PSF enters only through d, so one network serves every blur. `training/` makes the models.
 """
 
-import json
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import product
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from restore_cli import models, threads
+from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
 from restore_cli.imaging.colour import from_opponent, to_opponent
 from restore_cli.methods import sky
 from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.methods.volume import VolumeMethod
+from restore_cli.models.stages import STRIDE, Inputs, Stage, gpu, stages_for
 
 BLOCK = 560
 """A network sees blocks of up to this side, one to a thread, each with a halo."""
 HALO = 16
-FEATURES = 32
 
 Block = tuple[range, ...]
 Memory = dict[Block, Array]
@@ -66,32 +65,17 @@ VIEWS = (
 )
 
 
-class Stage(NamedTuple):
-    session: Any
-    penalties: Array
-    """log P = w · (1, log(σ/4), log(|∇|²/4 + 0.01), correlated): each channel, then the bold."""
-
-
-@cache
-def _stages(channels: int) -> list[Stage]:
-    stages = []
-    for name in models.names("colour" if channels == 3 else "grey"):
-        session = models.session(name)
-        penalties = json.loads(session.get_modelmeta().custom_metadata_map["penalties"])
-        stages.append(Stage(session, np.array(penalties, np.float32)))
-    return stages
-
-
 def _spans(side: int) -> list[range]:
-    """Equal blocks whose edges are multiples of 4."""
-    size = 4 * -(-side // (4 * -(-side // BLOCK)))
+    """Equal blocks whose edges are multiples of `STRIDE`."""
+    size = STRIDE * -(-side // (STRIDE * -(-side // BLOCK)))
     return [range(start, min(start + size, side)) for start in range(0, side, size)]
 
 
 def _window(image: Array, block: Block, scale: int = 1) -> Array:
     """A block with its halo, wrapped around the grid, from an image `scale` times as coarse."""
     for axis, span in enumerate(block, 1):
-        start, stop = (span.start - HALO) // scale, (span.stop + -len(span) % 4 + HALO) // scale
+        start, stop = span.start - HALO, span.stop + -len(span) % STRIDE + HALO
+        start, stop = start // scale, stop // scale
         side, before = image.shape[axis], (slice(None),) * axis
         if start >= 0 and stop <= side:
             image = image[(*before, slice(start, stop))]
@@ -100,19 +84,11 @@ def _window(image: Array, block: Block, scale: int = 1) -> Array:
                 (max(start - n, 0), stop - n) for n in range(start // side * side, stop, side)
             )
             image = np.concatenate([image[(*before, slice(*piece))] for piece in pieces], axis)
-    return np.ascontiguousarray(image[None])
+    return image
 
 
-class Inputs(NamedTuple):
-    """What a stage's network sees."""
-
-    estimate: Array
-    steps: Array
-    levels: Array
-    """At half resolution: the noise in the step, the same if it is correlated, and the data's."""
-
-    def seen_from(self, view: View) -> "Inputs":
-        return Inputs(view.of(self.estimate), view.of(self.steps), view.of(self.levels, 2))
+def _seen_from(view: View, images: Inputs) -> Inputs:
+    return Inputs(view.of(images.estimate), view.of(images.steps), view.of(images.levels, 2))
 
 
 def _steps(
@@ -135,18 +111,11 @@ def _corrected(stage: Stage, images: Inputs, memory: Memory) -> Array:
     result = np.empty_like(images.estimate)
 
     def run(block: Block) -> None:
-        levels = _window(images.levels, block, 2)
-        if block not in memory:
-            memory[block] = np.zeros((1, FEATURES, *levels.shape[2:]), np.float32)
-        inputs = {
-            "estimate": _window(images.estimate, block),
-            "steps": _window(images.steps, block),
-        }
-        inputs |= {"levels": levels, "memory": memory[block]}
-        part, features = stage.session.run(None, inputs)
-        memory[block][:] = features  # the runtime's own buffer goes back to it
+        estimate, steps = _window(images.estimate, block), _window(images.steps, block)
+        seen = Inputs(estimate, steps, _window(images.levels, block, 2))
+        part, memory[block] = stage(seen, memory.get(block))
         rows, columns = block
-        inner = part[0, :, HALO : HALO + len(rows), HALO : HALO + len(columns)]
+        inner = part[:, HALO : HALO + len(rows), HALO : HALO + len(columns)]
         result[:, rows.start : rows.stop, columns.start : columns.stop] = inner
 
     list(threads.each(run, product(*map(_spans, result.shape[1:]))))
@@ -157,7 +126,7 @@ def _averaged(stage: Stage, images: Inputs, memories: dict[View, Memory]) -> Arr
     """The mean correction over the views."""
 
     def corrected(view: View) -> Array:
-        return view.undo(_corrected(stage, images.seen_from(view), memories[view]))
+        return view.undo(_corrected(stage, _seen_from(view, images), memories[view]))
 
     results = list(threads.each(corrected, memories))
     return results[0] if len(results) == 1 else np.asarray(np.mean(results, axis=0))
@@ -173,6 +142,9 @@ class Learned(Method, frozen=True):
         Annotated[int, Meta(ge=1, le=8)] | None,
         Meta(description="turned copies to average; auto: more for small images"),
     ] = None
+    device: Annotated[
+        Literal["cpu", "gpu"], Meta(description="gpu runs the networks there, if there is one")
+    ] = "cpu"
 
     sky: Annotated[
         bool | None, Meta(description="use the solver for skies; auto: for stars and galaxies")
@@ -199,7 +171,8 @@ class Learned(Method, frozen=True):
         pixels = problem.observed[0].size if problem.whole else np.inf
         views = 8 if pixels <= 120_000 else 4 if pixels <= 350_000 else 1
         sparse = sky.is_sparse(problem) if self.sky is None else self.sky
-        return replace(self, views=self.views or views, sky=sparse)
+        device = "gpu" if self.device == "gpu" and gpu() else "cpu"
+        return replace(self, views=self.views or views, sky=sparse, device=device)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.views
@@ -210,7 +183,8 @@ class Learned(Method, frozen=True):
         frequency = cache(lambda grid: np.log(roughness(grid) / 4 + 0.01))
         conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
         memories: dict[View, Memory] = {view: {} for view in VIEWS[: self.views]}
-        scene, stages = problem.observed, _stages(len(problem.observed))
+        scene = problem.observed
+        stages = stages_for(len(scene), gpu() if self.device == "gpu" else None)
         estimate, refreshing = to_opponent(scene), 0
         for stage in stages:
             penalties = np.stack([stage.penalties @ conditions, stage.penalties[:, 2]], axis=1)
