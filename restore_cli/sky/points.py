@@ -21,7 +21,7 @@ from restore_cli.sky.saturation import Core
 
 GRID_VARIANCE = 0.25
 """In px². A point between two pixels cannot be drawn narrower."""
-TOO_NARROW = 1.2
+TOO_NARROW = 1.1
 """The samples of a narrower Gaussian would misplace a star, so it is shared among four pixels."""
 WINDOW = 0.6
 """The radius within which a point's light is sought, in widths of the PSF."""
@@ -181,11 +181,13 @@ def joined(first: Stars, second: Stars) -> Stars:
 
 def drawn(stars: Stars, fwhm: float, shape: tuple[int, ...]) -> Array:
     """Each as a round Gaussian, with its own flux and centroid."""
-    (fluxes, shifts), radius = _centroids(stars.clumps), int(2 * fwhm) + 2
-    offsets = np.arange(-radius, radius + 1) - shifts[..., None]
-    lines = np.exp(-0.5 * (offsets * FWHM / fwhm) ** 2) + 1e-30
-    if fwhm < TOO_NARROW:
-        lines = np.maximum(1 - np.abs(offsets), 0)
-    down, across = lines / lines.sum(axis=2, keepdims=True)
+    (fluxes, shifts), radius = _centroids(stars.clumps), int(2 * fwhm) + stars.clumps.shape[1] // 2
+    pixels, middles = np.arange(-radius, radius + 1), shifts
+    for _ in range(3):  # the samples' centroid strays a little from the curve's middle
+        offsets = pixels - middles[..., None]
+        lines = np.exp(-0.5 * (offsets * FWHM / fwhm) ** 2)
+        lines = lines if fwhm >= TOO_NARROW else np.maximum(1 - np.abs(offsets), 0)
+        down, across = lines = lines / (lines.sum(axis=2, keepdims=True) + 1e-30)
+        middles = middles + shifts - lines @ pixels
     gaussians = fluxes[:, None, None] * down[:, :, None] * across[:, None]
     return Stars(stars.places, gaussians).image(shape)

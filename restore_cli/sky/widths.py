@@ -8,9 +8,8 @@ from restore_cli.imaging.unobserved import interpolated
 
 STEPS = 8
 """Samples across a third of a star's width."""
-FINEST = 1.3
-"""The narrowest Gaussian whose samples keep a star's place to 0.01 px.
-Its outline measures about 1.5 px."""
+FINEST = 1.2
+"""The Gaussian whose samples, wherever it lies among them, have an outline of about 1.5 px."""
 UNDERSAMPLED = 0.8
 """Stars that are nearly that narrow already become this part of their width."""
 NARROWING = (0.35, 0.6)
