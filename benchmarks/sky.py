@@ -14,7 +14,7 @@ from scipy import ndimage, signal, spatial
 from skimage.restoration import richardson_lucy
 
 from benchmarks import skies
-from benchmarks.common import DATA, kernel, middle, restore, run, table
+from benchmarks.common import DATA, DOCS, ROOT, kernel, middle, restore, run, table
 from benchmarks.skies import Seeing, Sky
 from benchmarks.speed import watched
 from restore_cli.estimation import points
@@ -23,6 +23,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.sky import SkyView, sky_under
+from restore_cli.sky.stretch import stretch_for
 
 FRAMES = {
     "M51, Kitt Peak": "sky/m51_kitt_peak.fits",
@@ -45,7 +46,9 @@ def ours(image: Array, psf: Array | None, *flags: str) -> Array:
     fits.writeto("in.fits", np.float32(image), overwrite=True)
     if psf is not None:
         np.save("psf.npy", psf)
-    restore("--psf", "auto" if psf is None else "psf.npy", *flags, source="in.fits", output="out.fits")
+    restore(
+        "--psf", "auto" if psf is None else "psf.npy", *flags, source="in.fits", output="out.fits"
+    )
     return read("out.fits")
 
 
@@ -81,11 +84,15 @@ def hubble() -> str:
 def stars_in(image: Array, alone: float, most: int = 20) -> Array:
     """The brightest round sources, of the narrowest kind, with no rival within `alone` pixels."""
     light = image - sep.Background(image, bw=16, bh=16).back()
-    found = sep.extract(light, 10 * noise_of(image), minarea=2, filter_kernel=None, deblend_cont=1e-4)
+    found = sep.extract(
+        light, 10 * noise_of(image), minarea=2, filter_kernel=None, deblend_cont=1e-4
+    )
     places = np.stack([found["y"], found["x"]], axis=1)
     near = spatial.KDTree(places).query_ball_point(places, alone)
-    good = np.array([np.sum(found["peak"][n] > 0.1 * p) == 1 for n, p in zip(near, found["peak"], strict=True)])
-    good &= (np.minimum(places, image.shape - places).min(axis=1) > RING_REACH + 2)
+    good = np.array(
+        [np.sum(found["peak"][n] > 0.1 * p) == 1 for n, p in zip(near, found["peak"], strict=True)]
+    )
+    good &= np.minimum(places, image.shape - places).min(axis=1) > RING_REACH + 2
     good &= found["peak"] > 25 * noise_of(image)
     sizes = widths(light, places[good])
     order = np.argsort(-found["peak"][good])
@@ -156,7 +163,9 @@ def _fluxes(image: Array, stars: Array, width: float) -> Array:
 
 def _centres(image: Array, stars: Array, width: float) -> Array:
     light = image - sep.Background(image, bw=16, bh=16).back()
-    return np.transpose(sep.winpos(light, *stars.T[::-1], np.full(len(stars), width / 2.355))[1::-1])
+    return np.transpose(
+        sep.winpos(light, *stars.T[::-1], np.full(len(stars), width / 2.355))[1::-1]
+    )
 
 
 def _false_sources(trial: Trial, result: Array) -> int:
@@ -214,9 +223,13 @@ def photometry() -> str:
     side, rows = 360, []
     far = np.hypot(*(np.indices((side, side)) - 170.0))
     trials = {
-        "A gradient, 3 px": _generated(41, Seeing(3), np.tile(np.linspace(150, 900, side), (side, 1))),
+        "A gradient, 3 px": _generated(
+            41, Seeing(3), np.tile(np.linspace(150, 900, side), (side, 1))
+        ),
         "A galaxy's disc, 4 px": _generated(42, Seeing(4), 300 + 900 * np.exp(-((far / 70) ** 2))),
-        "Oval stars, 2×3 px": _generated(43, Seeing(2, 3.5, 1.5, 0.6), np.full((side, side), 300.0)),
+        "Oval stars, 2×3 px": _generated(
+            43, Seeing(2, 3.5, 1.5, 0.6), np.full((side, side), 300.0)
+        ),
     } | {label: _real(FRAMES[label]) for label in ("M51, Kitt Peak", "NTT field", "Spitzer")}
     for label, trial in trials.items():
         images = trial.image, trial.image + trial.faint_light
@@ -240,7 +253,9 @@ def recognition() -> str:
             image = tifffile.imread(path) if path.suffix == ".tif" else imagecodecs.imread(path)
             image = image[..., :3].mean(axis=-1) if image.shape[-1] <= 4 else image
             image = np.float32(middle(image.reshape(-1, *image.shape[-2:]).max(axis=0), 500))
-            image = ndimage.gaussian_filter(image, 1.5) + rng.normal(0, np.ptp(image) / 200, image.shape)
+            image = ndimage.gaussian_filter(image, 1.5) + rng.normal(
+                0, np.ptp(image) / 200, image.shape
+            )
             plane = Plane(image[None])
             given += sky_under(SkyView(plane, Assumptions()), psf, forced=False) is not None
             auto += points.of_a_sky(plane, Auto(), Assumptions()) is not None
@@ -270,4 +285,21 @@ def large() -> str:
     return table(["24 megapixels", "CPU seconds", "Peak GiB"], rows)
 
 
-TABLES = (hubble, frames, photometry, recognition, large)
+def sample() -> None:
+    """The sample field, a galaxy among stars of which the brightest saturate, and its picture."""
+    rng, side, seeing = np.random.default_rng(45), 288, Seeing(3.6, 3, 1.15, 0.4)
+    stars = rng.uniform(0, side - 1, (260, 2))
+    fluxes = rng.permutation(4e6 / np.arange(1, len(stars) + 1) ** 1.6)
+    clouds = skies.galaxy(side, np.array([150, 135]), 32, 2500) * skies.nebula(rng, side, 2) ** 0.5
+    diffuse = np.linspace(300, 420, side) + skies.seen(clouds, seeing)
+    sky = Sky(stars, fluxes, skies.starlight(side, stars, fluxes, lambda _: seeing), diffuse)
+    path = ROOT / "sample_images" / "sky" / "stars.fits"
+    header = fits.Header({"OBJECT": "A generated field", "BUNIT": "adu", "GAIN": 1.0})
+    fits.writeto(path, np.uint16(sky.exposed(rng).round().clip(0, 65535)), header, overwrite=True)
+    restore("--psf auto --dtype float32", source=path, output="out.fits")
+    pair = np.hstack([read(path), read("out.fits")])
+    picture = np.uint8(255 * stretch_for(read(path))(pair)).repeat(2, axis=0).repeat(2, axis=1)
+    imagecodecs.imwrite(DOCS / "images" / "sky.jpg", picture, level=88)
+
+
+TABLES = (sample, hubble, frames, photometry, recognition, large)
