@@ -106,7 +106,7 @@ def _oriented(picture: Picture, kind: Format) -> Picture:
 
 def _with_resolution(picture: Picture, kind: Format) -> Picture | None:
     """None if the format has no place for it. EXIF is one."""
-    if not picture.resolution:
+    if not picture.resolution or (kind.has("ome") and picture.acquisition.spacing.x):
         return picture
     if not picture.physical:
         return picture if kind.has("aspect") else None

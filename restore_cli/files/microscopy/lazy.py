@@ -69,7 +69,8 @@ class LazyPixels:
         picks = [range(side)[each] for side, each in zip(self.shape, keys, strict=True)]
         assert all(isinstance(pick, int) or pick.step == 1 for pick in picks)
         box = tuple(
-            slice(n, n + 1) if isinstance(n, int) else slice(n.start, n.stop) for n in picks
+            slice(n, n + 1) if isinstance(n, int) else slice(n.start, n.start + len(n))
+            for n in picks
         )
         try:
             values = np.asarray(self.fetch(box), self.dtype)

@@ -37,13 +37,28 @@ def _spacing(file: Any, channels: list[Any]) -> Spacing:
     return Spacing(z, y, x)
 
 
+def _interval(file: Any, loop: Any) -> float | None:
+    """A series that was taken without delay states no period, but its frames have their times."""
+    if loop and loop.periodMs:
+        return units.seconds(loop.periodMs, "ms")
+    if file.sizes.get("T", 1) < 2 or file.is_legacy:
+        return None
+    first, second = (
+        file.frame_metadata([each["T"] for each in file.loop_indices].index(number))
+        .channels[0]
+        .time.relativeTimeMs
+        for number in (0, 1)
+    )
+    return units.seconds(round(second - first), "ms")
+
+
 def _acquisition(file: Any, loops: dict[str, Any]) -> Acquisition:
-    channels, timing = getattr(file.metadata, "channels", None) or [], loops.get("TimeLoop")
+    channels = getattr(file.metadata, "channels", None) or []
     return Acquisition(
         _spacing(file, channels),
         optics=tuple(_optics(each) for each in channels),
         channels=tuple(Channel(c.channel.name or None, c.channel.color[:3]) for c in channels),
-        interval=timing and units.seconds(timing.periodMs or timing.periodDiff.avg, "ms"),
+        interval=_interval(file, loops.get("TimeLoop")),
     )
 
 

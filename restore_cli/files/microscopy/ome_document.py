@@ -53,6 +53,10 @@ def _add(parent: Element, tag: str, **values: object) -> Element:
     return element
 
 
+def _colour(look: Channel) -> int | None:
+    return int.from_bytes(bytes([*look.colour, 255]), signed=True) if look.colour else None
+
+
 class _Document:
     def __init__(self, text: str) -> None:
         self.root = ome_xml.parse(text)
@@ -92,7 +96,7 @@ class _Document:
             ID=self.new_id("Channel"),
             Name=look.name,
             SamplesPerPixel=samples,
-            Color=look.colour and int.from_bytes(bytes([*look.colour, 255]), signed=True),
+            Color=_colour(look),
             AcquisitionMode=MODES.get(optics.modality or ""),
             EmissionWavelength=optics.emission,
             ExcitationWavelength=optics.excitation,
@@ -139,6 +143,20 @@ def _set_spacing(pixels: Element, acquisition: Acquisition) -> None:
             pixels.attrib |= {f"PhysicalSize{axis}": str(new), f"PhysicalSize{axis}Unit": "µm"}
 
 
+def _fill_in(pixels: Element, picture: Picture) -> None:
+    """What a store's own metadata says, and its OME-XML does not."""
+    acquisition = picture.acquisition
+    stated: list[tuple[Element, str, object]] = []
+    if "TimeIncrementUnit" not in pixels.attrib:
+        stated.append((pixels, "TimeIncrement", acquisition.interval))
+    looks = acquisition.channels[:: picture.channels]
+    for channel, look in zip(pixels.findall("Channel"), looks, strict=False):
+        stated += [(channel, "Name", look.name), (channel, "Color", _colour(look))]
+    for element, key, value in stated:
+        if value is not None:
+            element.attrib.setdefault(key, _printable(value))
+
+
 def _set_layout(pixels: Element, picture: Picture) -> None:
     dtype, axes = picture.pixels.dtype.name, named_axes(picture)[::-1]
     if dtype not in TYPES:
@@ -167,6 +185,7 @@ def document(pictures: list[Picture], *, in_pages: bool) -> str:
         pixels, planes = ome_xml.child(image, "Pixels"), math.prod(picture.pixels.shape[:-3])
         _set_layout(pixels, picture)
         _set_spacing(pixels, picture.acquisition)
+        _fill_in(pixels, picture)
         if in_pages:
             _add(pixels, "TiffData", IFD=page, PlaneCount=planes)
         else:

@@ -13,6 +13,8 @@ from restore_cli.imaging.acquisition import Spacing
 GAP = 4
 """Pixels between the views of a sheet."""
 MOST_CHANNELS = 4
+FOOT = 0.5
+"""The part of its greatest contrast at which an object is taken to end."""
 CAPTION = "XY above XZ"
 
 
@@ -28,14 +30,21 @@ class Cut(NamedTuple):
         return volume[self.plane], volume[:, self.row]
 
 
+def _middle_of_peak(profile: Array) -> int:
+    """Not the peak itself: a ring is busiest where a row only grazes it."""
+    peak = int(profile.argmax())
+    low = np.flatnonzero(profile < profile.min() + FOOT * np.ptp(profile))
+    return int(low[low < peak].max(initial=-1) + low[low > peak].min(initial=len(profile))) // 2
+
+
 def busiest(volume: Array) -> Cut:
-    """Through the plane with the most contrast, and the row and column with most in that."""
+    """Through the middle of the object with the most contrast."""
 
     def spread(values: Array, axis: int | None = None) -> Array:
         return np.asarray(np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0).std(axis))
 
-    plane = int(np.argmax([spread(each) for each in volume]))
-    return Cut(plane, *(int(spread(volume[plane], axis).argmax()) for axis in (1, 0)))
+    plane = _middle_of_peak(np.array([spread(each) for each in volume]))
+    return Cut(plane, *(_middle_of_peak(spread(volume[plane], axis)) for axis in (1, 0)))
 
 
 def _around(centre: int, side: int, most: int) -> slice:
