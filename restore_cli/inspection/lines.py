@@ -59,9 +59,10 @@ def _bad_rows(image: Array, evidence: Evidence, spread: Array) -> Iterator[tuple
     segments = max(1, image.shape[1] // (STRIDE * SEGMENT))
     columns = np.linspace(0, image.shape[1] - 1, segments * SEGMENT).astype(int)
     samples = np.pad(image[:, columns].astype(np.float32), ((2, 2), (0, 0)), "reflect")
-    # Only a line with a step beside it all along is worth a closer look.
+    # Only a line with a step beside it, at an end or for half its length, is worth a closer look.
     steps = np.abs(np.diff(samples[1:-1], axis=0)) > evidence.least_step
     stepped = steps.reshape(len(steps), segments, SEGMENT).mean(axis=2) >= AGREEMENT
+    stepped = stepped[:, [0, -1]] | (stepped.mean(axis=1, keepdims=True) >= 0.5)
     brightest = max(BRIGHTEST_WIRE * evidence.span, 255.0 * (image.dtype == np.uint8))
     for width in WIDTHS:
         tallest, steepest = _wire(spread, width)

@@ -8,6 +8,7 @@ of σ = 1.
 import numpy as np
 from scipy import ndimage
 
+from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.inspection.evidence import Evidence, Places, beside
 
@@ -23,21 +24,23 @@ LEAST_LENGTH = 24
 MOST_AREA = 0.15
 """If more of the plane is too fine, the PSF is wrong, and the picture is no lettering."""
 MOST_KINKS = 300_000
+AT_ONCE = 10_000
+"""Kinks whose surroundings fit the cache."""
 
 
 def _too_fine(evidence: Evidence, kinks: Places, axis: int) -> Array:
     """For each kink: whether it and its two neighbours along the stroke are too fine across it."""
-    psf, line, stroke = evidence.psf, np.arange(-3, 4), np.arange(-1, 2)[:, None]
+    psf, line, stroke = evidence.psf, np.arange(-3, 4)[:, None, None], np.arange(-1, 2)[:, None]
     point = np.abs(np.diff(np.pad(psf, 4), 4, axis=axis)).max() / psf.max()
     if (limit := max(LEAST_FINENESS, 1.4 * point)) > MOST_FINENESS:
         return np.zeros(len(kinks[0]), bool)
     down, across = (stroke, line) if axis else (line, stroke)
-    values = evidence.at(kinks[0][:, None, None] + down, kinks[1][:, None, None] + across)
+    values = evidence.at(kinks[0] + down, kinks[1] + across)
     values = values.astype(np.float32)
-    detail, span = np.diff(values[..., 1:-1], 4)[..., 0], np.ptp(values, axis=-1)
+    detail, span = np.diff(values[:, 1:-1], 4, axis=1)[:, 0], np.ptp(values, axis=1)
     legible = span > max(2 * evidence.least_step, LEAST_CONTRAST * evidence.span)
     sides = np.sign(detail) * (np.abs(detail) > limit * span) * legible
-    return np.asarray((np.abs(sides.sum(axis=-1)) == len(stroke)).any(axis=0))
+    return np.asarray((np.abs(sides.sum(axis=1)) == len(stroke)).any(axis=0))
 
 
 def lettering(evidence: Evidence, kinks: Places, known: Array) -> Array | None:
@@ -45,7 +48,12 @@ def lettering(evidence: Evidence, kinks: Places, known: Array) -> Array | None:
     if not FEWEST_PIXELS <= len(kinks[0]) < min(known.size // 5, MOST_KINKS):
         return None
     kinks = beside(kinks, ndimage.maximum_filter(known, 7)) if known.any() else kinks
-    fine = _too_fine(evidence, kinks, 0) | _too_fine(evidence, kinks, 1)
+
+    def judged(first: int) -> Array:
+        some = kinks[0][first : first + AT_ONCE], kinks[1][first : first + AT_ONCE]
+        return np.asarray(_too_fine(evidence, some, 0) | _too_fine(evidence, some, 1))
+
+    fine = np.concatenate(list(threads.each(judged, range(0, len(kinks[0]) + 1, AT_ONCE))))
     if np.count_nonzero(fine) < FEWEST_PIXELS:
         return None
     seeds, found = np.zeros_like(known), np.zeros_like(known)
