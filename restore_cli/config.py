@@ -102,7 +102,8 @@ class Settings(NamedTuple):
         return self._replace(psf=psfs.with_paths(self.psf, change), mask=mask)
 
     def for_input(self, source: Path) -> Self:
-        return self.with_paths(lambda path: Path(str(path).replace(STEM, source.stem)))
+        stem = formats.stem_of(source)
+        return self.with_paths(lambda path: Path(str(path).replace(STEM, stem)))
 
     def for_picture(self, picture: Picture) -> Self:
         """A developed raw file is linear already, and has no sRGB to decode."""

@@ -9,6 +9,7 @@ from PIL import Image
 
 from restore_cli import RestoreError, files
 from restore_cli.files import formats
+from restore_cli.pipeline.pictures import Foreign, planes_of
 
 RNG = np.random.default_rng(0)
 SHAPE = (24, 30)
@@ -84,6 +85,36 @@ def test_companions_find_their_picture_by_number(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "names, variances",
+    [
+        ("G ERR R ERR", [1, 4]),
+        ("G R ERR ERR", [1, 4]),
+        ("G R R_ERR G_ERR", [4, 1]),
+        ("G R ERR", [1, None]),
+        ("G MODEL RESIDUAL ERR", [1]),
+    ],
+)
+def test_companions_without_numbers_go_by_name_or_by_order(tmp_path, names, variances):
+    levels = iter((1.0, 2.0))
+    units = [
+        image(np.full(SHAPE, next(levels)) if "ERR" in name else RNG.normal(90, 3, SHAPE), name)
+        for name in names.split()
+    ]
+    pictures = read(tmp_path, *units)
+    assert [None if p.variance is None else p.variance.max() for p in pictures] == variances
+    assert ("by its values: unit R" in str(pictures[0].warnings)) == (len(pictures) == 2)
+
+
+@pytest.mark.parametrize("suffix", [".fits.gz", ".fits.fz"])
+def test_a_compressed_file_is_a_sky_with_a_stem_and_may_be_a_psf(run, tmp_path, suffix):
+    write(path := tmp_path / f"m31{suffix}", read(tmp_path, image(SKY)))
+    assert planes_of(files.read(path)[0], Foreign())[0].astronomical
+    run(f"psf render box:size=3 -o m31-psf{suffix}")
+    run(f"degrade {path.name} -o out.fits --psf {{stem}}-psf{suffix}")
+    assert np.allclose(fits.getdata("out.fits", 1)[5, 5], SKY[4:7, 4:7].mean())
+
+
+@pytest.mark.parametrize(
     "values, cards, is_picture",
     [
         (RNG.normal(90, 3, SHAPE), {}, True),
@@ -99,7 +130,8 @@ def test_companions_find_their_picture_by_number(tmp_path):
 def test_a_unit_with_an_unheard_of_name_is_known_by_its_values(tmp_path, values, cards, is_picture):
     pictures = read(tmp_path, image(SKY, "HALPHA", BUNIT="adu"), image(values, "XYZ", **cards))
     assert len(pictures) == 1 + is_picture
-    assert ("XYZ" in "".join(pictures[0].warnings)) != is_picture
+    [warning] = pictures[0].warnings
+    assert "XYZ" in warning and ("not restored" in warning) != is_picture
 
 
 def test_other_units_come_out_byte_for_byte_and_checksums_hold(tmp_path):

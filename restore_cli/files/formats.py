@@ -241,6 +241,11 @@ def with_suffix(path: Path, suffix: str) -> Path:
     return path.with_name(path.name.removesuffix(suffix_of(path)) + suffix)
 
 
+def stem_of(path: Path) -> str:
+    """As `path.stem`, but that of `a.fits.gz` is `a`. That of `a.ome.tif` has been `a.ome`."""
+    return with_suffix(path, "").name if family(by_name(path) or "") == "fits" else path.stem
+
+
 def unpacked(path: Path) -> IO[bytes]:
     """The file, opened through gzip or bzip2 if it has been through one."""
     with path.open("rb") as stream:

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from restore_cli.errors import InputError
+from restore_cli.files.formats import family
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition
 
@@ -74,6 +75,11 @@ class Picture:
     def alpha(self) -> Array | None:
         """(..., height, width)."""
         return self.pixels[..., self.channels] if self.extras and not self.spare else None
+
+    @property
+    def is_fits(self) -> bool:
+        """Compressed or not."""
+        return family(self.format) == "fits"
 
     @property
     def stack_axes(self) -> str:

@@ -43,7 +43,7 @@ def _named(path: Path) -> Iterator[None]:
 
 def _picture(path: Path) -> Picture:
     name = formats.by_content(path)
-    if name is None and not formats.by_suffix(path.suffix):
+    if name is None and not formats.by_name(path):
         return Picture(text.parse_table(text.read_text(path, MAX_TEXT_BYTES))[..., None])
     if files.measure(path)[0] > MAX_FILE_PIXELS:
         raise UsageError(f"it has more than the limit of {MAX_FILE_PIXELS:,} pixels")
@@ -138,20 +138,20 @@ def read_field(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list
 
 
 def check_suffix(path: Path) -> None:
-    if path.suffix.lower() not in TEXT_SUFFIXES and not formats.by_suffix(path.suffix):
+    if path.suffix.lower() not in TEXT_SUFFIXES and not formats.by_name(path):
         raise UsageError(f"{path}: give a suffix such as .txt, .csv, .npy, .tif or .png")
 
 
 def write_volumes(path: Path, fields: Sequence[Field]) -> None:
     """A 3-D PSF for each channel, with its voxel size. A format without stacks gets one plane."""
-    name, kernels = formats.by_suffix(path.suffix), [field.mean for field in fields]
+    name, kernels = formats.by_name(path), [field.mean for field in fields]
     if name is None or "stack" not in formats.FORMATS[name].holds.split():
         warn(f"{path} holds only the focal plane; write .tif for all three dimensions")
         focal = kernels[0][len(kernels[0]) // 2] if kernels[0].ndim == 3 else kernels[0]
         write(path, Field.uniform(focal / focal.sum()))
         return
     kernels = [kernel.reshape(-1, *kernel.shape[-2:]) for kernel in kernels]
-    if len(kernels) > 1 and name in ("npy", "fits"):
+    if len(kernels) > 1 and formats.family(name) in ("npy", "fits"):
         warn(f"{path} holds only the first channel's PSF; write .tif for all of them")
         kernels = kernels[:1]
     # A last axis of up to four would be read back as colour.
@@ -164,9 +164,9 @@ def write_volumes(path: Path, fields: Sequence[Field]) -> None:
 def write(path: Path, field: Field, *, as_grid: bool = False) -> None:
     """Text and float formats sum to 1; integer formats peak at their full scale."""
     check_suffix(path)
-    name = formats.by_suffix(path.suffix)
+    name = formats.by_name(path)
     kernel = field.kernels if field.varies or as_grid else field.mean
-    if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
+    if kernel.ndim > 2 and formats.family(name or "") not in ("npy", "tiff", "fits"):
         raise UsageError(f"{path}: a PSF of {kernel.ndim} dimensions needs .npy, .tif or .fits")
     if name is None:
         separator = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " ")
@@ -175,9 +175,9 @@ def write(path: Path, field: Field, *, as_grid: bool = False) -> None:
         )
         return
     dtypes = formats.FORMATS[name].dtypes
-    if dtypes:
+    if formats.family(name) == "tiff":
+        kernel = kernel.astype(np.float32)
+    elif dtypes:
         dtype = "uint16" if "uint16" in dtypes else "uint8"
         kernel = np.rint(kernel.clip(0) / kernel.max() * np.iinfo(dtype).max).astype(dtype)
-    elif name == "tiff":
-        kernel = kernel.astype(np.float32)
     files.write(path, [Picture(kernel[..., None])], name)

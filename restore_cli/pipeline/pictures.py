@@ -48,7 +48,7 @@ def planes_of(picture: Picture, foreign: Foreign, *, transparent: bool = False) 
             nodata=nodata,
             variance=None if variance is None else np.moveaxis(variance[index], -1, 0)[:channels],
             acquisition=picture.acquisition,
-            astronomical=picture.format == "fits",
+            astronomical=picture.is_fits,
             first_channel=0 if axis is None else index[axis] * channels,
         )
         for index, pixels in zip(

@@ -91,7 +91,7 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
     from restore_cli.estimation import beads
 
     spacing, named = picture.acquisition.spacing, "Z" in picture.stack_axes
-    if volume_shape(with_depth(picture))[0] < FEWEST_PLANES or picture.format == "fits":
+    if volume_shape(with_depth(picture))[0] < FEWEST_PLANES or picture.is_fits:
         return Found()
     fields, used = [], []
     for place in {place.channel: place for place in places_in(picture)[::-1]}.values():

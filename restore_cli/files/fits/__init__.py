@@ -45,11 +45,10 @@ def _copy_of(hdu: Any, place: dict[str, int], stream: IO[bytes]) -> bytes:
     return stored.ljust(length, b" " if isinstance(hdu, fits.TableHDU) else b"\0")
 
 
-def _picture(unit: Unit, units: list[Unit]) -> Picture:
+def _picture(unit: Unit, companions: list[Unit]) -> Picture:
     shape, stored = unit.hdu.shape, unit.cards.headers[0]
     rgb = header.is_rgb(unit.cards, shape)
-    own = [u for u in units if u.role != Role.PICTURE and roles.picture_of(u, units) is unit]
-    invalid, variance, warnings = findings(unit, own)
+    invalid, variance, warnings = findings(unit, companions)
     picture = from_array(unit.hdu.data, samples_last=False)
     picture.variance = None if variance is None else variance[..., None]
     picture.invalid, picture.warnings = invalid, warnings
@@ -83,7 +82,7 @@ def _pictures(hdus: list[Any], stream: IO[bytes]) -> list[Picture]:
         raise InputError("the FITS file holds no image")
     stub = _is_stub(hdus)
     roles.assign(units)
-    found = {id(unit.hdu): _picture(unit, units) for unit in units if unit.role == Role.PICTURE}
+    found = {id(unit.hdu): _picture(unit, own) for unit, own in roles.companions_of(units).items()}
     first = next(iter(found.values()))
     copies = first.native["before"] = []
     for hdu, place in zip(hdus, places, strict=True):
@@ -96,6 +95,8 @@ def _pictures(hdus: list[Any], stream: IO[bytes]) -> list[Picture]:
     first.native_names = ("FITS header", *([_names(hdus, others)] if others else []))
     if unknown := [unit.hdu for unit in units if unit.role == Role.UNKNOWN]:
         first.warnings += (f"not taken for a picture, and not restored: {_names(hdus, unknown)}",)
+    if guessed := [unit.hdu for unit in units if unit.guessed]:
+        first.warnings += (f"taken for a picture too, by its values: {_names(hdus, guessed)}",)
     stream.seek(places[-1]["datLoc"] + places[-1]["datSpan"])
     if stream.read(BLOCK).strip(b"\0 \r\n"):
         first.left_out = ("data after the last whole unit",)

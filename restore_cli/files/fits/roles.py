@@ -5,8 +5,10 @@ words in the unit's name, and last its values beside those of the first picture.
 """
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +41,7 @@ WORDS = {
     Role.OTHER: (
         r"CON|CTX|CONTEXT|EXP(TIME|OSURE)?MAP|EXPTIME|TIME|SAMP|NPIX|NUM|COV|COVERAGE|HITS?|AREA|"
         r"WCSDVARR|IMARR|DIST\w*|PSF\w*|KERNEL|BKG|BACK(GROUND)?|SEG\w*|FLAT\w*|DARK|BIAS|"
-        r"WAVE\w*|THUMB\w*|PREVIEW|REFOUT"
+        r"WAVE\w*|THUMB\w*|PREVIEW|REFOUT|MODEL|RESID\w*|SNR|CHI|CHISQ\w*"
     ),
     Role.PICTURE: r"SCI|SCIENCE|DATA|IMAGE|IMG|FLUX",
 }
@@ -70,12 +72,18 @@ class Unit:
     cards: Cards
     """As they were before the data was read."""
     role: Role | None = None
+    guessed: bool = False
+    """Whether it has a name that says nothing, and only its values make it a picture."""
 
-    @property
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.hdu.shape)
+
+    @cached_property
     def name(self) -> str:
         return Cards(self.cards.headers[0]).text("EXTNAME")
 
-    @property
+    @cached_property
     def number(self) -> tuple[object, ...]:
         """What it shares with its companions: SCI,2 and ERR,2; CHIP2.DATA and CHIP2.DQ."""
         return self.cards.headers[0].get("EXTVER", 1), *re.findall(r"\d+", self.name)
@@ -88,16 +96,11 @@ def _by_words(text: str) -> Role | None:
     return next(matching, None)
 
 
-def _stated(unit: Unit, units: list[Unit]) -> Role | None:
+def _stated(unit: Unit, pointed: dict[str, Role]) -> Role | None:
     """A card that only calls the unit an image says less than a name such as WEIGHT."""
     own = Cards(unit.cards.headers[0])
     kinds = [_by_words(own.text(key)) for key in KIND_CARDS]
-    pointed = (
-        role
-        for role, keys in POINTER_CARDS.items()
-        if unit.name and any(other.cards.text(*keys) == unit.name for other in units)
-    )
-    said = [role for role in (*kinds, _by_words(unit.name), *pointed) if role]
+    said = [role for role in (*kinds, _by_words(unit.name), pointed.get(unit.name)) if role]
     if own.text("HDUCLAS2") == "DATA" or own.get("OBS_HDU") == 1:  # the second is SOLARNET's
         return Role.PICTURE
     return next((role for role in said if role != Role.PICTURE), said[0] if said else None)
@@ -131,7 +134,7 @@ def _is_like(unit: Unit, picture: Unit) -> bool:
         len(units_of_light) > 1
         or len(np.unique(values)) <= FEW_VALUES < len(np.unique(known))
         or _roughness(values) < SMOOTH * _roughness(known)
-        or (unit.hdu.shape == picture.hdu.shape and bool(unit.name) and _is_derived(values, known))
+        or (unit.shape == picture.shape and bool(unit.name) and _is_derived(values, known))
     )
 
 
@@ -142,8 +145,14 @@ def _series(unit: Unit) -> str:
 
 def assign(units: list[Unit]) -> None:
     """Give each its role. At least one is a picture, if only for want of any other."""
+    pointed = {
+        name: role
+        for role, keys in POINTER_CARDS.items()
+        for unit in units
+        if (name := unit.cards.text(*keys))
+    }
     for unit in units:
-        unit.role = _stated(unit, units)
+        unit.role = _stated(unit, pointed)
     named_science = any(u.role == Role.PICTURE and _series(u) == "SCI" for u in units)
     first = next((unit for unit in units if unit.role in (Role.PICTURE, None)), units[0])
     if first.role is None and first.name and named_science:
@@ -153,16 +162,35 @@ def assign(units: list[Unit]) -> None:
         sibling = bool(unit.name) and _series(unit) == _series(first)
         like = sibling or (not named_science and _is_like(unit, first))
         unit.role = Role.PICTURE if like else Role.UNKNOWN
+        unit.guessed = like and not sibling and bool(unit.name)
 
 
-def picture_of(companion: Unit, units: list[Unit]) -> Unit | None:
-    """The picture that it has the shape and the number of; of several, the last one before it."""
-    shape, place = companion.hdu.shape, units.index(companion)
-    nearest_first = [*reversed(units[:place]), *units[place:]]
-    fitting = [
-        unit
-        for unit in nearest_first
-        if unit.role == Role.PICTURE and unit.hdu.shape[-len(shape) :] == shape
-    ]
-    numbered = (unit for unit in fitting if unit.number == companion.number)
-    return next(numbered, fitting[0] if fitting else None)
+def _candidates(companion: Unit, pictures: list[Unit]) -> list[Unit]:
+    """The pictures of its shape; of those, any that it is named after, and any of its number."""
+    found = [unit for unit in pictures if unit.shape[-len(companion.shape) :] == companion.shape]
+    words = re.findall("[A-Z0-9]+", companion.name)
+    found = [unit for unit in found if unit.name in words] or found
+    return [unit for unit in found if unit.number == companion.number] or found
+
+
+def companions_of(units: list[Unit]) -> dict[Unit, list[Unit]]:
+    """Each picture's masks, errors and weights.
+
+    Where several pictures fit, companions either follow each one, or follow them all, in order.
+    """
+    found = {unit: list[Unit]() for unit in units if unit.role == Role.PICTURE}
+    pictures, places = list(found), {unit: place for place, unit in enumerate(units)}
+    telling = [unit for unit in units if unit.role not in (Role.PICTURE, Role.OTHER, Role.UNKNOWN)]
+    earlier = Counter[object]()
+    for companion in telling:
+        if not (fitting := _candidates(companion, pictures)):
+            continue
+        if places[telling[0]] > places[fitting[-1]]:
+            kind = companion.name, fitting[0]
+            picture = fitting[min(earlier[kind], len(fitting) - 1)]
+            earlier[kind] += 1
+        else:
+            before = [unit for unit in fitting if places[unit] < places[companion]]
+            picture = before[-1] if before else fitting[0]
+        found[picture].append(companion)
+    return found
