@@ -41,7 +41,7 @@ def test_lossless_formats_keep_every_bit(tmp_path, suffix, dtype, samples):
 
 
 def stored_values(path, beyond_pillow):
-    """A page's or a file's numbers, where Pillow would narrow or misread them; by the format's own library."""
+    """By the format's own library, where Pillow would narrow or misread them."""
     start = path.read_bytes()[:4]
     if start == b"SIMP":
         return fits.getdata(path)

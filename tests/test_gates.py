@@ -195,3 +195,12 @@ def test_no_cell_is_a_formula_wherever_a_spreadsheet_splits(name):
     lines = reports.as_csv([pairs.Result(name, {"psnr": 1.0}, failures=[name, name])]).splitlines()
     cells = [cell for mark in ",;" for row in csv.reader(lines, delimiter=mark) for cell in row]
     assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
+
+
+@pytest.mark.parametrize("shown, code", [(True, 0), (False, 1)])
+def test_a_tiff_s_mask_hides_as_alpha_does(run, grey, shown, code):
+    save("truth/a.png", grey), Path("out").mkdir()
+    with tifffile.TiffWriter("out/a.tif") as file:
+        file.write(grey, metadata=None)
+        file.write(np.full(grey.shape, shown), photometric="mask", subfiletype=4, metadata=None)
+    run(GATE, code=code)

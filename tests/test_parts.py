@@ -97,6 +97,22 @@ def test_a_mask_page_marks_pixels_and_a_thumbnail_is_named():
     assert np.array_equal(tifffile.imread("b.tif", key=1), seen)
 
 
+def test_a_mask_may_be_finer_than_its_picture():
+    seen = RNG.random(RGB.shape[:2]) > 0.2
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(RGB, metadata=None)
+        file.write(fine := seen.repeat(2, 0).repeat(3, 1), photometric="mask", subfiletype=4)
+    [picture] = files.read(Path("a.tif"))
+    assert np.array_equal(picture.invalid, ~seen) and not copy("a.tif", "b.tif")
+    assert np.array_equal(tifffile.imread("b.tif", key=1), fine)
+
+
+def test_a_depth_that_is_widened_is_named():
+    tifffile.imwrite("a.tif", COUNTS, bitspersample=12)
+    assert "white level (4095)" in copy("a.tif", "b.tif")
+    assert np.array_equal(tifffile.imread("b.tif"), COUNTS)
+
+
 def test_a_picture_below_its_thumbnail_is_the_one_that_is_read():
     with tifffile.TiffWriter("a.tif") as file:
         file.write(RGB[::2, ::2], subfiletype=1, subifds=1, metadata=None)
@@ -145,6 +161,23 @@ def test_premultiplied_alpha_is_divided_out_and_multiplied_back():
     copy("a.tif", "b.tif"), copy("a.tif", "b.png")
     assert np.array_equal(tifffile.imread("b.tif"), stored)
     assert (np.abs(np.float64(Image.open("b.png"))[..., :3] - RGB) * alpha / 255).max() <= 1
+
+
+@pytest.mark.parametrize("dtype, colour", [("u1", (0.8, 0.6, 0.4)), ("u2", (0.3,))])
+def test_rounding_under_a_faint_alpha_is_not_taken_for_colour(dtype, colour):
+    white = np.iinfo(dtype).max
+    alpha = np.rint(np.geomspace(1, white, 24).clip(max=white) * np.ones((20, 1)))
+    stored = np.rint(alpha[..., None] * [*colour, 1]).astype(dtype)
+    kind = "rgb" if len(colour) == 3 else "minisblack"
+    tifffile.imwrite("a.tif", stored, photometric=kind, extrasamples=["assocalpha"])
+    errors = [
+        np.abs(values / white - colour).mean()
+        for values in (
+            files.read(Path("a.tif"))[0].pixels[..., :-1],
+            stored[..., :-1] / alpha[..., None] * white,
+        )
+    ]
+    assert errors[0] < errors[1] / 2
 
 
 def test_one_thread_s_damaged_tiff_is_not_blamed_on_another_s():

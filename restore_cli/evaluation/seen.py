@@ -53,14 +53,26 @@ def _alpha(picture: Picture) -> Array:
     return np.asarray((alpha / np.float32(opaque)).clip(0, 1))
 
 
+def _cut_out(picture: Picture) -> Array | None:
+    """What a TIFF's transparency mask hides. A FITS file's masks only tell of its pixels."""
+    if picture.invalid is None or "mask" not in picture.native:
+        return None
+    return picture.invalid.reshape(-1, 1, *picture.invalid.shape[-2:])
+
+
+def _opacity(picture: Picture) -> Array:
+    hidden = _cut_out(picture)
+    return _alpha(picture) if hidden is None else _alpha(picture) * ~hidden
+
+
 def seen(pictures: list[Picture]) -> Seen:
     """All planes of a file's pictures."""
     first, colours = pictures[0], [_flat(each)[:, : each.channels] for each in pictures]
     if len({each.shape[1:] for each in colours}) > 1:
         raise InputError("its pages differ in size, and cannot be scored as one image")
     alpha = None
-    if any(picture.alpha is not None for picture in pictures):
-        alpha = np.concatenate([_alpha(picture) for picture in pictures])
+    if any(each.alpha is not None or _cut_out(each) is not None for each in pictures):
+        alpha = np.concatenate([_opacity(picture) for picture in pictures])
     return Seen(
         np.concatenate(colours) if len(colours) > 1 else colours[0],
         alpha if alpha is not None and alpha.min() < 1 else None,

@@ -8,6 +8,10 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.units import cast
 
 FULL = 65535
+NEIGHBOURHOOD = 7
+"""Pixels a side: enough to reach from the faint rim of a soft edge to where its colour is sure."""
+ROUNDING = 0.499
+"""How far a value may lie from an integer and still round to it, with no tie."""
 
 
 def stretched(pixels: Array, bits: int) -> Array:
@@ -29,23 +33,44 @@ def opaque(dtype: np.dtype[Any]) -> float:
     return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
 
 
-def _scaled(pixels: Array, channels: int, white: float, power: int) -> Array:
+def _partly_opaque(alpha: Array, white: float) -> Array:
     """Where alpha is 0, the colours stay: light with no cover is added to what lies behind."""
-    alpha = pixels[..., channels]
-    partly = (alpha > 0) & (alpha != white)
-    values, result = pixels[partly].astype(float), pixels.copy()
-    values[:, :channels] *= (values[:, channels, None] / white) ** power
-    result[partly] = cast(values, pixels.dtype)
-    return result
+    return np.asarray((alpha > 0) & (alpha != white))
+
+
+def _around(samples: Array, where: Array) -> Array:
+    """The mean of each chosen pixel's neighbourhood."""
+    from scipy.ndimage import uniform_filter
+
+    return np.asarray(uniform_filter(samples, NEIGHBOURHOOD, np.float32, axes=(-2, -1))[where])
 
 
 def unpremultiplied(pixels: Array, channels: int) -> Array:
-    """Alpha is the sample after the first `channels`."""
-    return _scaled(pixels, channels, opaque(pixels.dtype), -1)
+    """Alpha is the sample after the first `channels`.
+
+    Under a faint alpha, many colours round to one integer, and plain division would scatter them
+    as noise that restoring amplifies. Of those colours, the one nearest the neighbours' is taken.
+    """
+    alpha, white = pixels[..., channels], opaque(pixels.dtype)
+    if not (partly := _partly_opaque(alpha, white)).any():
+        return pixels
+    result, cover = pixels.copy(), alpha[partly] / np.float64(white)
+    for channel in range(channels):
+        stored = pixels[..., channel][partly].astype(float)
+        if pixels.dtype.kind == "u":
+            likely = alpha[partly] * _around(pixels[..., channel], partly) / _around(alpha, partly)
+            slack = ROUNDING * (1 - cover)  # the rest is for rounding the quotient
+            stored = likely.clip(stored - slack, stored + slack)
+        result[..., channel][partly] = cast(stored / cover, pixels.dtype)
+    return result
 
 
 def premultiplied(pixels: Array, channels: int, white: float) -> Array:
-    return _scaled(pixels, channels, white, 1)
+    partly = _partly_opaque(pixels[..., channels], white)
+    values, result = pixels[partly].astype(float), pixels.copy()
+    values[:, :channels] *= values[:, channels, None] / white
+    result[partly] = cast(values, pixels.dtype)
+    return result
 
 
 def packed(pixels: Array) -> Array:

@@ -61,5 +61,5 @@ def upright(packet: bytes | None) -> bytes | None:
 
 def without_attachments(packet: bytes | None) -> bytes | None:
     as_attribute = rb"\s" + ATTACHMENT + rb"""=(?:"[^"]*"|'[^']*')"""
-    as_element = b"<(" + ATTACHMENT + rb")>.*?</\1>"
+    as_element = b"<(" + ATTACHMENT + rb")>.*?(?:</\1>|\Z)"  # or each open one is a search
     return packet and re.sub(as_attribute + b"|" + as_element, b"", packet, flags=re.DOTALL)

@@ -75,7 +75,7 @@ def _are_alike(page: Any, first: Any) -> bool:
 
 def _is_mask_of(page: Any, run: Run) -> bool:
     masks = page.is_mask or page.photometric == PHOTOMETRIC.MASK
-    return masks and run.mask is None and page.shape == run.pages[0].shaped[2:4]
+    return masks and run.mask is None and len(page.shape) == 2
 
 
 def _runs(file: Any) -> list[Run]:
@@ -176,7 +176,9 @@ def _of_run(file: Any, run: Run) -> Picture:
     picture = _picture(file, page, data)
     if run.mask is not None:
         picture.native["mask"] = mask = run.mask.asarray(maxworkers=1) != 0
-        picture.invalid = turned(~mask[..., None], picture.orientation)[..., 0]
+        sides = zip(page.shaped[2:4], mask.shape, strict=True)  # its resolution may be finer
+        shown = mask[np.ix_(*((2 * np.arange(n) + 1) * own // (2 * n) for n, own in sides))]
+        picture.invalid = turned(~shown[..., None], picture.orientation)[..., 0]
         picture.native_names += ("transparency mask",)
     later = (tag for each in run.pages[1:] for tag in tags.carried(each))
     if any(tag not in picture.native["tags"] for tag in later):

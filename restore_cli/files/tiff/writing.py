@@ -126,7 +126,7 @@ def _write_picture(
         file.write(mask, photometric="mask", subfiletype=4, metadata=None, software=False)
 
 
-def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:
+def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> list[str]:
     described = tiff_stacks.described(pictures)
     native = pictures[0].native
     big = native.get("big") or sum(picture.pixels.nbytes for picture in pictures) > CLASSIC_BYTES
@@ -137,3 +137,5 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> Non
             _write_picture(file, picture, first=first, plain=described is pictures)
     if pictures[0].exif:
         exif.attach(stream, pictures[0].exif)
+    whites = (picture.white for picture in pictures if picture.white and "tags" in picture.native)
+    return [f"not carried over: the input's white level ({white})" for white in whites]
