@@ -12,7 +12,7 @@ from restore_cli.files import formats
 OTHER_NAME = re.compile(
     r".*\.(ai|apng|avci|bpg|cin|cur|dcm|dds|dicom|dm[34]|dpx|emf|eps|exr|flif|hdp|icns|ico|ids"
     r"|ims|jng|jpf|jx[rs]|kra|lof|mng|ndpi|nii|nrrd|oi[br]|ora|pam|pcx|pict|ps[bd]|qoi|ras|rgb|ser"
-    r"|sgi|svgz?|svs|tga|vsi|wbmp|wdp|wmf|x3f|x[bp]m|xcf|xisf|zvi)(\.gz)?",
+    r"|dib|raw|sgi|svgz?|svs|tga|vsi|wbmp|wdp|wmf|x3f|x[bp]m|xcf|xisf|zvi)(\.gz)?",
     re.IGNORECASE | re.DOTALL,
 )
 OTHER_MAGIC = re.compile(
@@ -21,6 +21,7 @@ OTHER_MAGIC = re.compile(
     re.DOTALL,
 )
 """Names and first bytes of images. Those that `formats` knows too are read."""
+PACKED = (".gz", ".bz2", ".xz", ".z", ".zst", ".zip")
 NAMED = 10
 """A warning names so many files, and counts the rest."""
 
@@ -39,7 +40,7 @@ class Listing:
     unread: list[Path] = field(default_factory=list)
     """They look like images, of formats that are not read."""
     doubles: list[Path] = field(default_factory=list)
-    """They have the name of an image in an established format, which is taken in their place."""
+    """They have the name of an image in another format, which is taken in their place."""
     loops: list[Path] = field(default_factory=list)
     """Links to folders that are not followed, as they lead back to where the search has been."""
     subfolders: list[Path] = field(default_factory=list)
@@ -107,6 +108,8 @@ def why_unread(path: Path) -> str | None:
         return name and "not a regular file"
     if name:
         return None if _is_established(path, name) else _missing_extra(name)
+    if path.suffix.lower() in PACKED and formats.by_name(path.with_suffix("")):
+        return "it must be unpacked first"
     other = OTHER_NAME.fullmatch(path.name) or _has_other_magic(path)
     return "this format is not read" if other else None
 
@@ -116,8 +119,11 @@ def _sort_out(paths: list[Path], listing: Listing) -> None:
     names = {path: format_of(path) for path in paths}
     established = {path for path, name in names.items() if name and _is_established(path, name)}
     taken = {formats.with_suffix(path, "") for path in established}
+    finished = {formats.with_suffix(path, "") for path, name in names.items() if name == "heic"}
     for path, name in names.items():
-        if name and path not in established and formats.with_suffix(path, "") in taken:
+        # A camera saves HEIC beside raw as it does JPEG, and both results would be one TIFF.
+        stem = name and formats.with_suffix(path, "")
+        if (path not in established and stem in taken) or (name == "raw" and stem in finished):
             listing.doubles.append(path)
         elif why_unread(path):
             listing.unread.append(path)
