@@ -22,6 +22,8 @@ from restore_cli.specs import Spec, format_kind, parse_kind
 from restore_cli.volumes.axes import parse_voxel_size, volume_shape, with_depth
 
 CHANNEL = "{channel}"
+MAX_DRAWN = 2**25
+"""Pixels, over a list of formulas: a few lines could stand for hours of drawing."""
 RENDERED = (33, 97, 97)
 """An optical PSF that is written to a file reaches across an image of this size."""
 
@@ -222,5 +224,10 @@ def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> Blur
 def check(source: Stated | tuple[Stated, ...], cleaning: Cleaning) -> None:
     """Refuse what is wrong for any image. An optical PSF waits for the image's own optics."""
     each = source if isinstance(source, tuple) else (source,)
-    if others := tuple(one for one in each if not isinstance(one, Widefield)):
-        blur_model(others, cleaning)
+    distinct = {id(one) if isinstance(one, np.ndarray) else one: one for one in each}
+    drawn = 0
+    for one in (one for one in distinct.values() if not isinstance(one, Widefield)):
+        kernels = blur_model(one, cleaning).fields[0].kernels
+        drawn += kernels.size * isinstance(one, psf.Shape)
+        if drawn > MAX_DRAWN:
+            raise UsageError(f"psfs holds more than the limit of {MAX_DRAWN:,} pixels in all")

@@ -82,3 +82,9 @@ def test_planes_of_a_few_pixels(shape, solved):
     stack = np.random.default_rng(0).integers(100, 110, shape, "u1")
     result = restore_with_record(stack, "box:size=3", "wiener").image
     assert result.shape == shape and np.abs(result - 104.5).max() < 40 and len(solved) < 8
+
+
+def test_a_list_of_huge_psfs_is_refused(run, folder, tmp_path):
+    boxes = ", ".join(f"box:size={2047 - n}" for n in range(999))
+    (tmp_path / "c.yaml").write_text(f"psfs: [{boxes}]")
+    assert "limit" in run(f"degrade {folder(count=1)} -o out -c c.yaml", code=2).stderr

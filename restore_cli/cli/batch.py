@@ -22,6 +22,7 @@ from restore_cli.cli.output import progress_bar, say
 from restore_cli.errors import UsageError, logger, warn
 from restore_cli.files import atomic, formats
 from restore_cli.files.find import is_folder
+from restore_cli.imaging.psf import Shape
 from restore_cli.records import Record
 
 
@@ -88,18 +89,34 @@ def _write_histories(histories: dict[str, Any], options: config.Options) -> None
             write(Path(path), dict(sorted(histories.items())))
 
 
+def _unheld(jobs: list[Job], settings: config.Settings, flags: dict[str, Any]) -> list[str]:
+    """The options that only a format can heed, where that of no output does."""
+    options, each = settings.options, settings.psf
+    in_pixels = all(isinstance(one, Shape) for one in (each if isinstance(each, tuple) else [each]))
+    needs = {
+        "--quality": options.quality and ("quality",),
+        "--provenance": flags["provenance"] and ("history", "xmp"),
+        "--voxel-size with a PSF in pixels": options.voxel_size and in_pixels and ("ome",),
+    }
+    written = {name for job in jobs if any(needs.values()) and (name := job.written_format())}
+    held = {word for name in written for word in formats.FORMATS[name].holds.split()}
+    where = f"on {' or '.join(sorted(written)).upper()} output"
+    return unused.worded(
+        {
+            (flag, where): written and held.isdisjoint(words)
+            for flag, words in needs.items()
+            if words
+        }
+    )
+
+
 def _unused(
     jobs: list[Job], inputs: list[Path], output: Path, settings: config.Settings
 ) -> list[str]:
     """The options that do nothing for these jobs."""
     options, budget = settings.options, settings.restoration and settings.restoration.memory
-    written = {name for job in jobs if options.quality and (name := job.written_format())}
-    heeds_quality = any("quality" in formats.FORMATS[name].holds.split() for name in written)
     idle = all(job.skip for job in jobs)
     causes: unused.Causes = {
-        ("--quality", f"on {' or '.join(sorted(written)).upper()} output"): (
-            written and not heeds_quality
-        ),
         ("--recursive", "without a folder"): options.recursive and not any(map(is_folder, inputs)),
         ("--overwrite", "on standard output"): (
             options.overwrite and output == STREAM and not (options.history or options.plot)
@@ -149,7 +166,7 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
         else:
             jobs = plan(inputs, output, settings)
         warn(*unused.of_settings(settings, values, flags), *unused.of_config(stated, values))
-        warn(*_unused(jobs, inputs, output, settings))
+        warn(*_unheld(jobs, settings, flags), *_unused(jobs, inputs, output, settings))
         if others:
             other = "degrade" if restoring else "restore"
             logger.info("only %s reads the config's %s", other, ", ".join(others))

@@ -134,8 +134,10 @@ inputs = together(
 batch = together(
     option("-c", "--config", type=PATH, help="A YAML file of settings. Flags win over it."),
     units,
-    option("--format", metavar="NAME", help="png, tif, jpg, webp, bmp, pnm, npy or fits."),
-    option("--quality", metavar="N", help="Of JPEG (95) and WebP (lossless) output."),
+    option("--format", metavar="NAME", help="The outputs' suffix, such as png, tif, jpg or fits."),
+    option(
+        "--quality", metavar="N", help="Of JPEG (95), and of WebP, AVIF and JPEG XL (lossless)."
+    ),
     option(
         "--provenance/--no-provenance",
         default=None,
