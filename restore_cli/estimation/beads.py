@@ -41,7 +41,7 @@ def _stamp(light: Array, centre: Array, reach: Array) -> Array:
     spans = [np.arange(n - most - 2, n + most + 3) for n, most in zip(whole, reach, strict=True)]
     inside = [span.clip(0, side - 1) for span, side in zip(spans, light.shape, strict=True)]
     part = light[np.ix_(*inside)]
-    z, y, x = np.ix_(*(a != b for a, b in zip(spans, inside, strict=True)))
+    z, y, x = (a != b for a, b in zip(np.ix_(*spans), np.ix_(*inside), strict=True))
     shifted = ndimage.shift(np.nan_to_num(part), whole - centre, order=3, mode="nearest")
     return np.where(np.isnan(part) | z | y | x, np.nan, shifted)[2:-2, 2:-2, 2:-2]
 

@@ -53,13 +53,17 @@ def without_noise(kernel: Array, noise: float) -> Array:
     """Each voxel at the finest scale at which it stands above the noise, or else 0."""
     from scipy import ndimage
 
-    cleaned = np.zeros_like(kernel)
-    for sigma in SMOOTHINGS[::-1]:
-        smooth = ndimage.gaussian_filter(kernel, (0.5, sigma, sigma))
-        rest = noise / (4 * sigma)
-        cleaned = np.where(smooth > SIGNIFICANT * rest, smooth, cleaned)
-    clear = (kernel > SIGNIFICANT * noise) & (cleaned > noise)
-    cleaned = np.where(clear, kernel, np.minimum(cleaned, SIGNIFICANT * noise))
+    beside = ndimage.gaussian_filter(kernel, (0.5, 1, 1)) > noise
+    faint = ~(beside & (kernel > SIGNIFICANT * noise))
+    cleaned = np.where(faint, 0, kernel)
+    for sigma in SMOOTHINGS:  # over the faint voxels alone, or the core would spread into a halo
+        total, share = (
+            ndimage.gaussian_filter(part, (0.5, sigma, sigma))
+            for part in (kernel * faint, faint.astype(kernel.dtype))
+        )
+        clear = faint & (total > SIGNIFICANT * noise / (4 * sigma) * np.sqrt(share))
+        cleaned[clear] = np.minimum(total[clear] / share[clear], SIGNIFICANT * noise)
+        faint &= ~clear
     labels = ndimage.label(cleaned > 0)[0]
     return np.where(labels == labels[_peak(cleaned)], cleaned, 0)
 
