@@ -22,9 +22,10 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
 from restore_cli.imaging.folding import within_reach
 from restore_cli.imaging.model import BlurModel
+from restore_cli.pipeline import parts
 from restore_cli.pipeline.degrade import Degradation, degrade_plane
-from restore_cli.pipeline.pictures import blank_like, dtype_warnings, planes_of
-from restore_cli.pipeline.settings import Observer
+from restore_cli.pipeline.pictures import Foreign, blank_like, dtype_warnings, planes_of
+from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.pipeline.sheets import Task, restore_planes
 from restore_cli.records import PlaneRecord, Record
 from restore_cli.specs import format_kind
@@ -51,7 +52,9 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     picture, volumes = settings.options.sized(picture), settings.restoration.method.takes_volumes
     estimate, warnings = microscope.estimate_psf(picture, settings.psf, settings.foreign, volumes)
     if estimate is None:
-        planes = planes_of(picture, settings.foreign, transparent=True)
+        box, (mask, nodata) = parts.middle(picture), settings.foreign
+        foreign = Foreign(parts.of_mask(mask, picture, box), nodata)
+        planes = planes_of(parts.of_picture(picture, box), foreign, transparent=True)
         estimate = auto.estimate_psf(
             planes, settings.psf, settings.for_picture(picture).assumptions
         )
@@ -77,12 +80,39 @@ def _within_reach(models: list[BlurModel], pictures: list[Picture]) -> list[Blur
     ]
 
 
-def _warnings(
-    pictures: list[Picture], settings: Settings, models: list[BlurModel], planes: list[PlaneRecord]
-) -> list[str]:
+def record_of(
+    pictures: list[Picture], settings: Settings, choice: Choice, planes: list[PlaneRecord]
+) -> Record:
+    """From those of all planes, or volumes."""
+    models, stated = _within_reach(choice.models, pictures), settings.for_picture(pictures[0])
     found = [warning for model in models for warning in model.warnings]
     found += [warning for plane in planes for warning in plane.warnings]
-    return list(dict.fromkeys(found)) + dtype_warnings(pictures, settings.options.output_dtype)
+    warnings = list(dict.fromkeys(found)) + dtype_warnings(pictures, settings.options.output_dtype)
+    record = Record(psf=models[0].origin, planes=planes, warnings=warnings)
+    if not settings.restoration:
+        return structs.replace(
+            record,
+            noise=[format_kind(source, noise.KINDS) for source in stated.assumptions.noise],
+            seed=settings.options.seed,
+            boundary="periodic" if stated.assumptions.periodic else "reflect",
+        )
+    return structs.replace(
+        record,
+        method=settings.method,
+        psf_shape=models[0].fields[0].kernel_shape,
+        psf_estimate=choice.estimate.record() if choice.estimate else None,
+        boundary="periodic" if stated.assumptions.periodic else "unknown",
+        linear=stated.assumptions.linear,
+        stop=structs.asdict(settings.restoration.stop),
+    )
+
+
+def restoration_for(settings: Settings, choice: Choice, resident_bytes: int) -> Restoration:
+    assert settings.restoration
+    assumptions = replace(
+        settings.assumptions, doubt=choice.estimate.doubt if choice.estimate else 1.0
+    )
+    return replace(settings.restoration, assumptions=assumptions, resident_bytes=resident_bytes)
 
 
 def noise_source(settings: Settings, name: str = "") -> np.random.Generator:
@@ -100,8 +130,8 @@ def degraded(
 ) -> Outcome:
     """`choice` and `rng` carry over from one part of a file to the next."""
     options, assumptions = settings.options, settings.for_picture(pictures[0]).assumptions
-    models = _within_reach((choice or choose_psf(pictures, settings)).models, pictures)
-    rng = rng or noise_source(settings, name)
+    choice, rng = choice or choose_psf(pictures, settings), rng or noise_source(settings, name)
+    models = _within_reach(choice.models, pictures)
     pictures = list(map(options.sized, pictures))
     results, planes = [blank_like(picture, options.output_dtype) for picture in pictures], []
     for picture, result, model in zip(pictures, results, models, strict=True):
@@ -110,15 +140,7 @@ def degraded(
             continue
         for plane, out in zip(planes_of(picture, settings.foreign), result.planes(), strict=True):
             planes.append(degrade_plane(plane, out, Degradation(model, assumptions, rng)))
-    record = Record(
-        psf=models[0].origin,
-        noise=[format_kind(source, noise.KINDS) for source in assumptions.noise],
-        seed=options.seed,
-        boundary="periodic" if assumptions.periodic else "reflect",
-        planes=planes,
-        warnings=_warnings(pictures, settings, models, planes),
-    )
-    return Outcome(results, record)
+    return Outcome(results, record_of(pictures, settings, choice, planes))
 
 
 def restored(
@@ -134,16 +156,12 @@ def restored(
     `residuals` are pictures of zeros in floats, which get what the results leave unexplained.
     """
     settings = settings.for_picture(pictures[0])
-    assert settings.restoration is not None
-    models, estimate = choice or choose_psf(pictures, settings)
+    choice = choice or choose_psf(pictures, settings)
     pictures = list(map(settings.options.sized, pictures))
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
-    restoration = replace(
-        settings.restoration,
-        assumptions=replace(settings.assumptions, doubt=estimate.doubt if estimate else 1.0),
-        resident_bytes=sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals)),
-    )
-    models, observer = _within_reach(models, pictures), observer or Observer()
+    resident = sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals))
+    restoration = restoration_for(settings, choice, resident)
+    models, observer = _within_reach(choice.models, pictures), observer or Observer()
     truths = iter(references or [])
     rests = (plane for residual in residuals for plane in residual.planes())
     tasks, volumes = list[Task](), list[PlaneRecord]()
@@ -158,20 +176,9 @@ def restored(
         inputs = planes_of(picture, settings.foreign, transparent=True)
         for plane, out in zip(inputs, result.planes(), strict=True):
             tasks.append(Task(plane, out, model, next(truths, None), next(rests, None)))
-    if estimate and estimate.sharp:
+    if choice.estimate and choice.estimate.sharp:
         planes = [task.left_as_it_is() for task in tasks]
     else:
         planes = volumes + restore_planes(tasks, restoration, observer)
-    record = Record(
-        method=settings.method,
-        psf=models[0].origin,
-        psf_shape=models[0].fields[0].kernel_shape,
-        psf_estimate=estimate.record() if estimate else None,
-        boundary="periodic" if restoration.assumptions.periodic else "unknown",
-        linear=restoration.assumptions.linear,
-        stop=structs.asdict(restoration.stop),
-        planes=planes,
-        history=observer.history,
-        warnings=_warnings(pictures, settings, models, planes),
-    )
-    return Outcome(results, record)
+    record = record_of(pictures, settings, choice, planes)
+    return Outcome(results, structs.replace(record, history=observer.history))

@@ -105,6 +105,8 @@ class Record(Struct, omit_defaults=True, kw_only=True):
     planes: list[PlaneRecord] = field(default_factory=list)
     history: list[dict[str, float]] | None = None
     """A row for each iteration, for `--history`. It is no part of the JSON."""
+    resumed: int | None = None
+    """The pieces that an earlier, unfinished run had done."""
     format: str | None = None
     dtype: str | None = None
     warnings: list[str] = field(default_factory=list)

@@ -1,7 +1,10 @@
 import os
 import shlex
+import socket
 import subprocess
 import sys
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import imagecodecs
@@ -20,6 +23,13 @@ settings.load_profile("quick")
 
 def psnr(a, b, peak=255):
     return 10 * np.log10(peak**2 / max(np.mean((np.float64(a) - b) ** 2), 1e-20))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 @pytest.fixture(scope="session")
@@ -90,3 +100,34 @@ def run(tmp_path, monkeypatch, capfd):
         return subprocess.CompletedProcess(line, found, stdout, stderr)
 
     return in_process
+
+
+class Cluster:
+    """Dask's own programs on loopback, in a working folder of their own."""
+
+    def __init__(self, stack, folder):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        self.stack, self.folder, self.address = stack, folder, f"tcp://127.0.0.1:{port}"
+        self._dask(f"scheduler --port {port}")
+
+    def start(self, *words, **options):
+        process = subprocess.Popen(words, **{"stderr": subprocess.DEVNULL} | options)
+        self.stack.enter_context(process)
+        self.stack.callback(process.kill)
+        return process
+
+    def _dask(self, line):
+        loopback = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
+        words = f"-m dask {line} {loopback}".split()
+        return self.start(sys.executable, *words, cwd=self.folder)
+
+    def worker(self):
+        return self._dask(f"worker {self.address} --nthreads 1 --no-nanny")
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    with ExitStack() as stack:
+        yield Cluster(stack, tmp_path_factory.mktemp("cluster"))

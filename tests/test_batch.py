@@ -2,17 +2,13 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
-import sys
-import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import imagecodecs
 import psutil
 import pytest
-from conftest import COMMAND
+from conftest import COMMAND, wait_until
 
 from restore_cli import config
 from restore_cli.batch import job, local
@@ -27,13 +23,6 @@ def contents(name):
 
 def statuses(done):
     return {Path(r["input"]).name: r["status"] for r in map(json.loads, done.stdout.splitlines())}
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_images_are_known_by_content_and_one_bad_file_costs_only_itself(cli, folder):
@@ -121,36 +110,14 @@ def test_a_full_disk_leaves_nothing_partial(cli, folder):
     assert "cannot write" in done.stderr and contents("out") == {}
 
 
-def test_a_cluster_gives_the_same_files_though_a_worker_dies(cli, folder, tmp_path):
+def test_a_cluster_gives_the_same_files_though_a_worker_dies(cli, folder, cluster):
     folder(count=16, side=64)
     cli(f"{RESTORE} -o here")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    address, loopback = (
-        f"tcp://127.0.0.1:{port}",
-        "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0",
-    )
-    with ExitStack() as stack:
-
-        def start(*words, **options):
-            process = stack.enter_context(
-                subprocess.Popen(words, stderr=subprocess.DEVNULL, **options)
-            )
-            stack.callback(process.kill)
-            return process
-
-        def dask(line):
-            return start(
-                sys.executable, "-m", "dask", *f"{line} {loopback}".split(), cwd=tmp_path / "here"
-            )
-
-        dask(f"scheduler --port {port}")
-        victim = dask(f"worker {address} --nthreads 1 --no-nanny")
-        client = start(*COMMAND, *f"{RESTORE} -o there --scheduler {address}".split())
-        wait_until(lambda: len(list(Path("there").glob("*.png"))) >= 2)
-        victim.kill()
-        assert len(list(Path("there").glob("*.png"))) < 16
-        dask(f"worker {address} --nthreads 1 --no-nanny")
-        assert client.wait(120) == 0
+    victim = cluster.worker()
+    client = cluster.start(*COMMAND, *f"{RESTORE} -o there --scheduler {cluster.address}".split())
+    wait_until(lambda: len(list(Path("there").glob("*.png"))) >= 2)
+    victim.kill()
+    assert len(list(Path("there").glob("*.png"))) < 16
+    cluster.worker()
+    assert client.wait(120) == 0
     assert contents("there") == contents("here")

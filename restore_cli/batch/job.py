@@ -1,6 +1,7 @@
 """One job: read a file, compute, write the result."""
 
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,11 +9,14 @@ import numpy as np
 from msgspec import structs
 
 from restore_cli import files, operations, threads, unused
+from restore_cli.batch import spool, streaming
+from restore_cli.batch.streaming import Runner, Way
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
 from restore_cli.files import find, formats, provenance
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
+from restore_cli.operations import Outcome
 from restore_cli.pipeline.pictures import blank_like
 from restore_cli.pipeline.settings import Observer, Progress
 from restore_cli.records import Record
@@ -56,39 +60,57 @@ def _references(job: Job, pictures: list[Picture]) -> list[Array] | None:
     return planes
 
 
-def _work(job: Job, progress: Progress | None) -> Record:
+def _whole(job: Job, pictures: list[Picture], name: str, progress: Progress | None) -> Outcome:
     settings, options = job.settings, job.settings.options
-    pictures = files.read(job.source, options.max_pixels)
-    name = job.format or formats.output_for(pictures[0].format)
-    files.check_fits(pictures, name, options.output_dtype)
+    if not settings.restoration:
+        return operations.degraded(pictures, settings, job.source.name)
     residuals, residual_format = [], (job.residual and job.residual[1]) or name
     if job.residual:
         residuals = [blank_like(picture, FLOAT) for picture in pictures]
         files.check_fits(pictures, residual_format, FLOAT)
-    if settings.restoration:
-        observer = Observer([] if options.history or options.plot else None, progress=progress)
-        results, record = operations.restored(
-            pictures, settings, observer, _references(job, pictures), residuals=residuals
-        )
-    else:
-        results, record = operations.degraded(pictures, settings, job.source.name)
-    record.warnings += unused.of_run(settings, pictures, record)
-    del pictures
+    observer = Observer([] if options.history or options.plot else None, progress=progress)
+    outcome = operations.restored(
+        pictures, settings, observer, _references(job, pictures), residuals=residuals
+    )
     if job.residual:
         files.write(job.residual[0], residuals, residual_format, None)
-    done = provenance.of(record) if options.provenance else None
-    record.warnings += files.write(job.target, results, name, options.quality, done)
+    return outcome
+
+
+def _work(job: Job, way: Way) -> Record:
+    """Read, compute, write. A file that is `streamed` is read and written as the work goes."""
+    settings, options = job.settings, job.settings.options
+    with ExitStack() as held:
+        streamed = held.enter_context(streaming.opened(job.source, job.format, settings))
+        pictures = streamed or files.read(job.source, options.max_pixels)
+        name = job.format or formats.output_for(pictures[0].format)
+        files.check_fits(pictures, name, options.output_dtype)
+        results, record = (
+            held.enter_context(streaming.outcome(job.source, job.target, pictures, settings, way))
+            if streamed
+            else _whole(job, pictures, name, way.progress)
+        )
+        record.warnings += unused.of_run(settings, pictures, record)
+        del pictures
+        done = provenance.of(record) if options.provenance else None
+        record.warnings += files.write(job.target, results, name, options.quality, done)
+    spool.discard(job.target)
     return job.record(
         "done", record, format=formats.family(name), dtype=results[0].pixels.dtype.name
     )
 
 
-def run(job: Job, thread_count: int = 1, progress: Progress | None = None) -> Record:
-    """Do the job. Whatever goes wrong is in the record."""
+def run(
+    job: Job,
+    thread_count: int = 1,
+    progress: Progress | None = None,
+    runner: Runner = streaming.here,
+) -> Record:
+    """Do the job; `runner` does its pieces, if it has any. Whatever goes wrong is in the record."""
     started = time.perf_counter()
     try:
         with threads.limited(thread_count):
-            record = _work(job, progress)
+            record = _work(job, Way(runner, progress))
     except Exception as error:
         expected = isinstance(error, RestoreError | MemoryError | OSError)
         record = job.record("failed", error=cause_of(error) if expected else unexpected(error))

@@ -55,19 +55,20 @@ def _records(jobs: list[Job], settings: config.Settings, quiet: bool) -> Generat
     """Do the jobs under a progress bar: of images, or of one image's iterations or tiles."""
     yield from (job.record("skipped") for job in jobs if job.skip)
     todo, address = [job for job in jobs if not job.skip], settings.options.scheduler
-    single = len(todo) == 1 and not address
+    single = len(todo) == 1
     with progress_bar(None if single else len(todo), "step" if single else "image", quiet) as bar:
 
         def advance(done: int, total: int | None) -> None:
             bar.total = total
             bar.update(done - bar.n)
 
+        progress = advance if single and not bar.disable else None
         if address and todo:
             from restore_cli.batch import cluster
 
-            records = cluster.run_all(todo, address)
+            records = cluster.run_all(todo, address, progress)
         else:
-            records = local.run_all(todo, advance if single and not bar.disable else None)
+            records = local.run_all(todo, progress)
         try:
             with closing(records):
                 for record in records:
@@ -140,6 +141,8 @@ def _tell(record: Record, quiet: bool) -> None:
     if record.error:
         say("error", f"{name}: {record.error}")
     warn(*(each if each.startswith("PSF ") else f"{name}: {each}" for each in record.warnings))
+    if record.resumed and not quiet:
+        say("", f"{name}: resumed, with {record.resumed} of its pieces done before")
     if record.psf_estimate and not quiet:
         say("", f"{name}: PSF {record.psf_estimate.summary}")
     if record.planes and (stars := record.planes[0].stars) and not quiet:

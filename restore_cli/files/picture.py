@@ -1,5 +1,6 @@
 """An image as pixels and metadata, whatever file it came from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -98,10 +99,13 @@ class Picture:
         axis = self.channel_axis
         return self.channels * (1 if axis is None else int(self.pixels.shape[axis]))
 
-    def planes(self) -> list[Array]:
+    def each_plane(self) -> Iterator[Array]:
         """Views of shape (channels, height, width), without the extras."""
-        indices = np.ndindex(self.pixels.shape[:-3])
-        return [self.pixels[index].transpose(2, 0, 1)[: self.channels] for index in indices]
+        for index in np.ndindex(self.pixels.shape[:-3]):
+            yield self.pixels[index].transpose(2, 0, 1)[: self.channels]
+
+    def planes(self) -> list[Array]:
+        return list(self.each_plane())
 
     def as_rgb(self) -> Self:
         """A stack of three grey planes as one picture in colour."""

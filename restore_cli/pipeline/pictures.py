@@ -76,7 +76,9 @@ def dtype_warnings(pictures: list[Picture], dtype: np.dtype[Any] | None) -> list
     """Values are never rescaled, so a narrower type may ruin them."""
     if dtype is None or dtype.kind == "f":
         return []
-    ends = [end for picture in pictures for plane in picture.planes() for end in extremes(plane)]
+    ends = [
+        end for picture in pictures for plane in picture.each_plane() for end in extremes(plane)
+    ]
     low, high, limits = min(ends), max(ends), np.iinfo(dtype)
     slack = 0.25 * (high - low)
     clipped = low < limits.min - slack or high > limits.max + slack

@@ -42,7 +42,7 @@ def paste(out: Array, box: Box, piece: Array, corner: Sequence[int]) -> None:
 
 @dataclass(frozen=True)
 class LazyPixels:
-    """It takes integers and slices without a step, and gives an array."""
+    """It takes integers, slices without a step and a leading ellipsis, and gives an array."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -63,8 +63,10 @@ class LazyPixels:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[()], dtype)
 
-    def __getitem__(self, key: int | slice | tuple[int | slice, ...]) -> Array:
+    def __getitem__(self, key: Any) -> Array:
         keys = key if isinstance(key, tuple) else (key,)
+        if keys[:1] == (...,):
+            keys = (slice(None),) * (self.ndim - len(keys) + 1) + keys[1:]
         keys += (slice(None),) * (self.ndim - len(keys))
         picks = [range(side)[each] for side, each in zip(self.shape, keys, strict=True)]
         assert all(isinstance(pick, int) or pick.step == 1 for pick in picks)

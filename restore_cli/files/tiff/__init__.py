@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
+from restore_cli import files
 from restore_cli.errors import InputError
 from restore_cli.files import photoshop
 from restore_cli.files.chatter import overheard
 from restore_cli.files.exif import ORIENTATION
 from restore_cli.files.microscopy import tiff_stacks
+from restore_cli.files.microscopy.pages import Pages
 from restore_cli.files.picture import Picture, from_array, turned
 from restore_cli.files.tiff import exif, pixels, tags
 from restore_cli.files.tiff.writing import write
@@ -180,41 +183,66 @@ def _of_run(file: Any, run: Run) -> Picture:
         shown = mask[np.ix_(*((2 * np.arange(n) + 1) * own // (2 * n) for n, own in sides))]
         picture.invalid = turned(~shown[..., None], picture.orientation)[..., 0]
         picture.native_names += ("transparency mask",)
+    return _with_later_tags_named(picture, run)
+
+
+def _with_later_tags_named(picture: Picture, run: Run) -> Picture:
     later = (tag for each in run.pages[1:] for tag in tags.carried(each))
     if any(tag not in picture.native["tags"] for tag in later):
         picture.left_out += ("tags that differ from page to page",)
     return picture
 
 
+def _of_page(file: Any, page: Any) -> Picture:
+    return _picture(file, page, pixels.decoded(file, [page]))
+
+
+def _stack_of(file: Any, count: int, sample_count: int) -> tuple[tuple[int, ...], str]:
+    """The shape and the axes of the first so many pages."""
+    series = file.series[0] if file.is_imagej or file.is_shaped else None
+    stack = series.shape[: -2 - (sample_count > 1)] if series else ()
+    if series and math.prod(stack) == count:
+        return stack, re.sub("[^TCZ]", "Q", series.axes[: len(stack)])
+    return (count,), ""
+
+
 def _plain(file: Any) -> list[Picture]:
     pictures = [_of_run(file, run) for run in _runs(file)]
-    series = file.series[0] if file.is_imagej or file.is_shaped else None
-    first = pictures[0].pixels
-    stack = series.shape[: -2 - (first.shape[-1] > 1)] if series else ()
-    if series and first.ndim == 4 and math.prod(stack) == len(first):
-        axes = re.sub("[^TCZ]", "Q", series.axes[: len(stack)])
+    if (first := pictures[0].pixels).ndim == 4:
+        stack, axes = _stack_of(file, len(first), first.shape[-1])
         first = first.reshape(*stack, *first.shape[1:])
         pictures[0] = replace(pictures[0], pixels=first, axes=axes)
     return pictures
 
 
-def _pictures(file: Any) -> list[Picture]:
-    def of_page(page: Any) -> Picture:
-        return _picture(file, page, pixels.decoded(file, [page]))
+def _plain_on_demand(file: Any) -> list[Picture]:
+    """Nothing, unless the file is one stack of grey pages: what others mean rests on them all."""
+    run, count = _runs(file)[0], len(file.pages)
+    page = run.pages[0]
+    grey = page.photometric == PHOTOMETRIC.MINISBLACK and page.size == math.prod(page.shaped[2:4])
+    if not grey or not 1 < len(run.pages) == count or any(each.is_reduced for each in file.pages):
+        return []
+    like, (stack, axes) = _of_page(file, page), _stack_of(file, count, 1)
+    planes = Pages(file, partial(_of_page, file)).numbered(np.arange(count).reshape(stack), like)
+    return [_with_later_tags_named(replace(like, pixels=planes, axes=axes), run)]
 
-    pictures = tiff_stacks.pictures(file, of_page, lambda: _plain(file))
-    if any(page.is_reduced and (page.subifds or len(file.pages) > 1) for page in file.pages):
+
+def _pictures(file: Any, plain: Callable[[Any], list[Picture]]) -> list[Picture]:
+    pictures = tiff_stacks.pictures(file, partial(_of_page, file), partial(plain, file))
+    reduced = (page.is_reduced and (page.subifds or len(file.pages) > 1) for page in file.pages)
+    if pictures and any(reduced):
         pictures[0].left_out += (SMALL_COPIES,)
     return pictures
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[list[Picture] | None]:
-    """ImageJ's and OME's stacks, whose pixels are read as they are asked for."""
+    """Stacks, whose pixels are read as they are asked for. One page is decoded at once."""
     with _opened(path) as file:
-        yield _pictures(file) if file.is_imagej or file.pages.first.is_ome else None
+        modest = all(_in_full(page).size <= files.MAX_PIXELS for page in file.pages)
+        yield (_pictures(file, _plain_on_demand) or None) if modest else None
 
 
 def read(path: Path) -> list[Picture]:
     with _opened(path) as file:
-        return [replace(each, pixels=np.asarray(each.pixels)) for each in _pictures(file)]
+        return [replace(each, pixels=np.asarray(each.pixels)) for each in _pictures(file, _plain)]

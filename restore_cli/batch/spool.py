@@ -1,0 +1,167 @@
+"""Finished pieces of a result, kept on disk until all are there, so that a run can resume."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import msgspec
+import numpy as np
+
+from restore_cli.errors import InputError, cause_of
+from restore_cli.files import atomic
+from restore_cli.files.microscopy.lazy import Box, lazy, of_raw, paste, shape_of
+from restore_cli.imaging import Array
+
+SUFFIX = ".restore-work"
+SLAB_BYTES = 2**26
+"""Of a volume that is being copied: so much is read at once, and at least a plane."""
+T = TypeVar("T")
+
+
+class Piece(NamedTuple):
+    """A box in one of a file's pictures."""
+
+    picture: int
+    box: Box
+
+    @property
+    def name(self) -> str:
+        return "_".join([str(self.picture), *(f"{span.start}-{span.stop}" for span in self.box)])
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+class Spool(NamedTuple):
+    """Each file appears whole, so any number of processes may write, and any may be killed.
+
+    A piece has at most one file of each kind: `pixels`, `input`, and the notes' own.
+    """
+
+    folder: Path
+
+    def path(self, piece: Piece, kind: str) -> Path:
+        return self.folder / f"{piece.name}.{kind}"
+
+    def has(self, piece: Piece, kind: str) -> bool:
+        return self.path(piece, kind).is_file()
+
+    def save_note(self, piece: Piece, kind: str, note: object) -> None:
+        with atomic.writing(self.path(piece, kind)) as stream:
+            stream.write(msgspec.msgpack.encode(note, enc_hook=_plain))
+
+    def note(self, piece: Piece, kind: str, of_type: type[T]) -> T:
+        return msgspec.msgpack.decode(self.path(piece, kind).read_bytes(), type=of_type)
+
+    def save_pixels(self, piece: Piece, values: Array) -> None:
+        with atomic.writing(self.path(piece, "pixels")) as stream:
+            np.save(stream, values.reshape(shape_of(piece.box)))
+
+    def pixels(self, pieces: Sequence[Piece], shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
+        """The picture that these pieces make up, read on demand."""
+        spans = np.array([[(span.start, span.stop) for span in piece.box] for piece in pieces])
+
+        def fetch(box: Box) -> Array:
+            out, wanted = np.empty(shape_of(box), dtype), np.array([(s.start, s.stop) for s in box])
+            meets = (spans[..., 0] < wanted[:, 1]) & (spans[..., 1] > wanted[:, 0])
+            for number in np.flatnonzero(meets.all(axis=1)).tolist():
+                values = np.load(self.path(pieces[number], "pixels"), mmap_mode="r")
+                paste(out, box, values, spans[number, :, 0].tolist())
+            return out
+
+        return lazy(shape, dtype, fetch)
+
+    def unpacked(self, piece: Piece, volume: Array) -> Array:
+        """A plain copy of a volume. From its file, each block would decode whole planes."""
+        path, depth = self.path(piece, "input"), volume.shape[0]
+        if not path.is_file():
+            step = max(1, SLAB_BYTES * depth // volume.nbytes)
+            with atomic.writing(path) as stream:
+                for start in range(0, depth, step):
+                    stream.write(np.ascontiguousarray(volume[start : start + step]).data)
+        return of_raw(path, 0, [depth], volume.shape[1:], volume.dtype)
+
+    def check_room(self, size: int) -> None:
+        """For so many bytes in all."""
+        held = sum(path.stat().st_size for path in self.folder.iterdir())
+        if size - held > (free := shutil.disk_usage(self.folder).free):
+            raise InputError(
+                f"its pieces need {size / 2**30:,.1f} GiB beside the output, "
+                f"where {free / 2**30:,.1f} GiB are free"
+            )
+
+
+def identity(path: Path) -> tuple[int, int]:
+    """What changes when a file, or anything in a store, is written to."""
+    inside = (Path(at, name) for at, _, names in os.walk(path) for name in names)
+    size = changed = 0
+    for status in map(Path.stat, inside if path.is_dir() else [path]):
+        size, changed = size + status.st_size, changed + status.st_mtime_ns
+    return size, changed
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Where the system has locks. They end with their process, however that ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        stream = (folder / "lock").open("a")
+    except OSError as error:
+        raise InputError(f"cannot write {folder}: {cause_of(error)}") from error
+    with stream:
+        try:
+            import fcntl
+
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise InputError("another run is writing the same output") from error
+        except (ImportError, OSError):
+            pass
+        yield
+
+
+def _folder_for(target: Path) -> Path:
+    return target.absolute().with_name(atomic.prefix(target) + SUFFIX)
+
+
+def discard(target: Path) -> None:
+    """Remove the pieces that a killed run left for an output that now exists."""
+    if (outer := _folder_for(target)).is_dir():
+        with suppress(InputError), _locked(outer):
+            shutil.rmtree(outer, ignore_errors=True)
+
+
+@contextmanager
+def beside(target: Path, fingerprint: str | None) -> Iterator[Spool]:
+    """It goes when the block ends well, or if there is no fingerprint to know it by again.
+
+    What a run of another fingerprint left is discarded.
+    """
+    outer = _folder_for(target)
+    spool, finished = Spool(outer / (fingerprint or secrets.token_hex(8))), False
+
+    def resumable() -> bool:
+        return bool(fingerprint) and any(spool.folder.glob("*.pixels"))
+
+    with _locked(outer):
+        for other in outer.iterdir():
+            if other.is_dir() and other != spool.folder:
+                shutil.rmtree(other)
+        spool.folder.mkdir(exist_ok=True)
+        for partial in spool.folder.glob(f".*{atomic.SUFFIX}"):
+            partial.unlink(missing_ok=True)
+        try:
+            yield spool
+            finished = True
+        except InputError as error:
+            if not resumable():
+                raise
+            raise InputError(f"{error}; finished pieces wait in {outer} for a new run") from error
+        finally:
+            if finished or not resumable():
+                shutil.rmtree(outer, ignore_errors=True)
