@@ -134,6 +134,15 @@ def test_a_unit_with_an_unheard_of_name_is_known_by_its_values(tmp_path, values,
     assert "XYZ" in warning and ("not restored" in warning) != is_picture
 
 
+@pytest.mark.parametrize(
+    "values, count, warned",
+    [(1 / SKY, 1, True), (SKY + 9, 2, True), (RNG.normal(90, 3, SHAPE), 2, False)],
+)
+def test_a_unit_with_no_name_that_follows_the_picture_is_named(tmp_path, values, count, warned):
+    pictures = read(tmp_path, image(SKY), image(values))
+    assert len(pictures) == count and ("number 2" in str(pictures[0].warnings)) == warned
+
+
 def test_other_units_come_out_byte_for_byte_and_checksums_hold(tmp_path):
     rows = np.array([np.arange(3, dtype="i4"), np.arange(1, dtype="i4")], object)
     table = fits.BinTableHDU.from_columns([fits.Column("A", "PJ()", array=rows)], name="CAT")

@@ -73,7 +73,7 @@ class Unit:
     """As they were before the data was read."""
     role: Role | None = None
     guessed: bool = False
-    """Whether it has a name that says nothing, and only its values make it a picture."""
+    """Whether only its values make it a picture, and its name or they leave a doubt."""
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -119,11 +119,18 @@ def _roughness(values: Array) -> float:
     return float(np.median(curvature) / values.std()) if curvature.any() else 0.0
 
 
-def _is_derived(values: Array, picture: Array) -> bool:
-    """A variance or a weight repeats the picture's very noise, without being a copy of it."""
-    agreement = np.sign(np.diff(values)) * np.sign(np.diff(picture))
-    copy = np.allclose(values * picture.sum(), picture * values.sum(), rtol=1e-4)
-    return not copy and abs(agreement.sum()) > DEPENDENT * np.abs(agreement).sum()
+def _dependence(unit: Unit, picture: Unit) -> int:
+    """1 if it rises with the picture's very noise, as a variance does; -1 if it falls, as a weight.
+
+    0 if it does neither, or is a copy.
+    """
+    if unit.shape != picture.shape:
+        return 0
+    values, known = _sampled(unit.hdu.data), _sampled(picture.hdu.data)
+    agreement = np.sign(np.diff(values)) * np.sign(np.diff(known))
+    copy = np.allclose(values * known.sum(), known * values.sum(), rtol=1e-4)
+    derived = not copy and abs(agreement.sum()) > DEPENDENT * np.abs(agreement).sum()
+    return int(np.sign(agreement.sum())) if derived else 0
 
 
 def _is_like(unit: Unit, picture: Unit) -> bool:
@@ -134,7 +141,8 @@ def _is_like(unit: Unit, picture: Unit) -> bool:
         len(units_of_light) > 1
         or len(np.unique(values)) <= FEW_VALUES < len(np.unique(known))
         or _roughness(values) < SMOOTH * _roughness(known)
-        or (unit.shape == picture.shape and bool(unit.name) and _is_derived(values, known))
+        # Without a name, one that rises may be the picture itself on another pedestal.
+        or _dependence(unit, picture) in ((-1, 1) if unit.name else (-1,))
     )
 
 
@@ -162,7 +170,7 @@ def assign(units: list[Unit]) -> None:
         sibling = bool(unit.name) and _series(unit) == _series(first)
         like = sibling or (not named_science and _is_like(unit, first))
         unit.role = Role.PICTURE if like else Role.UNKNOWN
-        unit.guessed = like and not sibling and bool(unit.name)
+        unit.guessed = like and not sibling and bool(unit.name or _dependence(unit, first))
 
 
 def _candidates(companion: Unit, pictures: list[Unit]) -> list[Unit]:
