@@ -20,7 +20,7 @@ from restore_cli.files.yaml_text import parse_yaml
 from restore_cli.imaging import Array, noise
 from restore_cli.imaging.measured import Cleaning
 from restore_cli.inspection import Assumptions
-from restore_cli.pipeline.pictures import Foreign
+from restore_cli.pipeline.pictures import Foreign, painted
 from restore_cli.pipeline.settings import Restoration
 from restore_cli.specs import Count, Positive, Spec, build, unknown
 from restore_cli.volumes.axes import parse_voxel_size, with_spacing
@@ -124,7 +124,7 @@ class Settings(NamedTuple):
                 picture = files.read(mask, self.options.max_pixels)[0]
             except InputError as error:
                 raise InputError(f"mask {mask}: {error}") from error
-            mask = np.asarray(picture.pixels[..., : picture.channels].any(axis=-1))
+            mask = painted(picture)
         return Foreign(None if mask is None else mask != 0, self.options.nodata)
 
 

@@ -148,3 +148,12 @@ def test_a_turned_pictures_blended_corners_are_foreign(shot, fill):
     result, inside = quick(turned).image, cover > 0.999
     assert (result[cover == 0] == fill).all()
     assert psnr(result[inside], shot[0][inside]) > psnr(quick(shot[1]).image, shot[0]) - 1
+
+
+@pytest.mark.parametrize("stroke, under", [(0, 0), (0, 255), (200, 0), (200, 255)])
+def test_a_mask_may_be_painted_on_a_clear_layer(run, shot, stroke, under):
+    where = np.hypot(ROWS - 40, COLUMNS - 60) < 9
+    layer = np.where(where[..., None], [stroke, 255], [under, 0]).astype("u1")
+    Image.fromarray(layer).save("layer.png"), np.save("a.npy", shot[1])
+    run("degrade a.npy -o b.npy --psf none --noise 9 --dtype float32 --mask layer.png")
+    assert np.array_equal(np.load("b.npy") == shot[1], where)

@@ -21,6 +21,14 @@ class Foreign(NamedTuple):
     nodata: float | None = None
 
 
+def painted(mask: Picture) -> Array:
+    """Where a mask's file is not zero. On a clear layer, only strokes count, be they all black."""
+    marked = np.asarray(mask.pixels[..., : mask.channels].any(axis=-1))
+    if mask.alpha is None or (shown := mask.alpha > 0).all():
+        return marked
+    return np.asarray(marked & shown if marked[shown].any() else shown)
+
+
 def _masks(picture: Picture, stated: Array | None, transparent: bool) -> list[Array]:
     shape, masks = picture.pixels.shape[:-1], [picture.invalid, stated]
     if transparent and picture.alpha is not None:
