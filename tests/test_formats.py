@@ -291,3 +291,14 @@ def test_a_damaged_header_gives_a_picture_or_one_line(tmp_path_factory, suffix, 
         assert files.read(path, 10**5)[0].pixels.ndim == 3
     except RestoreError as error:
         assert changes and "\n" not in str(error)
+
+
+def test_a_jpeg_that_is_not_read_says_which_kind_it_is(tmp_path, grey):
+    for cause, content in {
+        "12-bit JPEG": imagecodecs.jpeg8_encode(grey.astype("u2"), bitspersample=12),
+        "JPEG-LS": imagecodecs.jpegls_encode(grey.copy()),
+        "header is damaged": b"\xff\xd8\xff\xd9",
+    }.items():
+        (tmp_path / "a.jpg").write_bytes(content)
+        with pytest.raises(RestoreError, match=cause):
+            files.read(tmp_path / "a.jpg")

@@ -7,19 +7,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
+from restore_cli.errors import InputError
 from restore_cli.files import exif, photoshop, pillow, xmp
 from restore_cli.files.picture import Picture
-from restore_cli.files.pillow import measure
-
-__all__ = ["measure", "read", "write"]
 
 QUALITY = 95
 LONGEST = 65533
 """A segment's content, in bytes."""
 APP0, APP1, APP2, APP11, APP13, APP14, COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xFE
 END = 0xD9
+FRAMES, JPEG_LS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}, 0xF7
+"""The markers that open a frame. Its first byte is the depth."""
 MARKER = re.compile(rb"\xff[^\0\x01\xd0-\xd8\xff]")
 """One that is neither a stuffed byte nor a restart, and so ends a scan."""
 XMP, RESOURCES, MPF = b"http://ns.adobe.com/xap/1.0/\0", b"Photoshop 3.0\0", b"MPF\0"
@@ -54,6 +54,18 @@ def _segments(data: bytes | bytearray) -> Iterator[Segment]:
         start = found.end() + 2
         at = found.end() + int.from_bytes(data[found.end() : start])
         yield Segment(marker, bytes(data[start:at]), start)
+
+
+def measure(path: Path) -> tuple[int, int]:
+    try:
+        return pillow.measure(path)
+    except UnidentifiedImageError as error:
+        cause = "the JPEG's header is damaged"
+        for marker, content, _ in _segments(path.read_bytes()):
+            if marker == JPEG_LS or (marker in FRAMES and content[:1] > b"\x08"):
+                kind = "JPEG-LS" if marker == JPEG_LS else f"{content[0]}-bit JPEG"
+                cause = f"{kind} is not supported; save it as TIFF"
+        raise InputError(cause) from error
 
 
 def _is_cut_short(data: bytes, segments: list[Segment]) -> bool:
