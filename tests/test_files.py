@@ -86,7 +86,9 @@ def test_every_sample_file_survives_a_copy(data, tmp_path, capfd):
         capfd.readouterr()
         resolutions = (each[0].resolution or 0 for each in (pictures, files.read(out)))
         assert np.allclose(*resolutions, rtol=0.01), path
-    assert warned == {"tiff_adobe_deflate.tif": ["not carried over: the input's Photoshop layers"]}
+    lost = dict.fromkeys(("12bit.cropped.tif", "shapes_lzw_12bps.tif"), "white level (4095)")
+    lost["tiff_adobe_deflate.tif"] = "Photoshop layers"
+    assert warned == {name: [f"not carried over: the input's {it}"] for name, it in lost.items()}
 
 
 def test_sample_files_look_as_pillow_shows_them(data):
@@ -192,7 +194,7 @@ def test_limits_are_met_before_decoding_under_a_memory_cap(cli, tmp_path, grey):
     (tmp_path / "huge.png").write_bytes(png)
     (tmp_path / "deep.yaml").write_text("psf: " + "[" * 50_000)
     (tmp_path / "long.yaml").write_text("#" * 2**19)
-    (tmp_path / "alias.yaml").write_text("a: &a [1]\nb: [" + "*a," * 99 + "]")
+    (tmp_path / "alias.yaml").write_text(f"psf: [&a {[1] * 999}, {'*a,' * 999}]")
     assert (
         "--max-pixels" in cli("restore huge.png -o o.png --psf none", code=3, preexec_fn=cap).stderr
     )
