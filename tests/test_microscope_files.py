@@ -1,10 +1,13 @@
 """Microscopes' files. What we write is read by other libraries, and what we read they wrote."""
 
+import base64
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import imagecodecs
 import mrc
 import mrcfile
 import numpy as np
@@ -105,6 +108,23 @@ def test_a_vendors_file_becomes_one_ome_tiff(run, data, name):
         for arrays in ([array for _, array in series], by_its_own_library(source))
     )
     assert np.array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    "name, kind",
+    [
+        ("division.czi", "widefield"),
+        ("scenes.czi", "confocal"),
+        ("cluster.nd2", "confocal"),
+        ("toxo.dv", "widefield"),
+    ],
+)
+def test_auto_takes_a_vendors_optics(run, data, name, kind):
+    facts = json.loads((data / "microscopy" / "vendor.json").read_text())[name]
+    printed = run(f"psf estimate {data / 'microscopy' / 'vendor' / name}").stdout
+    for spec, emission in zip(printed.split(" | "), facts["emission_nm"], strict=True):
+        na, wavelength = re.match(rf"{kind}:na=([\d.]+),wavelength=([\d.]+)", spec).groups()
+        assert (float(na), round(float(wavelength), 1)) == (facts["na"], emission)
 
 
 @pytest.mark.parametrize("name", VENDOR)
@@ -285,3 +305,24 @@ def test_sections_show_that_a_shell_is_hollow_and_round():
     xy, xz = sheet[:61], sheet[61 + sections.GAP :]
     assert np.array_equal(xy, shell[10]) and xz.shape == (42, 61)
     assert xz[21, 30] == 0 and np.ptp(np.flatnonzero(xz[:, 30])) == pytest.approx(25, abs=2)
+
+
+@pytest.mark.parametrize("options", [{"imagej": True, "metadata": {"axes": "ZCYX"}}, {}])
+def test_a_page_shows_each_channel_of_a_volume_in_xy_and_xz(run, options):
+    stack = np.zeros((9, 2, 20, 30), np.uint16)
+    stack[2:5, :, 8:13, 10:15] = np.array([5000, 50])[:, None, None]
+    tifffile.imwrite("a.tif", stack, **options)
+    run("evaluate a.tif --reference a.tif --html page.html")
+    shown = re.search(r'"result": "[^,]+,([^"]+)', Path("page.html").read_text())[1]
+    lit = imagecodecs.webp_decode(base64.b64decode(shown))[..., 0] == 255
+    xy, xz = lit[:20], lit[20 + sections.GAP :]
+    for left in (10, 40 + sections.GAP):
+        assert xy[8:13, left : left + 5].all() and xz[2:5, left : left + 5].all()
+    assert (xy.sum(), xz.sum()) == (50, 30)
+
+
+def test_a_preview_has_a_row_for_each_channel(run):
+    files.write(Path("a.ome.tif"), [CELLS], "ome-tiff")
+    run("psf estimate a.ome.tif --preview psf.png")
+    rows = np.split(imagecodecs.imread("psf.png"), 3)
+    assert rows[0].shape[:2] == (440, 1000) and (rows[0] != rows[2]).mean() > 0.01

@@ -63,7 +63,7 @@ def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
     elif flags["output"]:
         psf.write(flags["output"], model.fields[0], as_grid=bool(flags.get("field")))
     if flags["preview"]:
-        psf_preview.write(flags["preview"], model.fields[0], model.fields[0].spacing)
+        psf_preview.write(flags["preview"], model.fields[: None if model.volumetric else 1])
 
 
 @click.group("psf", epilog=RENDER + ESTIMATE.removeprefix("\b\nExamples:\n"))

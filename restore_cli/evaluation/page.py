@@ -19,6 +19,7 @@ from restore_cli.files.microscopy import sections
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.sky.stretch import stretch_for
+from restore_cli.volumes import axes
 
 EXACT = 16
 """So many of the worst images are shown without loss, up to `EXACT_SIDE` pixels."""
@@ -63,11 +64,19 @@ def _address(levels: Array, side: int, exact: bool) -> str:
     return "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
+def _as_volume(like: Picture) -> Picture:
+    """A long stack without names is shown as one along Z. A FITS cube is one of skies."""
+    deep = axes.with_depth(like)
+    return (
+        deep if like.format != "fits" and axes.volume_shape(deep)[0] > axes.MOST_CHANNELS else like
+    )
+
+
 def _parts(views: Views, side: int, exact: bool) -> tuple[dict[str, Array], str]:
     """What is shown of each image, the best one first, and a note on it."""
     images = {"reference": views.reference, "before": views.before, "result": views.result}
     given = {name: image for name, image in images.items() if image is not None}
-    if cuts := sections.sheets(list(given.values()), views.like, EXACT_SIDE):
+    if cuts := sections.sheets(list(given.values()), _as_volume(views.like), EXACT_SIDE):
         return dict(zip(given, cuts, strict=True)), sections.CAPTION
     if not exact:
         return given, "reduced preview"
@@ -78,8 +87,9 @@ def _parts(views: Views, side: int, exact: bool) -> tuple[dict[str, Array], str]
 
 def _pictures(views: Views, side: int, exact: bool) -> dict[str, Any]:
     parts, note = _parts(views, side, exact)
-    anchor = next(iter(parts.values()))
-    stretch = None if note == sections.CAPTION else stretch_for(anchor)
+    volume = note == sections.CAPTION  # restored, its peaks are many times as bright
+    anchor = np.concatenate(list(parts.values())) if volume else next(iter(parts.values()))
+    stretch = None if volume else stretch_for(anchor)
     low, high = (stretch.black, stretch.white) if stretch else _display_limits(anchor)
     levels = {
         name: (np.subtract(part, low, dtype=float) / (high - low)).astype(np.float32)
@@ -91,6 +101,9 @@ def _pictures(views: Views, side: int, exact: bool) -> dict[str, Any]:
     if stretch:
         levels |= {name: stretch(part) for name, part in parts.items()}
         note = ", ".join(filter(None, [note, "faint parts brightened (asinh)"]))
+    if volume:
+        levels |= {name: np.sqrt(levels[name].clip(0)) for name in parts}
+        note += ", each channel in its own range, faint parts brightened (square root)"
     return {
         "pictures": {name: _address(image, side, exact) for name, image in levels.items()},
         "note": note,

@@ -1,12 +1,13 @@
 """A picture of a PSF, for people."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from restore_cli.files import atomic
-from restore_cli.files.microscopy.sections import Cut
+from restore_cli.files.microscopy.sections import MOST_CHANNELS, Cut
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Spacing
 from restore_cli.imaging.model import Field
@@ -54,7 +55,7 @@ def _draw_response(axes: Any, kernel: Array) -> None:
     axes.set(title="Frequency response: dark is lost", xlabel="cycles per pixel")
 
 
-def _draw_sections(panels: Any, kernel: Array, spacing: Spacing) -> None:
+def _draw_sections(panels: Any, kernel: Array, spacing: Spacing, title: str) -> None:
     """Through the origin, in µm where the spacing is known."""
     from matplotlib.colors import LogNorm
 
@@ -70,22 +71,29 @@ def _draw_sections(panels: Any, kernel: Array, spacing: Spacing) -> None:
         drawn = axes.imshow(view.clip(FAINTEST), "magma", norm=scale, extent=extent)
         axes.set(title=f"X{name.upper()}", xlabel=f"x, {unit}", ylabel=f"{name}, {unit}")
     axes.figure.colorbar(drawn, ax=panels, label="of the peak")
-    axes.figure.suptitle("PSF, " + "×".join(map(str, kernel.shape[::-1])))
+    axes.figure.suptitle(f"{title}, " + "×".join(map(str, kernel.shape[::-1])))
 
 
-def write(path: Path, field: Field, spacing: Spacing | None = None) -> None:
-    """The kernels beside the frequency response at the frame's middle; or in 3-D, XY and XZ."""
-    from matplotlib.figure import Figure
-
-    figure = Figure((10, 4.4), layout="constrained")
+def _draw(figure: Any, field: Field, title: str) -> None:
     left, right = panels = figure.subplots(1, 2)
     if len(field.kernel_shape) == 3:
-        _draw_sections(panels, field.mean, spacing or Spacing())
+        _draw_sections(panels, field.mean, field.spacing or Spacing(), title)
+        return
+    if field.varies:
+        _draw_field(left, field)
     else:
-        if field.varies:
-            _draw_field(left, field)
-        else:
-            _draw_kernel(left, field.mean)
-        _draw_response(right, field.at(0.5, 0.5))
+        _draw_kernel(left, field.mean)
+    _draw_response(right, field.at(0.5, 0.5))
+
+
+def write(path: Path, fields: Sequence[Field]) -> None:
+    """A row for each channel: the kernels beside their frequency response; or in 3-D, XY and XZ."""
+    from matplotlib.figure import Figure
+
+    fields = fields[:MOST_CHANNELS]
+    figure = Figure((10, 4.4 * len(fields)), layout="constrained")
+    rows = figure.subfigures(len(fields), squeeze=False)[:, 0]
+    for number, (row, field) in enumerate(zip(rows, fields, strict=True)):
+        _draw(row, field, f"PSF of channel {number}" if len(fields) > 1 else "PSF")
     with atomic.writing(path) as stream:
         figure.savefig(stream, format="png", dpi=100)

@@ -16,6 +16,8 @@ MOST_CHANNELS = 4
 FOOT = 0.5
 """The part of its greatest contrast at which an object is taken to end."""
 CAPTION = "XY above XZ"
+ENDS = (0.001, 0.999)
+"""The quantiles that are matched between channels."""
 
 
 class Cut(NamedTuple):
@@ -64,11 +66,23 @@ def _column(volume: Array, cut: Cut, spacing: Spacing, size: tuple[int, int]) ->
     return np.pad(both, ((0, 0), (0, GAP)), constant_values=np.nan)
 
 
+def _matched(channels: list[Array]) -> list[Array]:
+    """All in the first one's range, as one dye may be far dimmer than another."""
+    known = (each[np.isfinite(each)] for each in channels)
+    ends = [np.quantile(each, ENDS) if each.size else np.zeros(2) for each in known]
+    lows, spans = [low for low, _ in ends], [high - low or 1 for low, high in ends]
+    return [
+        (each - low) * (spans[0] / span) + lows[0]
+        for each, low, span in zip(channels, lows, spans, strict=True)
+    ]
+
+
 def sheets(images: Sequence[Array], like: Picture, side: int) -> list[Array] | None:
     """For each image, a (1, height, width) sheet within `side`. None if `like` is no volume.
 
     The images are (planes, height, width), and start with the planes of `like`. A sheet shows the
     first time point, with the channels side by side, all cut where the first image is busiest.
+    The first channel keeps its units.
     """
     stack, axes = like.pixels.shape[:-3], like.stack_axes
     count = math.prod(stack) * like.channels
@@ -79,12 +93,8 @@ def sheets(images: Sequence[Array], like: Picture, side: int) -> list[Array] | N
     first = tuple(slice(None) if axis == "C" else 0 for axis in axes.replace("Z", ""))
     channels = order[first].reshape(-1, order.shape[-1])[:MOST_CHANNELS]
     cuts, size = [busiest(images[0][each]) for each in channels], (side, side // len(channels))
-    return [
-        np.hstack(
-            [
-                _column(image[planes], cut, like.acquisition.spacing, size)
-                for planes, cut in zip(channels, cuts, strict=True)
-            ]
-        )[None, :, :-GAP]
-        for image in images
+    columns = [
+        np.stack([_column(image[planes], cut, like.acquisition.spacing, size) for image in images])
+        for planes, cut in zip(channels, cuts, strict=True)
     ]
+    return list(np.concatenate(_matched(columns), axis=2)[:, None, :, :-GAP])
