@@ -100,6 +100,12 @@ def test_a_stated_limit_holds_for_the_whole_file(run, volume):
     assert "over the limit" in refused.stderr
 
 
+def test_a_volume_that_is_degraded_whole_keeps_to_the_limit(run, volume, monkeypatch):
+    monkeypatch.setattr(streaming, "SHARE", 2**30)
+    monkeypatch.setattr(files, "MAX_PIXELS", 50_000)
+    assert "over the limit" in run("degrade in.zarr -o out.zarr --psf psf.npy", code=3).stderr
+
+
 def test_a_store_that_would_fill_the_disk_is_refused_at_once(run):
     zarr.create_array("huge.zarr", shape=(2**24, 4096, 4096), chunks=(1, 512, 512), dtype="u2")
     refused = run("restore huge.zarr -o out.zarr --psf box:size=3", code=3)

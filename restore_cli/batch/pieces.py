@@ -4,6 +4,7 @@ Each step reads its own piece and leaves the result in the spool. So the file ne
 memory, a killed run resumes, and the steps may run on any machine that sees the files.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from restore_cli import files, operations
 from restore_cli.batch.spool import Piece, Spool
 from restore_cli.config import Settings
 from restore_cli.errors import InputError
-from restore_cli.files.microscopy.lazy import Box
+from restore_cli.files.microscopy.lazy import Box, shape_of
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.model import BlurModel
 from restore_cli.operations import Choice
@@ -70,6 +71,7 @@ class Planes(NamedTuple):
 
     def _do(self, work: Work) -> None:
         (number, box), settings = self.whole, work.settings
+        files.check_limit(math.prod(shape_of(box)[:-1]), settings.options.max_pixels)
         with work.picture(number) as picture:
             model, mask = work.choice.models[number], settings.foreign.mask
             if mask is not None and not (model.volumetric and mask.shape == volume_shape(picture)):

@@ -13,7 +13,7 @@ from restore_cli.files.conversion import check_fits, converted
 from restore_cli.files.formats import FORMATS, by_content
 from restore_cli.files.picture import Picture
 
-__all__ = ["MAX_PIXELS", "check_fits", "measure", "opened", "read", "write"]
+__all__ = ["MAX_PIXELS", "check_fits", "check_limit", "measure", "opened", "read", "write"]
 
 MAX_PIXELS = 2**30
 """Over all planes of a file."""
@@ -59,11 +59,15 @@ def _completed(picture: Picture, name: str) -> Picture:
     )
 
 
-def _check_size(path: Path, max_pixels: int | None) -> None:
-    (pixels, samples), limit = measure(path), max_pixels or MAX_PIXELS
-    pixels = max(pixels, pixels * samples // 4)
-    if pixels > limit:
+def check_limit(pixels: int, max_pixels: int | None) -> None:
+    """For so many pixels in memory at once."""
+    if pixels > (limit := max_pixels or MAX_PIXELS):
         raise InputError(f"{pixels:,} pixels are over the limit of {limit:,}; raise --max-pixels")
+
+
+def _check_size(path: Path, max_pixels: int | None) -> None:
+    pixels, samples = measure(path)
+    check_limit(pixels := max(pixels, pixels * samples // 4), max_pixels)
     if not pixels:
         raise InputError("the file holds no pixels")
 
