@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
+from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
 from restore_cli.imaging.units import Scale, full_scale
 from restore_cli.inspection import noise as blind
@@ -40,6 +41,8 @@ class Assumptions:
     non_negative: bool = False
     doubt: float = 1.0
     """A factor on the noise level, for a PSF that is not to be trusted."""
+    tones: Tones | None = None
+    """How a photograph's values stand for light, if it is to be restored as a camera made it."""
 
 
 class Sample(NamedTuple):
@@ -88,9 +91,9 @@ def _robust_limits(sample: Sample) -> tuple[float, float]:
 
 def _scale(sample: Sample, limits: tuple[float, float], assumptions: Assumptions) -> Scale:
     white, (bottom, top) = full_scale(sample.dtype, assumptions.data_range), limits
-    if assumptions.linear:
+    if assumptions.linear or assumptions.tones:
         whole = np.iinfo(sample.dtype).max if sample.is_integer else 1.0
-        return Scale(0.0, white or float(whole), linear=True)
+        return Scale(0.0, white or float(whole), assumptions.linear)
     if white:
         return Scale(0.0, white)
     span = (top - bottom) / BLURRED_SPAN or abs(top) or 1.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, fast_grid
+from restore_cli.imaging.lights import NEARLY_WHITE, Exposure, Tones
 from restore_cli.imaging.unobserved import (
     BandedUnobserved,
     Unobserved,
@@ -40,6 +41,18 @@ def _unobserved(classes: Array, blur: Blur, saturation: float | None) -> Unobser
     if frame != blur.grid and BandedUnobserved.pays(frame, blur.psf) and not rims:
         return BandedUnobserved(mask, at_least, frame, blur.psf)
     return Unobserved(mask, at_least)
+
+
+def without_camera(tile: Classified, blur: Blur, tones: Tones, sigma: float) -> Classified:
+    """As if the finished picture had been blurred, with no tone curve and no light above white."""
+    (image, classes), (height, width) = tile, tile.image.shape[1:]
+    if tones is Tones.LINEAR and image.max() < NEARLY_WHITE:
+        return tile
+    classes = np.where(classes == PixelClass.LOWER_BOUND, PixelClass.DATA.value, classes)
+    margin = (0, 0), (0, blur.grid[0] - height), (0, blur.grid[1] - width)
+    seen = np.pad(classes == PixelClass.DATA, margin)
+    values = Exposure(extended(image, blur.grid), seen, tones).as_blurred_values(blur, sigma)
+    return Classified(values[:, :height, :width], classes)
 
 
 def build_problem(tile: Classified, blur: Blur, statistics: Statistics) -> Problem:

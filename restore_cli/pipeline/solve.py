@@ -16,7 +16,7 @@ from restore_cli.inspection import Inspection, PixelClass
 from restore_cli.methods import Method, Problem, Stop
 from restore_cli.methods.loop import Solution, solve
 from restore_cli.pipeline.layout import at_once, layout
-from restore_cli.pipeline.problem import build_problem, grid_for, with_one_kernel
+from restore_cli.pipeline.problem import build_problem, grid_for, with_one_kernel, without_camera
 from restore_cli.pipeline.settings import Observer, Restoration
 
 PILOT = 384
@@ -59,12 +59,15 @@ class Solver:
             centres(span.read, side) + crop.start / side
             for span, crop, side in zip(tile, self.inspection.place[1:], self.frame, strict=True)
         )
-        problem = build_problem(classified, operator(self.field, (rows, columns), grid), statistics)
+        blur, counts = operator(self.field, (rows, columns), grid), classified.counts(tile)
+        if tones := self.settings.assumptions.tones:
+            classified = without_camera(classified, blur, tones, statistics.noise.sigma)
+        problem = build_problem(classified, blur, statistics)
         if self.field.varies and not method.takes_fields:
             problem = with_one_kernel(problem)
         problem.whole = whole
         problem.impulses = 0.0 if method.masks_impulses else statistics.impulse_fraction
-        return problem, classified.counts(tile)
+        return problem, counts
 
     def _pieces(self, pieces: list[Tile], method: Method, stop: Stop) -> Iterator[_Piece]:
         def solved(tile: Tile) -> _Piece:

@@ -1,0 +1,97 @@
+"""A photograph's blur, which took place in linear light and before its lights were clipped.
+
+A method expects y = Hx, but a camera gives y = T(H T⁻¹x), where the tone curve T clips at white
+and a lamp in x is many times brighter than that. So a first scene x₀ is found under the camera's
+model, and the method is given H·clip(x₀) + w·(y − T(H T⁻¹x₀)): the picture that blurring the
+finished tones would have made. The weight w drops where the misfit is a lamp's and not detail.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.blur import Blur
+from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
+
+NEARLY_WHITE = 250
+"""Of 255. JPEG scatters a blown area's values down to this."""
+ITERATIONS = 24
+PEDESTAL = 0.003
+"""Of white. It is added to the light, or noise in black areas would steer the ratios."""
+SMOOTHING = 0.008
+"""The weight of total variation, which is taken of the root of the light."""
+FLAT = 0.01
+"""A step in that root which is as good as none."""
+GLARE = 0.3
+"""Where lamps add this share to a pixel's light, its misfit counts half."""
+SHADOW = 0.02
+"""Of white. No pixel counts as darker, for that purpose."""
+OUTLIER = 3.0
+"""Where the misfit's local mean square is this many variances of the noise, it counts half."""
+
+
+class Tones(Enum):
+    """How a file's values, on the scale of 255, stand for light, of which white is 1."""
+
+    LINEAR = "linear"
+    SRGB = "sRGB"
+
+    @property
+    def gamma(self) -> float:
+        """Of the power law that is nearest."""
+        return 2.2 if self is Tones.SRGB else 1.0
+
+    def light(self, values: Array) -> Array:
+        return srgb_to_linear(values / 255) if self is Tones.SRGB else values / 255
+
+    def values(self, light: Array) -> Array:
+        light = light.clip(0, 1)
+        return 255 * (linear_to_srgb(light) if self is Tones.SRGB else light)
+
+
+def _curvature(light: Array) -> Array:
+    """The descent direction of total variation, with edges shared by the channels."""
+    root = np.sqrt(np.minimum(light, 1.5))
+    down, across = (np.roll(root, -1, axis) - root for axis in (1, 2))
+    scale = 1 / np.sqrt((down * down + across * across).mean(axis=0) + FLAT**2)
+    down *= scale
+    across *= scale
+    return np.asarray(down - np.roll(down, 1, 1) + across - np.roll(across, 1, 2))
+
+
+class Exposure(NamedTuple):
+    """(channels, height, width) on a blur's grid."""
+
+    values: Array
+    seen: Array
+    """True where a value is data or is blown."""
+    tones: Tones
+
+    def scene(self, blur: Blur) -> Array:
+        """In linear light, by Richardson-Lucy with momentum. Blown pixels only push upward."""
+        light = self.tones.light(self.values.clip(0)) + PEDESTAL
+        least = np.where(self.values >= NEARLY_WHITE, np.float32(0), np.float32(-1))
+        scene = ahead = light
+        for count in range(ITERATIONS):
+            excess = np.maximum(light / np.maximum(blur(ahead), 1e-5) - 1, least)
+            excess *= self.seen
+            factor = 1 + blur.adjoint(excess) + SMOOTHING * _curvature(ahead)
+            previous, scene = scene, np.maximum(ahead * np.maximum(factor, 0.2), 1e-5)
+            ahead = scene * (1 + count / (count + 3) * ((scene / previous).clip(0.5, 2) - 1))
+        return np.asarray(scene - PEDESTAL)
+
+    def misfit(self, expected: Array) -> Array:
+        """In the file's values. `expected` is the blurred scene."""
+        misfit = self.values - self.tones.values(expected)
+        return np.where(self.values >= NEARLY_WHITE, misfit.clip(0), misfit) * self.seen
+
+    def as_blurred_values(self, blur: Blur, sigma: float) -> Array:
+        scene = self.scene(blur)
+        expected, lamps = blur(scene), blur(np.maximum(scene - 1, 0))
+        misfit = self.misfit(expected)
+        glare = lamps / (GLARE * (np.maximum(expected - lamps, 0) + SHADOW))
+        outlier = ndimage.uniform_filter(np.square(misfit).mean(axis=0), 7) / (OUTLIER * sigma**2)
+        return np.asarray(blur(self.tones.values(scene)) + misfit / (1 + glare**2) / (1 + outlier))
