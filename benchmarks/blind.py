@@ -1,7 +1,6 @@
-"""`--psf auto`, and the approaches to a free-form kernel."""
+"""`--psf auto`."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -19,10 +18,7 @@ from benchmarks.common import (
     table,
 )
 from benchmarks.quality import levin_row
-from restore_cli.estimation import free_form
-from restore_cli.estimation.window import Window
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, dot
 
 ALIGNED = "--crop 15 --align 6"
 
@@ -69,44 +65,6 @@ def sharp() -> str:
     )
 
 
-def by_variational_bayes(window: Window, psf: Array) -> Array:
-    """Levin et al. (2011), with the Jeffreys prior of Wipf and Zhang (2014)."""
-    mean, weights = window.edges.copy(), np.full_like(window.edges, 1 / 250)
-    for noise in np.geomspace(12, 3, 16).tolist():
-        blur, prior = Blur(psf, window.grid), noise**2 * weights
-        residual = blur.adjoint(window.known * (window.edges - blur(mean))) - prior * mean
-        direction, size, scaling = np.zeros_like(mean), np.inf, 1 / (float((psf**2).sum()) + prior)
-        for _ in range(6):
-            previous, size = size, dot(residual, residual * scaling) + 1e-20
-            direction = residual * scaling + size / previous * direction
-            response = blur.filter(direction, blur.power) + prior * direction
-            length = size / (dot(direction, response) + 1e-20)
-            mean, residual = mean + length * direction, residual - length * response
-        variance = noise**2 * scaling
-        weights = 1 / (mean * mean + variance)
-        psf = free_form.fit_kernel(window, mean, 1.0, psf, dot(variance, window.known))
-    return psf
-
-
-def approaches() -> str:
-    """These alone call the library, as the command offers no choice of approach."""
-    refiners = {
-        "Variational Bayes (Levin et al. 2011)": by_variational_bayes,
-        "L0 edges (Xu et al. 2013)": free_form.by_sparsity,
-        "Learned edges (after Schuler et al. 2016)": free_form.by_network,
-        "Learned, then L0": free_form.by_both,
-    }
-    photographed(grey_photos(), "--noise 1.5 --psf shake:size=25,seed=2")
-    restore("--psf shake:size=25,seed=2")
-    rows = [["The true PSF", (psnr := scores("psnr", ALIGNED)).mean(), psnr.min()]]
-    for label, refine in refiners.items():
-        for path in Path("blurred").iterdir():
-            np.save(path.name, free_form.estimate(np.float32(np.load(path)), 1.5, 51, refine))
-        restore("--psf {stem}.npy")
-        rows.append([label, (psnr := scores("psnr", ALIGNED)).mean(), psnr.min()])
-    return table(["PSNR", "Mean", "Worst"], rows)
-
-
 def width(psf: Array) -> float:
     """The FWHM of the Gaussian that fits best."""
     down, across = np.indices(psf.shape) - np.array(psf.shape)[:, None, None] // 2
@@ -139,4 +97,4 @@ def points() -> str:
     return table(["", "Sources used", "Error of the width"], rows)
 
 
-TABLES = (levin, kinds, sharp, approaches, points)
+TABLES = (levin, kinds, sharp, points)

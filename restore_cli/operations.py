@@ -21,6 +21,7 @@ from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
 from restore_cli.imaging.folding import within_reach
+from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import BlurModel
 from restore_cli.pipeline import parts
 from restore_cli.pipeline.degrade import Degradation, degrade_plane
@@ -55,9 +56,9 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
         box, (mask, nodata) = parts.middle(picture), settings.foreign
         foreign = Foreign(parts.of_mask(mask, picture, box), nodata)
         planes = planes_of(parts.of_picture(picture, box), foreign, transparent=True)
-        estimate = auto.estimate_psf(
-            planes, settings.psf, settings.for_picture(picture).assumptions
-        )
+        assumptions = settings.for_picture(picture).assumptions
+        assumptions = replace(assumptions, tones=Tones.LINEAR if picture.linear else None)
+        estimate = auto.estimate_psf(planes, settings.psf, assumptions)
     return replace(estimate, warnings=warnings)
 
 
@@ -109,9 +110,8 @@ def record_of(
 
 def restoration_for(settings: Settings, choice: Choice, resident_bytes: int) -> Restoration:
     assert settings.restoration
-    assumptions = replace(
-        settings.assumptions, doubt=choice.estimate.doubt if choice.estimate else 1.0
-    )
+    assumptions, estimate = settings.assumptions, choice.estimate
+    assumptions = estimate.informing(assumptions) if estimate else assumptions
     return replace(settings.restoration, assumptions=assumptions, resident_bytes=resident_bytes)
 
 

@@ -81,6 +81,8 @@ class EstimateRecord(Struct, frozen=True):
     sources: int | None
     kernel: list[Any] | None
     """Its values, unless a string describes it or it is a volume."""
+    tones: str | None = None
+    """How a photograph's values were taken to stand for light: "sRGB" or "linear"."""
 
 
 class Record(Struct, omit_defaults=True, kw_only=True):

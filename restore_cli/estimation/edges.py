@@ -1,95 +1,204 @@
 """The PSF from a scene's edges and spectrum: try each kind, and choose by the evidence."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from restore_cli import threads
-from restore_cli.estimation import free_form, spectral
-from restore_cli.estimation.estimate import Estimate, no_blur
+from restore_cli.estimation import focus, free_form, spectral
+from restore_cli.estimation.estimate import Estimate, left_alone, no_blur
+from restore_cli.estimation.judge import Judge, Verdict
 from restore_cli.estimation.options import Auto
-from restore_cli.estimation.region import Region, busiest_region
+from restore_cli.estimation.pyramid import Pyramid, informative
+from restore_cli.estimation.region import Region, busiest_region, is_photograph, region_of
 from restore_cli.imaging import Array, psf
-from restore_cli.imaging.blur import ifft, transfer_of
+from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions, noise
 from restore_cli.specs import format_kind
 
-REGION = 1000
-"""The side of the part of a large image that is studied."""
-LARGEST = 101
-"""The largest PSF that is looked for unasked."""
+REGION = 1200
+JUDGED = 512
+"""The sides of the part of a large image that is studied, and of the part that is judged."""
+LARGEST = 151
+LARGEST_ROUND = 33
+"""The largest PSF that is looked for unasked, and the largest disk. A wider disk's zeros drown in
+noise, and it would fit any soft picture; the free-form search finds such blur."""
 SMALLEST_IMAGE = 48
-SHARP = 0.85
-"""A Gaussian up to this wide is the softness that sharp photographs have."""
+FITS = {"gaussian": spectral.gaussian, "disk": spectral.disk, "motion": spectral.motion}
 HANDICAP = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
-"""Added to the surprise of the kinds that can also absorb the scene's own spectrum."""
+"""Nats added to the cost of the kinds that can also absorb the scene's own spectrum."""
+LONELINESS = 40.0
+"""Nats added for being wholly unlike the other searches' kernels. Errors seldom agree."""
+CONFIRMED, TWIN = 0.9, 0.93
+"""The likeness at which a second search has found the same kernel, and at which a formula has."""
+COMPACT = 3.2
+"""Pixels of `free_form.spread`. Searches on a sharp picture end within this."""
+CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
+"""Nats by which a kernel beats sharpness: enough to believe it, and to do so unconfirmed."""
+CRISP, SOFT = 1.0, 1.5
+"""σ in pixels of the edges of a subject that is in focus, and of one that cannot be."""
+SRGB_LEAD = 0.5
+LAMPS_LEAD = 8.0
+"""Nats by which sRGB is likelier beforehand; and where blown lights hide the spectrum's zeros."""
+LAMPS = 0.001
+"""The share of a picture that is blown, if it has such lights."""
+DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
 
-Candidate = tuple[float, psf.Shape | Array]
+
+class _Candidate(NamedTuple):
+    kind: str
+    kernel: Array
+    text: str | None
+    verdict: Verdict
+    agreement: float
+    """The greatest likeness of another search's kernel; 1 where there is none to ask."""
+
+    @property
+    def gain(self) -> float:
+        return -self.verdict.cost
+
+    @property
+    def cost(self) -> float:
+        return self.verdict.cost + HANDICAP[self.kind] + LONELINESS * (1 - self.agreement)
 
 
-def _likeness(first: Array, second: Array) -> float:
-    """The correlation of two kernels at their best offset: 1 if they are the same."""
-    grid = first.shape[0] + second.shape[0], first.shape[1] + second.shape[1]
-    overlap = ifft(transfer_of(first, grid) * transfer_of(second, grid).conj(), grid).max()
-    return float(overlap / (np.linalg.norm(first) * np.linalg.norm(second)))
+@dataclass(frozen=True)
+class _Study:
+    plane: Plane
+    region: Region
+    search: Auto
+    assumptions: Assumptions
+
+    @cached_property
+    def most(self) -> int:
+        side = min(self.region.image.shape)
+        return min(self.search.size or min(LARGEST, side // 4) | 1, side // 2 | 1)
+
+    @cached_property
+    def pyramid(self) -> Pyramid:
+        return Pyramid(self.region)
+
+    @cached_property
+    def judge(self) -> Judge:
+        stated = Tones.SRGB if self.assumptions.linear else self.assumptions.tones
+        tones = Tones if is_photograph(self.plane) and not stated else [stated or Tones.LINEAR]
+        return Judge(informative(self.region, JUDGED), self.most, tones)
+
+    @cached_property
+    def shakes(self) -> list[Array]:
+        wanted = self.search.kind in ("any", "shake")
+        return free_form.candidates(self.pyramid, self.most) if wanted else []
+
+    def _judged(self, kind: str, kernel: Array, text: str | None = None) -> _Candidate:
+        others = (free_form.likeness(kernel, other) for other in self.shakes if other is not kernel)
+        return _Candidate(kind, kernel, text, self.judge(kernel), max(others, default=1.0))
+
+    def _best(self, candidates: list[_Candidate]) -> _Candidate:
+        return min(candidates, key=lambda each: (not self.shows_blur(each), each.cost))
+
+    def _fitted(self, kind: str, tones: Tones) -> tuple[float, str, psf.Shape]:
+        trial, unasked = self.judge.trials[tones], self.search == Auto(field=self.search.field)
+        most = min(self.most, LARGEST_ROUND) if unasked and kind != "motion" else self.most
+        surprise, shape = FITS[kind](trial.spectrum, most)
+        return surprise - trial.sharp.surprise, kind, shape
+
+    def candidates(self) -> tuple[list[_Candidate], dict[str, float]]:
+        """And the evidence for each kind. Only the spectrum can tell a disk from a Gaussian."""
+        found = list(threads.each(lambda kernel: self._judged("shake", kernel), self.shakes))
+        tones, surprises = list(self.judge.trials), {"none": 0.0}
+        if found:
+            best = self._best(found)
+            tones = [(trial := self.judge.likeliest(best.kernel)).tones]
+            surprises["shake"] = trial.surprise(best.kernel)
+        wanted = [(k, t) for k in FITS if self.search.kind in ("any", k) for t in tones]
+        if fits := list(threads.each(lambda each: self._fitted(*each), wanted)):
+            fits.sort(key=lambda fit: -fit[0] - HANDICAP[fit[1]])
+            surprises |= {kind: surprise for surprise, kind, _ in fits}
+            _, kind, shape = fits[-1]
+            found.append(self._judged(kind, shape.render(), format_kind(shape, psf.KINDS)))
+        return found, {kind: round(n + self.judge.misfit, 2) for kind, n in surprises.items()}
+
+    def chosen(self, candidates: list[_Candidate]) -> _Candidate:
+        """Between a formula and a free-form kernel that is much the same, the spectrum decides."""
+
+        def surprise(each: _Candidate) -> float:
+            return self.judge.likeliest(each.kernel).surprise(each.kernel) + HANDICAP[each.kind]
+
+        best = self._best(candidates)
+        formulas = (each for each in candidates if each.text)
+        twins = (each for each in formulas if free_form.likeness(each.kernel, best.kernel) > TWIN)
+        return min((best, *twins), key=surprise)
+
+    @cached_property
+    def subject(self) -> Region:
+        """The part that is most likely in focus."""
+        return region_of(self.plane, *focus.finest_detail(self.plane.pixels), self.assumptions)
+
+    @cached_property
+    def edge_width(self) -> float:
+        parts = (part for part in (self.subject, self.region) if _is_large_enough(part))
+        return float(min(map(focus.edge_width, parts)))
+
+    def shows_blur(self, best: _Candidate) -> bool:
+        if free_form.spread(best.kernel) < COMPACT:
+            return best.gain > (GREAT_GAIN if self.edge_width < CRISP else CLEAR_GAIN)
+        return best.gain > (0 if best.agreement > CONFIRMED and not best.text else CLEAR_GAIN)
+
+    def would_harm_subject(self, kernel: Array) -> bool:
+        """As where the background alone is out of focus, or streaked by panning."""
+        if not _is_large_enough(self.subject) or focus.edge_width(self.subject) > CRISP:
+            return False
+        verdict = Judge(self.subject, 0, self.judge.trials)(kernel)
+        return verdict.surprise > 0 and verdict.clutter > 0
+
+    def tones_under(self, kernel: Array) -> Tones:
+        lead = LAMPS_LEAD if self.region.spoilt.mean() > LAMPS else SRGB_LEAD
+        return self.judge.likeliest(kernel, lead).tones
 
 
-def _by_evidence(region: Region, search: Auto) -> Estimate:
-    image, saturated, foreign = region
-    most = search.size or min(LARGEST, min(image.shape) // 5) | 1
-    most = min(most, min(image.shape) // 2 | 1)
+def _is_large_enough(region: Region) -> bool:
+    return bool(min(region.image.shape) >= SMALLEST_IMAGE)
+
+
+def _is_featureless(image: Array) -> bool:
     sigma = noise.measure(image[None], psf.Gaussian(1).render())[0].sigma
     edges = np.hypot(*np.gradient(ndimage.gaussian_filter(image[::2, ::2], 1.5)))
-    if edges.max() < 0.5 * max(sigma, 0.5):
-        return no_blur("has too little detail")
-    spectrum = spectral.Spectrum(image, 128 if most <= 55 else 256)
+    return bool(edges.max() < 0.5 * max(sigma, 0.5))
 
-    # A page's white is no highlight: where much is saturated, it is taken as it is.
-    known = np.where(foreign | (saturated & (saturated.mean() < 0.2)), np.nan, image)
 
-    shakes: list[Array] = []
-
-    def shake(*refiners: free_form.Refine) -> Candidate:
-        kernel = free_form.estimate(known, sigma, most, *refiners)
-        shakes.append(kernel)
-        return spectrum.surprise(kernel), kernel
-
-    attempts: list[tuple[str, Callable[[], Candidate]]] = [
-        ("shake", lambda: shake(free_form.by_both)),
-        ("shake", lambda: shake(free_form.by_network, free_form.by_both)),
-        ("shake", lambda: shake(free_form.by_sparsity)),
-        ("gaussian", lambda: spectral.gaussian(spectrum, most)),
-        ("disk", lambda: spectral.disk(spectrum, most)),
-        ("motion", lambda: spectral.motion(spectrum, most)),
-    ]
-    attempts = [attempt for attempt in attempts if search.kind in ("any", attempt[0])]
-    outcomes = threads.each(lambda attempt: (attempt[0], attempt[1]()), attempts)
-    tried = dict(sorted(outcomes, key=lambda outcome: -outcome[1][0]))  # each kind's best
-    softness = min(spectrum.surprise(psf.Gaussian(s).render()) for s in (0.3, 0.55, 0.7, SHARP))
-    evidence = {kind: round(cost, 2) for kind, (cost, _) in tried.items()} | {
-        "none": round(softness, 2)
-    }
-    kind = min(tried, key=lambda kind: evidence[kind] + HANDICAP[kind])
-    gain, found = softness - evidence[kind], tried[kind][1]
-    # The worse the model fits at best, the less a gain means. Masts and fences put zeros in a
-    # spectrum too, so it takes much more to overrule edges that are plainly sharp.
-    crisp = shakes and min(np.square(kernel).sum() for kernel in shakes) > 0.3
-    if gain < 3 + (0.2 if crisp else 0.04) * softness:
-        return no_blur("looks sharp", evidence)
-    doubtful = gain < 8
-    if isinstance(found, np.ndarray):  # a free-form kernel should have been found twice
-        doubtful |= max(_likeness(found, other) for other in shakes if other is not found) < 0.5
-    remark = "the PSF is doubtful, so the image is restored more gently" * doubtful
-    text = format_kind(found, psf.KINDS) if isinstance(found, psf.Shape) else None
-    kernel = found.render() if isinstance(found, psf.Shape) else found
-    return Estimate((Field.uniform(kernel),), kind, text, remark, doubtful, evidence)
+def _by_evidence(study: _Study) -> Estimate:
+    candidates, evidence = study.candidates()
+    best = study.chosen(candidates)
+    if not study.shows_blur(best):
+        if study.edge_width < SOFT:
+            return no_blur("looks sharp", evidence)
+        return left_alone("looks soft, but no PSF was found that explains it", evidence)
+    if study.would_harm_subject(best.kernel):
+        return left_alone("is sharp in one part and blurred in another", evidence)
+    kernel, tones = best.kernel, study.tones_under(best.kernel)
+    if best.kind == "shake":
+        kernel = free_form.finished(study.pyramid, kernel, tones.gamma, study.most)
+    doubtful = best.gain < (CLEAR_GAIN if best.agreement > CONFIRMED else GREAT_GAIN)
+    return Estimate(
+        (Field.uniform(kernel),),
+        best.kind,
+        best.text,
+        DOUBTFUL * doubtful,
+        doubtful,
+        evidence,
+        tones=tones if is_photograph(study.plane) else None,
+    )
 
 
 def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
     region = busiest_region(plane, REGION, assumptions)
-    if min(region.image.shape) < SMALLEST_IMAGE:
+    if not _is_large_enough(region):
         return no_blur("is too small to tell")
-    return _by_evidence(region, search)
+    if _is_featureless(region.image):
+        return no_blur("has too little detail")
+    return _by_evidence(_Study(plane, region, search, assumptions))

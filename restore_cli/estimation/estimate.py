@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import BlurModel, Field
+from restore_cli.inspection import Assumptions
 from restore_cli.records import EstimateRecord
 
 DOUBT = 2.0
@@ -27,14 +29,17 @@ class Estimate:
     """How many stars or beads it rests on."""
     warnings: tuple[str, ...] = ()
     """About the file's optics."""
+    tones: Tones | None = None
+    """Of a photograph, those in which the PSF explains it best."""
 
     @property
     def sharp(self) -> bool:
         return self.kind == "none"
 
-    @property
-    def doubt(self) -> float:
-        return DOUBT if self.doubtful else 1.0
+    def informing(self, assumptions: Assumptions) -> Assumptions:
+        """What restoring under this PSF is to assume."""
+        doubt, linear = DOUBT if self.doubtful else 1.0, assumptions.linear and not self.tones
+        return replace(assumptions, doubt=doubt, linear=linear, tones=self.tones)
 
     def model(self, origin: str) -> BlurModel:
         warnings = (*self.warnings, self.remark) if self.remark else self.warnings
@@ -55,6 +60,7 @@ class Estimate:
             self.evidence,
             self.sources,
             None if self.text or kernel.ndim == 3 else kernel.round(7).tolist(),
+            self.tones and self.tones.value,
         )
 
 
@@ -64,7 +70,7 @@ def no_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
     return Estimate((Field.uniform(np.ones((1, 1))),), "none", "none", remark, evidence=evidence)
 
 
-def left_alone(reason: str) -> Estimate:
+def left_alone(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
     """The same, for an image whose blur cannot be told."""
     remark = f"the image {reason}, so it stays as it is; a PSF can be given with --psf"
-    return replace(no_blur(reason), remark=remark)
+    return replace(no_blur(reason, evidence), remark=remark)

@@ -1,67 +1,79 @@
-"""A part of a blurred image, set up for estimating its kernel."""
+"""A part of a blurred picture, set up for estimating its kernel."""
 
 import numpy as np
 from scipy import ndimage
 
+from restore_cli.estimation.pyramid import SPOILT
+from restore_cli.estimation.region import Region
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
-from restore_cli.imaging.unobserved import Unobserved, extended, interpolated
+from restore_cli.imaging.blur import fast_grid, roughness
+from restore_cli.imaging.unobserved import Unobserved, extended
 
 CONTRAST = 8.0
 """Every window is scaled to this root-mean-square gradient."""
+FAINTEST = 0.2
+"""No place counts as having less than this share of the mean squared gradient."""
+SPOILT_WEIGHT = 0.1
+"""Not zero, since a page's white may be blown all over."""
 
 
 def gradients(image: Array) -> Array:
     """Periodic differences down and across: (2, height, width)."""
-    return np.stack([np.roll(image, -1, axis) - image for axis in (0, 1)])
+    edges = np.empty((2, *image.shape), image.dtype)
+    for view, out in ((image, edges[0]), (image.T, edges[1].T)):
+        np.subtract(view[1:], view[:-1], out=out[:-1])
+        out[-1] = view[0] - view[-1]
+    return edges
 
 
-def informative(image: Array, side: int) -> Array:
-    """The part of this side with the strongest edges in its weakest direction."""
-    if max(image.shape) <= side:
-        return image
-    step = max(1, side // 96)
-    small = ndimage.uniform_filter(np.nan_to_num(image, nan=255), step + 1)[::step, ::step]
-    down, across = np.gradient(small)
-    seen = ~ndimage.maximum_filter(np.isnan(image[::step, ::step]), 5)
-    size = [min(side, n) for n in image.shape]
-    a, b, c = (
-        ndimage.uniform_filter(product * seen, [n // step for n in size], mode="constant")
-        for product in (down * down, across * across, down * across)
-    )
-    weakest = a + b - np.hypot(a - b, 2 * c)
-    middle = np.unravel_index(weakest.argmax(), weakest.shape)
-    top, left = (
-        int(np.clip(m * step - n // 2, 0, whole - n))
-        for m, n, whole in zip(middle, size, image.shape, strict=True)
-    )
-    return image[top : top + size[0], left : left + size[1]]
+def gradients_adjoint(edges: Array) -> Array:
+    image = -edges[0] - edges[1]
+    for view, out in ((edges[0], image), (edges[1].T, image.T)):
+        out[1:] += view[:-1]
+        out[0] += view[-1]
+    return np.asarray(image)
+
+
+def decoded(image: Array, gamma: float) -> Array:
+    """On the scale of 255, before and after."""
+    return np.asarray(255 * (image / 255) ** np.float32(gamma))
 
 
 class Window:
-    """A grey image, in which NaN is unknown, at the top left of a grid."""
+    """A region at the top left of a grid, with a margin for a kernel of `shape`."""
 
-    def __init__(self, image: Array, sigma: float, grid: Grid) -> None:
-        margin = [(0, whole - part) for whole, part in zip(grid, image.shape, strict=True)]
-        framed = np.pad(image.astype(np.float32), margin, constant_values=np.nan)
-        edges = gradients(framed)
-        self.grid, self.known = grid, np.isfinite(edges)
-        energy = float(np.nansum(edges**2)) / max(int(self.known.sum()), 1)
-        scale = CONTRAST / (energy + 1) ** 0.5
-        self.sigma, self.edges = sigma * scale, np.nan_to_num(edges) * scale
-        self.image = extended(interpolated(image[None], np.isfinite(image[None])), grid) * scale
-        self.unobserved = Unobserved(np.isnan(framed)[None])
+    def __init__(self, region: Region, shape: tuple[int, ...], gamma: float) -> None:
+        image = decoded(region.image, gamma)
+        (height, width), self.reach = image.shape, max(shape)
+        self.grid = grid = fast_grid(height + shape[0] + 2, width + shape[1] + 2)
+        margin = (0, grid[0] - height), (0, grid[1] - width)
+        beyond = np.pad(np.zeros_like(image, bool), margin, constant_values=True)
+        self.margin = Unobserved(beyond[None])
+        self.roughness = roughness(grid)
 
-    def complete(self, blur: Blur) -> None:
-        """Fill the margin to suit this kernel."""
-        self.unobserved.complete(self.image, blur, 1 / 3, 2)
+        energy = sum(float(np.square(np.diff(image, axis=axis)).mean()) for axis in (0, 1)) / 2
+        self.image = extended(image[None] * (CONTRAST / (energy + 1) ** 0.5), grid)[0]
+        self.darkest, self.edges = self.image.min(), gradients(self.image)
+        self.seen = np.zeros_like(self.edges)
+        self.seen[0, : height - 1, :width] = self.seen[1, :height, : width - 1] = 1
 
-    def inputs(self, blur: Blur) -> dict[str, Array]:
-        """For the network: the image, a cautious and a bold step from it, and the noise."""
-        self.complete(blur)
-        gradient = fft(self.image) * blur.transfer.conj() * (1 - blur.transfer)
-        penalty = (self.sigma**2 + 4) / 150 * (roughness(self.grid) + 0.02)
-        steps = [ifft(gradient / (blur.power + factor * penalty), self.grid) for factor in (2, 0.3)]
-        levels = np.array([4, 4, self.sigma], np.float32)[:, None, None]
-        levels = np.broadcast_to(levels, (3, self.grid[0] // 2, self.grid[1] // 2)).copy()
-        return {"image": self.image, "steps": np.concatenate(steps), "levels": levels}
+        squares = np.square(self.edges).mean(axis=0) / CONTRAST**2
+        nearby = ndimage.uniform_filter(squares, 2 * self.reach + 9, mode="wrap")
+        self.contrast = (nearby + FAINTEST) / (1 + FAINTEST)
+        """The squared gradient around each pixel, over the window's. Lamps must not drown walls."""
+        self.weights = self.contrast**-0.5
+        if (spoilt := np.pad(region.spoilt > SPOILT, margin)).any():
+            near = ndimage.maximum_filter(spoilt, [side // 2 + 7 for side in shape])
+            self.weights *= 1 - (1 - SPOILT_WEIGHT) * ndimage.uniform_filter(near.astype("f4"), 5)
+
+    def bounds(self) -> tuple[Array, Array | None]:
+        """What the sharp scene stays between: ink is darker than its paper, lamps than the night.
+
+        Which of the two the picture is more like, the skew of its detail tells.
+        """
+        detail = self.image - ndimage.uniform_filter(self.image, 2 * self.reach)
+        sign = np.float32(1 if (detail * detail * detail * self.seen[0]).sum() >= 0 else -1)
+        side = self.reach + 4
+        least = ndimage.minimum_filter(ndimage.uniform_filter(sign * self.image, 3), 2 * side)
+        ground = sign * ndimage.uniform_filter(least, side)
+        return (ground, None) if sign > 0 else (self.darkest, ground)
