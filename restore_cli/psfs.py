@@ -75,6 +75,8 @@ def parse(spec: object) -> Stated | Auto:
 
 def user_path(text: str) -> Path:
     """With `~` expanded. An unknown user's stays, and is reported as the missing file it is."""
+    if re.search("[\0\ud800-\udc7f\udd00-\udfff]", text):  # the other surrogates stand for bytes
+        raise UsageError(f"{text!a} holds a character that no path can")
     return Path(os.path.expanduser(text))  # noqa: PTH111
 
 

@@ -124,7 +124,7 @@ def build(cls: type[S], values: Mapping[Any, object], what: str) -> S:
             try:
                 checked[key] = msgspec.convert(reading, fields[key].type)
                 break
-            except msgspec.ValidationError:
+            except (msgspec.ValidationError, UnicodeEncodeError):  # the second, for stray bytes
                 continue
         else:
             wanted = expectation(fields[key].type)

@@ -136,6 +136,8 @@ def test_any_config_gives_settings_or_is_refused(path, key, value):
 @thorough
 @given(soup(*":,= /", *ODD, *WORDS))
 @example("9" * 5000 + "/" + "9" * 5000)
+@example("~a\0")
+@example("~\ud800.txt")
 def test_any_flag_is_understood_or_refused(text):
     for parse in (
         psfs.parse,
