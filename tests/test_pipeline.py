@@ -22,11 +22,12 @@ def blurred(grey):
 
 @pytest.mark.parametrize("method", ALL)
 def test_odd_and_tiny_sizes(grey, method):
+    most = None if method == "wiener" else 8
     for height, width in (45, 45), (1, 64), (3, 3), (1, 1), (64, 2):
         for boundary in ("unknown", "periodic"):
             image = np.float32(grey[:height, :width])
             result = restore(
-                image, "gaussian:sigma=0.8", method, boundary=boundary, max_iterations=8
+                image, "gaussian:sigma=0.8", method, boundary=boundary, max_iterations=most
             )
             assert result.shape == image.shape
             assert abs(result.mean() - image.mean()) < 5
@@ -157,8 +158,8 @@ def test_a_large_images_margin_is_as_good_in_bands(camera, monkeypatch):
 
 
 def test_threads_change_nothing(camera):
-    results = []
+    results, image = [], degrade(np.float32(camera), DISK, 2)
     for count in (1, 4):
         with threads.limited(count):
-            results.append(restore(np.float32(camera), DISK, noise=2, params={"views": 1}))
+            results.append(restore(image, DISK, noise=2, params={"views": 1}))
     assert np.array_equal(*results)
