@@ -45,8 +45,9 @@ def _flatness(star: Array) -> float:
     )
 
 
-def _grown(box: tuple[slice, ...], by: int) -> tuple[slice, ...]:
-    return tuple(slice(max(s.start - by, 0), s.stop + by) for s in box)
+def _grown(box: tuple[slice, ...], by: int, frame: tuple[int, ...]) -> tuple[slice, ...]:
+    sides = zip(box, frame, strict=True)
+    return tuple(slice(max(s.start - by, 0), min(s.stop + by, n)) for s, n in sides)
 
 
 def clipped(image: Array, sigma: Array, kernel: Array | None, stated: float | None) -> Array:
@@ -63,7 +64,7 @@ def clipped(image: Array, sigma: Array, kernel: Array | None, stated: float | No
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if sizes[label] < LEAST_TOP:
             continue
-        box = _grown(box, RIM + max(s.stop - s.start for s in box))
+        box = _grown(box, RIM + max(s.stop - s.start for s in box), image.shape)
         light, own = image[box] - sky, labels[box] == label
         top = own & (light > TOP * light[own].max())
         if np.count_nonzero(top) >= LEAST_TOP:
@@ -106,7 +107,7 @@ def fill(image: Array, floor: Array, saturated: Array, kernel: Array) -> list[Co
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if any(s.stop - s.start + 2 * RIM > n for s, n in zip(box, kernel.shape, strict=True)):
             continue
-        box = _grown(box, RIM)
+        box = _grown(box, RIM, image.shape)
         core, light = labels[box] == label, image[box] - floor[box]
         mask = ndimage.binary_dilation(core, iterations=RIM)
         rim = mask & ~saturated[box] & (light > 0)
@@ -142,7 +143,7 @@ def spill(image: Array, top: float, blown: Array) -> bool:
     np.minimum(image, top, out=image, where=blown)
     boxes = ndimage.find_objects(ndimage.label(image > top)[0])
     for box in boxes:
-        part = image[_grown(box, 2 + max(s.stop - s.start for s in box))]
+        part = image[_grown(box, 2 + max(s.stop - s.start for s in box), image.shape)]
         for _ in range(SPILLS):
             if (excess := np.maximum(part - top, 0)).max() < 1e-3 * top:
                 break
