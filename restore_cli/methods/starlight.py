@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, roughness
@@ -42,6 +43,8 @@ ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
 PSF_ERROR = 0.25
 """The part of a star's light by which it may stand above the PSF."""
+NEIGHBOUR = 2.5
+"""In widths of the PSF. What is narrower is a source beside a star, and no light beneath it."""
 SHARPER = 20.0
 """How many times denser the light that a sharp star gains is, than that which it lacks."""
 DEEPEST = 1.0
@@ -129,10 +132,12 @@ def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Ar
     reach = np.maximum(haloed(light), 0)
     rest, starless = image - model, floor
     error = PSF_ERROR * model + np.maximum(reach - model, 0)
+    # A neighbour's light must not be carried under a star, or a bridge would join the two.
+    envelope = ndimage.grey_opening(spread(image, 1 / 3), int(NEIGHBOUR * width) | 1) + 2 * sigma
     # The second pass carries a halo that the PSF lacks across its star, or it would be a ring.
     for _ in range(2):
         hidden = error / (sigma + np.maximum(starless - floor, 0) / 3)
-        seen = rest if starless is floor else starless
+        seen = np.minimum(rest if starless is floor else starless, envelope)
         beneath = np.maximum(background.refitted(seen, hidden, problem.known, width / 2), floor)
         # A star that is sharper than the PSF has in its middle what it lacks around that.
         lacking = spread(np.maximum(beneath - rest, 0), (width / FWHM) ** 2)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.sky.blemishes import WELL_SAMPLED, shoulder_of
 from restore_cli.sky.filters import MAD
 
 VIGNETTING = 0.5
@@ -14,8 +15,19 @@ TOP = 0.9
 """A star's top is what lies above this part of its height."""
 FLAT = 0.36
 """The area of a flat top, over that at half height. A Gaussian's is 0.15."""
+SOFT = 0.26
+"""The same for a round top. A stretch or a plate saturates gradually, and two stars are oval."""
+ROUND = 1.3
+"""The most by which a round outline is longer than it is wide, beyond the PSF's."""
+PIT = 0.8
+"""A pit lies under this part of its neighbours on both sides. A count that wraps round, or an
+infrared array's that falls again, leaves pits in a star's top."""
+SHOULDERS = 0.25
+"""The part of its height above which all of a pitted star is spoilt."""
 LEAST_TOP = 5
 """Pixels. An unsaturated star between four pixels has a top of four."""
+LEAST_PIECE = 3
+"""Pixels. Pits can break a top into pieces."""
 LEAST_HEIGHT = 30
 """In σ."""
 RIM = 2
@@ -50,6 +62,45 @@ def _grown(box: tuple[slice, ...], by: int, frame: tuple[int, ...]) -> tuple[sli
     return tuple(slice(max(s.start - by, 0), min(s.stop + by, n)) for s, n in sides)
 
 
+def _outline(light: Array, level: float, within: Array) -> Array:
+    """The area above this level that holds the highest pixel `within`."""
+    labels = ndimage.label(light > level)[0]
+    return np.asarray(labels == labels[within][light[within].argmax()])
+
+
+def _is_round(area: Array, kernel: Array) -> bool:
+    """As round as this PSF's stars are."""
+    own, usual = (
+        np.cov(np.nonzero(outline), bias=True) + np.eye(2) / 12
+        for outline in (area, kernel > SHOULDERS * kernel.max())
+    )
+    short, long = np.sort(np.linalg.eigvals(np.linalg.solve(usual, own)).real)
+    return bool(long < ROUND**2 * short)
+
+
+def _has_pits(light: Array, within: Array) -> bool:
+    """Each pit's neighbours are in the upper half of the star."""
+    for lines, inside in ((light, within), (light.T, within.T)):
+        lower = np.minimum(lines[:-2], lines[2:])
+        if (inside[1:-1] & (lower > light[within].max() / 2) & (lines[1:-1] < PIT * lower)).any():
+            return True
+    return False
+
+
+def _spoilt(light: Array, own: Array, kernel: Array | None) -> Array:
+    """The pixels of one bright source that did not respond to all of their light."""
+    height = light[own].max()
+    if kernel is not None and shoulder_of(kernel) > WELL_SAMPLED:
+        body = ndimage.binary_fill_holes(_outline(light, SHOULDERS * height, own))
+        if _has_pits(light, body) and _is_round(body, kernel) and not _has_pits(kernel, kernel > 0):
+            return np.asarray(body)
+    top, half = own & (light > TOP * height), _outline(light, height / 2, own)
+    flat = FLAT
+    if kernel is not None:
+        flat = max(SOFT if _is_round(half, kernel) else FLAT, 1.5 * _flatness(kernel))
+    return np.asarray(top & (top.sum() >= LEAST_TOP) & (top.sum() > flat * half.sum()))
+
+
 def clipped(image: Array, sigma: Array, kernel: Array | None, stated: float | None) -> Array:
     """The mask of saturated pixels. `stated` is the level that the file or its type gives."""
     sky, highest = float(np.median(image[::3, ::3])), float(image.max())
@@ -58,19 +109,12 @@ def clipped(image: Array, sigma: Array, kernel: Array | None, stated: float | No
         return found
     if np.count_nonzero(image == highest) > 2:
         found |= image == highest
-    flat = max(FLAT, 0 if kernel is None else 1.5 * _flatness(kernel))
     labels = ndimage.label(image > sky + VIGNETTING * TOP * (highest - sky))[0]
     sizes = np.bincount(labels[labels > 0])
     for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if sizes[label] < LEAST_TOP:
-            continue
-        box = _grown(box, RIM + max(s.stop - s.start for s in box), image.shape)
-        light, own = image[box] - sky, labels[box] == label
-        top = own & (light > TOP * light[own].max())
-        if np.count_nonzero(top) >= LEAST_TOP:
-            halves = ndimage.label(light > light[own].max() / 2)[0]
-            half = np.count_nonzero(halves == halves[top][0])
-            found[box] |= top & (np.count_nonzero(top) > flat * half)
+        if sizes[label] >= LEAST_PIECE:
+            box = _grown(box, RIM + max(s.stop - s.start for s in box), image.shape)
+            found[box] |= _spoilt(image[box] - sky, labels[box] == label, kernel)
     return np.asarray(found)
 
 
