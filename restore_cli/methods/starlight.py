@@ -43,6 +43,8 @@ ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
 PSF_ERROR = 0.25
 """The part of a star's light by which it may stand above the PSF."""
+CANCELLED = 0.04
+"""What is left of that error after smoothing. So a galaxy's slope is followed under a star."""
 NEIGHBOUR = 2.5
 """In widths of the PSF. What is narrower is a source beside a star, and no light beneath it."""
 SHARPER = 20.0
@@ -138,7 +140,9 @@ def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Ar
     for _ in range(2):
         hidden = error / (sigma + np.maximum(starless - floor, 0) / 3)
         seen = np.minimum(rest if starless is floor else starless, envelope)
-        beneath = np.maximum(background.refitted(seen, hidden, problem.known, width / 2), floor)
+        trend = background.refitted(seen, CANCELLED * hidden, problem.known, width)
+        detail = background.refitted(seen - trend, hidden, problem.known, width / 2)
+        beneath = np.maximum(trend + detail, floor)
         # A star that is sharper than the PSF has in its middle what it lacks around that.
         lacking = spread(np.maximum(beneath - rest, 0), (width / FWHM) ** 2)
         own = np.minimum(rest - beneath, error + SHARPER * lacking + GRAIN_LIMIT * sigma)

@@ -44,6 +44,19 @@ def crests(image: Array, width: float) -> Array:
     return np.asarray(near - spread(near, (1.2 * width / FWHM) ** 2))
 
 
+def whitened_crests(image: Array, width: float) -> Array:
+    """`crests`, in which white noise keeps its σ."""
+    point = np.pad(np.ones((1, 1), np.float32), int(2 * width) + 2)
+    return np.asarray(crests(image, width) / np.linalg.norm(crests(point, width)))
+
+
+def cells_of(image: Array, side: int) -> Array:
+    """(cells, side²): the pixels of each whole square."""
+    rows, columns = (n // side for n in image.shape)
+    cells = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
+    return cells.swapaxes(1, 2).reshape(-1, side * side)
+
+
 def binned(image: Array, side: int) -> Array:
     """The means of squares. Rows and columns that are left over are dropped."""
     rows, columns = (n // side * side for n in image.shape)

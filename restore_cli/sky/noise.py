@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.sky.filters import MAD, binned, enlarged
+from restore_cli.sky.filters import MAD, binned, cells_of, enlarged, whitened_crests
 
 CELL = 24
 """Pixels a side."""
@@ -21,6 +21,11 @@ MOST_CORRELATION = 5.0
 CHANCE_CORRELATION = 1.1
 QUIET = 0.15
 """The part of the cells that is taken to be free of sources."""
+SYMMETRIC = 0.25
+"""The skewness up to which crests are noise. Those of a crowd or a nebula reach higher than low."""
+EVEN = 1.7
+"""The same, for how much the quieter cells' scatter differs."""
+LEAST_CELLS = 25
 RANGE = 3e-7
 """The least σ, as a part of the brightest pixel: what float32 can tell apart."""
 
@@ -67,6 +72,23 @@ def _correlation(image: Array, width: float) -> float:
     return min(float(quiet), MOST_CORRELATION) if quiet > CHANCE_CORRELATION else 1.0
 
 
+def _blotchiness(image: Array, sigma: Array, width: float) -> float:
+    """The factor that σ still lacks where noise is as coarse as the stars, as after demosaicing.
+
+    It is 1 unless the quieter cells hold noise alone.
+    """
+    cells = cells_of(whitened_crests(image, width) / sigma, int(5 * width) + 1)
+    cells = cells[np.isfinite(cells).all(axis=1)]
+    if len(cells) < LEAST_CELLS:
+        return 1.0
+    scatters = np.sqrt(np.square(cells).mean(axis=1))
+    least, quiet, usual = np.quantile(scatters, [0.05, 2 * QUIET, 0.4])
+    values = cells[scatters <= quiet]
+    level = float(values.std())
+    is_noise = abs(np.mean(values**3)) < SYMMETRIC * level**3 and usual < EVEN * least
+    return max(level, 1.0) if is_noise else 1.0
+
+
 def _measured(image: Array) -> Array:
     cells = _scatter(_detail(image), CELL) if min(image.shape) > 3 else np.full((1, 1), np.nan)
     usual = np.nan_to_num(np.nanmedian(cells))
@@ -92,6 +114,7 @@ def sky_noise(image: Array, width: float, detector: Detector) -> Array:
         else:
             sigma = _measured(image)
             sigma = sigma if given is None else given * np.median((sigma / given)[::3, ::3])
-            sigma *= _correlation(image, width)
+            if (correlation := _correlation(image, width)) > 1:
+                sigma *= correlation * _blotchiness(image, correlation * sigma, width)
         least = RANGE * np.nan_to_num(np.nanmax(np.abs(image))) or 1.0
     return np.asarray(np.maximum(sigma, least), np.float32)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.sky.filters import FWHM, crests, peaks_of, spread, stamps
+from restore_cli.sky.filters import FWHM, peaks_of, spread, stamps, whitened_crests
 from restore_cli.sky.survey import Patch, Sources, alike, discord, locus, sources_in
 
 SIGNIFICANT = 6.0
@@ -55,8 +55,7 @@ def _structures(patch: Patch, widths: tuple[float, float]) -> tuple[Array, Array
     """The heights in σ of the sources, and those of edges, lines and dark spots."""
     width = widths[1] + TRAILED * (widths[1] - widths[0])
     image, noise, _, known, blemished, saturated = patch.exposure
-    point = np.pad(np.ones((1, 1), np.float32), int(2 * width) + 2)
-    detail = crests(image, width) / np.linalg.norm(crests(point, width))
+    detail = whitened_crests(image, width)
     radius, reach = max(1, int(width / 2)), 2 * int(1.5 * width + 1) + 1
     clear = ndimage.minimum_filter((known | blemished) & ~saturated, reach, mode="constant")
     highest = ndimage.maximum_filter(detail, 2 * reach - 1)
