@@ -53,7 +53,7 @@ def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
 def of_a_sky(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate | None:
     """For an image whose edges would mislead: a sky, a planet or a raw mosaic. Otherwise None."""
     view, guess = _view(plane, assumptions), (survey.FIRST_WIDTH, survey.FIRST_WIDTH)
-    if planets.is_planet(plane.pixels, astronomical=plane.astronomical):
+    if not plane.microscopic and planets.is_planet(plane.pixels, astronomical=plane.astronomical):
         return left_alone("shows one bright disc, such as a planet, and no stars to tell its blur")
     if view.may_be_sky(guess):
         widths = survey.first_widths(view.pieces(2))

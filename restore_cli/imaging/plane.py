@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.acquisition import Acquisition
+from restore_cli.imaging.acquisition import Acquisition, Optics
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,12 @@ class Plane:
     @property
     def channels(self) -> range:
         return range(self.first_channel, self.first_channel + len(self.pixels))
+
+    @property
+    def microscopic(self) -> bool:
+        """Whether its file tells of a microscope. Beads and spots look just like stars."""
+        optics = any(channel != Optics() for channel in self.acquisition.optics)
+        return not self.astronomical and bool(optics or self.acquisition.spacing.x)
 
     @property
     def blank(self) -> float:

@@ -12,14 +12,14 @@ from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import Scale, full_scale, sample
 from restore_cli.inspection.classes import marked
 from restore_cli.inspection.statistics import Assumptions
-from restore_cli.sky import recognition, survey
+from restore_cli.sky import glance, recognition, survey
 from restore_cli.sky.filters import axes_of, width_of
 from restore_cli.sky.noise import Detector
 from restore_cli.sky.recognition import Look
 from restore_cli.sky.survey import Patch
 
-GLANCE = 256
-"""The side of the middle part, by which most photographs are told from skies at little cost."""
+MIDDLE = 256
+"""The side of the part that is inspected where a glance leaves doubt."""
 SMALLEST = 24
 """Pixels a side."""
 NO_BLUR = 0.95
@@ -74,12 +74,24 @@ class SkyView:
             for rows, columns in survey.parts_of(self.plane.pixels.shape[1:], most)
         ]
 
+    def _glimpse(self, rows: slice, columns: slice) -> Array:
+        """Of one channel, uninspected. Zeros may be the border of a stack, and so are no data."""
+        middle = len(self.plane.pixels) // 2
+        part = self.plane.part(slice(middle, middle + 1), rows, columns)
+        missing = (marked(part, None, detect=False) > 0) | (part.pixels == 0)
+        return np.asarray(np.where(missing, np.nan, part.pixels.astype(float))[0])
+
     def may_be_sky(self, widths: tuple[float, float]) -> bool:
-        if min(self.plane.pixels.shape[1:]) < SMALLEST or self.assumptions.periodic:
+        """By tests that cost little, the cheaper first."""
+        shape = self.plane.pixels.shape[1:]
+        if min(shape) < SMALLEST or self.assumptions.periodic:
             return False
-        return self.plane.astronomical or not recognition.is_plainly_no_sky(
-            survey.patch_of(self.middle(GLANCE), (0, 0), widths), widths
-        )
+        if self.plane.astronomical:
+            return True
+        if glance.is_full_of_edges([self._glimpse(*part) for part in glance.parts_of(shape)]):
+            return False
+        middle = survey.patch_of(self.middle(MIDDLE), (0, 0), widths)
+        return not recognition.is_plainly_no_sky(middle, widths)
 
     def look(self, widths: tuple[float, float], *, forced: bool = False) -> Look:
         patches, astronomical = self.patches(widths, 2), self.plane.astronomical
@@ -88,8 +100,10 @@ class SkyView:
 
 def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:
     """The look of a plane that is a sky under this PSF, or is `forced` to be one."""
+    if not forced and (kernel.max() > NO_BLUR or view.plane.microscopic):
+        return None
     widths = axes_of(kernel)
-    if not forced and (kernel.max() > NO_BLUR or not view.may_be_sky(widths)):
+    if not forced and not view.may_be_sky(widths):
         return None
     look = view.look(widths, forced=forced)
     return look if forced or look.is_sky_under(width_of(kernel)) else None
