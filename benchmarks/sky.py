@@ -34,6 +34,8 @@ FRAMES = {
 }
 RING_REACH = 12
 """Pixels."""
+WINDOW = 4.0
+"""The FWHM of SEP's window for positions. One of 2 px misplaces a perfect star by 0.06 px."""
 
 
 def read(path: Path | str) -> Array:
@@ -94,9 +96,10 @@ def stars_in(image: Array, alone: float, most: int = 20) -> Array:
     )
     good &= np.minimum(places, image.shape - places).min(axis=1) > RING_REACH + 2
     good &= found["peak"] > 25 * noise_of(image)
-    sizes = widths(light, places[good])
     order = np.argsort(-found["peak"][good])
-    return places[good][order[sizes[order] < 1.2 * np.quantile(sizes, 0.2)]][:most]
+    sizes = widths(light, places[good][order])
+    sizes /= np.quantile(sizes, 0.2)
+    return places[good][order[(sizes > 0.7) & (sizes < 1.2)]][:most]  # no cosmic ray, no galaxy
 
 
 def widths(light: Array, stars: Array) -> Array:
@@ -161,29 +164,35 @@ def _fluxes(image: Array, stars: Array, width: float) -> Array:
     return sep.sum_circle(image, *stars.T[::-1], radius, bkgann=(radius + 1, radius + 4))[0]
 
 
-def _centres(image: Array, stars: Array, width: float) -> Array:
+def _centres(image: Array, stars: Array) -> Array:
     light = image - sep.Background(image, bw=16, bh=16).back()
     return np.transpose(
-        sep.winpos(light, *stars.T[::-1], np.full(len(stars), width / 2.355))[1::-1]
+        sep.winpos(light, *stars.T[::-1], np.full(len(stars), WINDOW / 2.355))[1::-1]
     )
 
 
 def _false_sources(trial: Trial, result: Array) -> int:
-    """Detections at which the input, after a matched filter, is under 3σ above its background."""
+    """Detections at which the input, after a matched filter, is under 3σ above its background.
+
+    That is the lower of SEP's and the median nearby, as SEP's lies above a galaxy's dark lanes.
+    """
     sigma, sky = noise_of(trial.image), sep.Background(trial.image, bw=32, bh=32).back()
     found = sep.extract(result - sky, 1.5 * sigma, minarea=3)
-    matched = signal.fftconvolve(trial.image - sky, trial.psf[::-1, ::-1], "same")
+    nearby = ndimage.median_filter(trial.image, int(5 * trial.width) | 1)
+    light = trial.image - np.minimum(sky, nearby)
+    matched = signal.fftconvolve(light, trial.psf[::-1, ::-1], "same")
     support = ndimage.maximum_filter(matched, 3)[found["ypeak"], found["xpeak"]]
     return int(np.count_nonzero(support < 3 * sigma * np.linalg.norm(trial.psf)))
 
 
 def _judged(trial: Trial, result: Array, with_faint: Array) -> list[object]:
     image, stars, width = trial.image, trial.stars, trial.width
-    fluxes, centres = _fluxes(image, stars, width), _centres(image, stars, width)
+    fluxes, centres = _fluxes(image, stars, width), _centres(image, stars)
     if trial.truth:
         fluxes, centres = trial.truth.fluxes[: len(stars)], stars
-    errors = np.abs(_fluxes(result, stars, width) / fluxes - 1)
-    shifts = np.linalg.norm(_centres(result, stars, width) - centres, axis=1)
+    light = result - trial.truth.diffuse if trial.truth else result
+    errors = np.abs(_fluxes(light, stars, width) / fluxes - 1)
+    shifts = np.linalg.norm(_centres(result, stars) - centres, axis=1)
     kept, added = (
         sep.sum_circle(light, *trial.faint.T[::-1], 3 * width)[0].sum()
         for light in (with_faint - result, trial.faint_light.copy())

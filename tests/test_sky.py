@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import tifffile
 from astropy.io import fits
 from conftest import ROOT
 from photutils.aperture import CircularAperture, aperture_photometry
@@ -18,6 +19,7 @@ from restore_cli.imaging.blur import fast_grid
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.varying import blurred, centres
 from restore_cli.pipeline import sky as pipeline
+from restore_cli.sky.glance import is_full_of_edges
 from restore_cli.sky.varying import ComponentBlur
 
 LEVEL = 300.0
@@ -131,6 +133,40 @@ def test_saturated_cores_are_filled_after_flat_fielding(through):
     assert axes_in(result - LEVEL, sky.stars[-3:])[1] < 2
 
 
+def test_a_star_whose_count_wraps_round_stays_one_star(through):
+    seeing = Seeing(2.6)
+    _, image = field(seeing=seeing, fluxes=(1e4, 1e5), step=60)
+    image += skies.starlight(128, np.array([[72.0, 72.0]]), [1.1e6], lambda _: seeing)
+    assert image.max() > 2**16
+    result, _ = through(image % 2**16, seeing.star())
+    assert np.unravel_index(result.argmax(), result.shape) == (72, 72)
+    assert fluxes_in(result - LEVEL, np.array([[72, 72]])) == pytest.approx(1.1e6, rel=0.15)
+
+
+def test_a_bright_double_star_is_not_taken_for_a_pitted_one(through):
+    _, image = field(fluxes=(1e4, 1e5), step=60)
+    pair = np.array([[72.0, 69.5], [72.0, 74.5]])
+    image += skies.starlight(128, pair, [5e5, 5e5], lambda _: SEEING)
+    result, _ = through(image)
+    assert fluxes_in(result - LEVEL, pair, 2.4) == pytest.approx([5e5] * 2, rel=0.05)
+
+
+def test_a_steep_disc_gets_no_moat(through):
+    far = np.hypot(*(np.indices((128, 128)) - 62))
+    sky, image = field(diffuse=LEVEL + 1500 * np.exp(-((far / 17) ** 2)), fluxes=(2e5, 6e5))
+    light = ndimage.uniform_filter(through(image)[0] - sky.diffuse, 3)
+    assert light.min() > -5 * SIGMA
+
+
+def test_demosaiced_noise_becomes_no_stars(through):
+    sky, _ = field(side=192, step=90)
+    red = np.zeros((192, 192))
+    red[::2, ::2] = np.random.default_rng(1).normal(0, SIGMA, (96, 96))
+    noise = ndimage.convolve(red, np.outer([0.5, 1, 0.5], [0.5, 1, 0.5]), mode="wrap")
+    result, _ = through(np.float32(LEVEL + sky.starlight + noise))
+    assert (result - LEVEL)[away_from(sky.stars, red.shape, 12)].max() < noise.max()
+
+
 def test_blemishes_go_and_sharp_stars_stay(through):
     sky, image = field(seeing=Seeing(1.4), fluxes=(2e4, 1e5), step=40)
     image[[48, 49, 88], [50, 90, 48]] += 5000
@@ -219,6 +255,29 @@ def test_a_picture_in_a_fits_file_is_no_sky(through, grey):
     image = degrade(np.float32(grey), spec, 2)
     result, _ = through(image, spec, "--set views=1")
     assert result == pytest.approx(restore(image, spec, params={"views": 1}), abs=0.01)
+
+
+def test_a_glance_tells_a_photograph_from_a_sky(grey):
+    _, image = field(diffuse=LEVEL + skies.galaxy(128, (60, 70), 20, 2000))
+    assert is_full_of_edges([ndimage.gaussian_filter(np.float64(grey), 1.5)])
+    assert not is_full_of_edges([image])
+
+
+def test_spots_wider_than_the_psf_are_no_stars():
+    _, image = field(side=96)
+    spots = ndimage.gaussian_filter(image, 1.5) + np.random.default_rng(0).normal(0, 9, image.shape)
+    assert is_sky(restore_with_record(image, PSF, params={"views": 1})[1])
+    assert not is_sky(restore_with_record(spots, PSF, params={"views": 1})[1])
+
+
+@pytest.mark.parametrize("unit", ["um", "pixel"])
+def test_beads_in_a_microscopes_file_are_no_stars(run, unit):
+    tifffile.imwrite(
+        "in.tif", field(side=96)[1], imagej=True, resolution=(10, 10), metadata={"unit": unit}
+    )
+    np.save("psf.npy", PSF)
+    done = run("restore in.tif -o out.tif --psf psf.npy --set views=1 --json")
+    assert ("stars" in json.loads(done.stdout)) == (unit == "pixel")
 
 
 def test_a_planet_comes_back_as_it_was_with_the_reason(through):

@@ -25,7 +25,7 @@ def green_parity(plane: Plane, *, detect: bool) -> int | None:
         return None
     if pattern := plane.acquisition.colour_filter:
         return int(pattern[0] != pattern[3])
-    if not detect or plane.lossy or min(plane.pixels.shape[1:]) < LEAST_SIDE:
+    if not detect or plane.lossy or plane.microscopic or min(plane.pixels.shape[1:]) < LEAST_SIDE:
         return None
     patches = sample(plane.pixels)[0]  # they start on even rows and columns
     height, width = (n // 2 * 2 for n in patches.shape[1:])

@@ -148,7 +148,10 @@ def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Ar
         own = np.minimum(rest - beneath, error + SHARPER * lacking + GRAIN_LIMIT * sigma)
         share = own * problem.known / (reach + DEEPEST * sigma)
         starless = beneath + share * DEEPEST * sigma + (rest - beneath - own) * problem.known
-    return stars.scaled(np.maximum(1 + haloed.adjoint(share), 0)), starless
+    stars = stars.scaled(np.maximum(1 + haloed.adjoint(share), 0))
+    # The floor under a star was a guess, which on a galaxy's slope misplaces it a little.
+    matched = problem.blur.adjoint(own * problem.known)
+    return stars.moved(matched, beneath, problem.blur.psf), starless
 
 
 def _laplacian(image: Array) -> Array:

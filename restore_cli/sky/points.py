@@ -36,6 +36,8 @@ DOMINANCE = (0.35, 0.55)
 galaxy, or a flaw of the PSF beside a bright star."""
 WINGS, WINGS_REACH = 2.8, 8.0
 """The Moffat β of a real star, and how far it is followed, in widths."""
+FURTHEST = 0.1
+"""Pixels. A star is moved no further from where it was found."""
 CLUTTER_SIDE = 6.0
 """Of the square in which clutter is measured, in widths of the PSF."""
 CLUTTER_WEIGHT = 1.5
@@ -67,6 +69,23 @@ class Stars(NamedTuple):
         """By an image of factors."""
         radius = self.clumps.shape[1] // 2
         return Stars(self.places, self.clumps * stamps(factors, self.places, radius, 1))
+
+    def moved(self, matched: Array, beneath: Array, kernel: Array) -> "Stars":
+        """By a least-squares step, as far as the slope `beneath` can have pushed them.
+
+        `matched` is their misfit, correlated with the kernel.
+        """
+        around, clumps = stamps(matched, self.places, 1), self.clumps
+        fluxes = _centroids(clumps)[0]
+        ground = stamps(beneath, self.places, clumps.shape[1], np.nan)
+        relief = np.nanmax(ground, axis=(1, 2)) - np.nanmin(ground, axis=(1, 2))
+        furthest = np.minimum(relief / (fluxes * kernel.max()), FURTHEST)
+        for axis, line in ((1, around[:, :, 1]), (2, around[:, 1])):
+            stiffness = np.square(np.diff(kernel, axis=axis - 1)).sum() + 1e-30
+            step = ((line[:, 2] - line[:, 0]) / 2 / stiffness / fluxes).clip(-furthest, furthest)
+            slope = ndimage.correlate1d(clumps, [-0.5, 0, 0.5], axis, mode="constant")
+            clumps = clumps - step[:, None, None] * (slope - slope.mean(axis, keepdims=True))
+        return Stars(self.places, clumps)
 
 
 def seeing_of(field: Field) -> Seeing:

@@ -8,6 +8,7 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.sky.filters import FWHM, peaks_of, spread, stamps, whitened_crests
 from restore_cli.sky.survey import Patch, Sources, alike, discord, locus, sources_in
+from restore_cli.sky.widths import outline_width
 
 SIGNIFICANT = 6.0
 """In σ."""
@@ -19,9 +20,11 @@ TROUGH = 0.33
 """The trough around a source is under this part of its crest. Beside an edge they are equal."""
 LOOKED_AT = 80
 """The number of sources that are fitted."""
+OUTLINED = 12
+"""The number whose outlines are measured."""
 AGREEING, ROUGHLY_AGREEING = 0.08, 0.2
 """The `discord` of stars that proves them points, and the most that real ones show."""
-AS_WIDE = (0.6, 1.1)
+AS_WIDE = (0.6, 1.15)
 """The sources' width over the PSF's, for them to be points."""
 NEARLY_AS_WIDE, MAGNITUDES = 1.25, 10.0
 """This much wider will do if they differ in height by this factor, as stars do."""
@@ -88,6 +91,14 @@ def is_plainly_no_sky(patch: Patch, widths: tuple[float, float]) -> bool:
     return len(others) >= PLENTY and sources.sum() < HOPELESS * (sources.sum() + others.sum())
 
 
+def _outline_width(stars: Sources) -> float:
+    """Measured as a PSF's is. A fitted profile is narrower where the wings are not its own."""
+    stars = stars.chosen(np.arange(0, stars.number, 1 + stars.number // OUTLINED))
+    centres, width = stars.profiles.centres + stars.stamps.shape[1] // 2, locus(stars)
+    found = [outline_width(*star, width) for star in zip(stars.stamps, centres, strict=True)]
+    return float(np.median(np.nan_to_num(found, nan=width)))
+
+
 class Look(NamedTuple):
     """The evidence. Without an astronomer's file to vouch for it, a sky has to show its stars."""
 
@@ -121,7 +132,7 @@ class Look(NamedTuple):
             return self.is_sky
         if not (stars := self.stars) or stars.number < 3:
             return False
-        heights, ratio = stars.profiles.heights, locus(stars) / width
+        heights, ratio = stars.profiles.heights, _outline_width(stars) / width
         varied = heights.max() > MAGNITUDES * heights.min()
         return AS_WIDE[0] < ratio < (NEARLY_AS_WIDE if varied else AS_WIDE[1])
 

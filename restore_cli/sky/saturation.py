@@ -109,7 +109,7 @@ def clipped(image: Array, sigma: Array, kernel: Array | None, stated: float | No
         return found
     if np.count_nonzero(image == highest) > 2:
         found |= image == highest
-    labels = ndimage.label(image > sky + VIGNETTING * TOP * (highest - sky))[0]
+    labels = ndimage.label(image > sky + VIGNETTING * TOP * (highest - sky), np.ones((3, 3)))[0]
     sizes = np.bincount(labels[labels > 0])
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if sizes[label] >= LEAST_PIECE:
