@@ -164,21 +164,22 @@ def restored(
     models, observer = _within_reach(choice.models, pictures), observer or Observer()
     truths = iter(references or [])
     rests = (plane for residual in residuals for plane in residual.planes())
-    tasks, volumes = list[Task](), list[PlaneRecord]()
+    tasks, records = list[Task](), list[PlaneRecord | None]()  # None keeps the place of a task
     for picture, result, model in zip(pictures, results, models, strict=True):
         if model.volumetric:
             if residuals:
                 raise InputError("--residual does not work with a 3-D PSF")
             own = list(islice(truths, len(picture.planes())))
             stack = Stack(picture, result, model, settings.foreign)
-            volumes += stack.restore(restoration, observer, own)
+            records += stack.restore(restoration, observer, own)
             continue
         inputs = planes_of(picture, settings.foreign, transparent=True)
         for plane, out in zip(inputs, result.planes(), strict=True):
             tasks.append(Task(plane, out, model, next(truths, None), next(rests, None)))
+            records.append(None)
     if choice.estimate and choice.estimate.sharp:
-        planes = [task.left_as_it_is() for task in tasks]
+        done = iter([task.left_as_it_is() for task in tasks])
     else:
-        planes = volumes + restore_planes(tasks, restoration, observer)
-    record = record_of(pictures, settings, choice, planes)
+        done = iter(restore_planes(tasks, restoration, observer))
+    record = record_of(pictures, settings, choice, [each or next(done) for each in records])
     return Outcome(results, structs.replace(record, history=observer.history))

@@ -48,7 +48,7 @@ def volume(run):
     """A store of many blocks, and its PSF."""
     point = np.pad(np.ones((1, 1, 1)), 4)
     np.save("psf.npy", ndimage.gaussian_filter(point, BLUR, mode="constant"))
-    tifffile.imwrite("in.ome.tif", specimen((12, 150, 160)), metadata={"axes": "ZYX"})
+    tifffile.imwrite("in.ome.tif", specimen((12, 96, 128)), metadata={"axes": "ZYX"})
     run("degrade in.ome.tif -o in.zarr --psf none")
 
 
@@ -76,6 +76,16 @@ def test_pieces_give_what_the_whole_gives(run, volume, monkeypatch, options, lin
     assert plain(run(f"{line} a.tif -o pieces.tif --json")) == plain(whole)
     assert Path("pieces.tif").read_bytes() == Path("whole.tif").read_bytes()
     assert not list(Path().glob(".*"))
+
+
+def test_records_follow_the_files_order_of_planes_and_volumes(run):
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        file.write(specimen((5, 24, 28))[2], metadata={"axes": "YX"})
+        file.write(specimen((5, 24, 28)), metadata={"axes": "ZYX"})
+    psf = "confocal:na=1.2,wavelength=520,immersion=1.333 --voxel-size 0.3,0.1,0.1"
+    for output in ("whole.ome.tif", "pieces.zarr"):
+        done = run(f"restore a.ome.tif -o {output} -m wiener --psf {psf} --json")
+        assert ["volume" in plane for plane in plain(done)["planes"]] == [False, True]
 
 
 @pytest.mark.parametrize("name", ["ome-tiff", "ome-zarr"])
@@ -144,7 +154,7 @@ def test_pieces_of_another_run_are_not_used(run, change):
         array[1] = stack[0]
     if change == "psf":
         np.save("psf.npy", np.eye(3))
-    again = run(line + " -m huber" * (change == "method"))
+    again = run(line + " -m vancittert" * (change == "method"))
     assert ("resumed" in json.loads(again.stdout)) == (change == "nothing")
 
 

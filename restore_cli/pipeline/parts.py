@@ -50,7 +50,8 @@ def of_mask(mask: Array | None, picture: Picture, box: Box) -> Array | None:
     axes = range(len(stack) + 2 - mask.ndim, len(stack))
     lengths = dict(zip(axes, mask.shape, strict=False))
     if any(axis < 0 or length not in (1, stack[axis]) for axis, length in lengths.items()):
-        raise InputError("the mask has other planes than the image")
+        sizes = ("×".join(map(str, size[::-1])) for size in (mask.shape, picture.pixels.shape[:-1]))
+        raise InputError("the mask is {}, but the image is {}".format(*sizes))
     return mask[tuple(box[axis] if n > 1 else slice(None) for axis, n in lengths.items())]
 
 
