@@ -39,8 +39,8 @@ class VolumeRecord(Struct, frozen=True):
     """The level of the empty parts, in the file's units."""
     flicker: float
     """The standard deviation of the planes' exposure, which has been evened out."""
-    overdispersion: float
-    """The factor on the noise's variance that covers the PSF's error. 1 if none shows."""
+    psf_error: float
+    """The part of the nearby light that the PSF does not explain. 0 if no error shows."""
 
 
 class PlaneRecord(Struct, omit_defaults=True, kw_only=True):

@@ -160,7 +160,7 @@ def test_the_commands_take_volumes_from_degrade_to_compare(run, stack):
     np.save("truth.npy", stack.truth)
     run(f"degrade truth.npy -o in.npy --noise poisson:gain=1 {FLAGS}")
     record = json.loads(run(f"restore in.npy -o out.npy --json {FLAGS}").stdout)
-    assert len(record["psf_shape"]) == 3 and record["volume"]["overdispersion"] < 2
+    assert len(record["psf_shape"]) == 3 and record["volume"]["psf_error"] < 0.01
     scores = run("evaluate out.npy --reference truth.npy --degraded in.npy --json").stdout
     assert json.loads(scores)["mean"]["isnr"] > 4
     table = run(f"compare in.npy --reference truth.npy -o trials {FLAGS}").stdout

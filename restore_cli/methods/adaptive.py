@@ -1,16 +1,17 @@
 """The default for volumes: a non-negative scene whose roughness grows with its brightness.
 
-    minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + 2·(Δx)²) / (x̄² + ε²)^0.7,  with x ≥ 0
+    minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + 2·(Δx)²) / (x̄² + ε²)^p,  with x ≥ 0
 
 w is the inverse variance of the noise. x̄ is the last estimate's local brightness, and T the shape
 of its structure tensor, so that filaments and membranes are smoothed along and not across. ADMM
 splits off Hx, x, ∇x and Δx, and finds x by one division in Fourier space. λ makes the data most
 likely, by MacKay's update: the number of parameters that the data decides, over the roughness.
+p follows from λ: threads and spots are rough wherever they are bright, and solid bodies are not.
 """
 
 from collections.abc import Iterator
 from itertools import count, pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from msgspec.structs import replace
@@ -22,8 +23,13 @@ from restore_cli.methods import adaptive_kernels as kernels
 from restore_cli.methods.base import Step, Stop
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 
-ITERATIONS = 18
+ITERATIONS = 10
+"""From the overview's estimate. Twice as many gain under 0.1 dB."""
 EXPONENT = 0.7
+"""p, until it is settled."""
+EXPONENTS = (0.85, 0.3)
+SMOOTHNESSES = (0.1, 0.8)
+"""p for threads and for solid bodies, which a larger one would flatten; and the λ of each."""
 DARK = 0.02
 """ε, as a part of the scene's bright level: all that is dimmer is smoothed alike."""
 CURVATURE = 2.0
@@ -34,8 +40,8 @@ OWN_BRIGHTNESS = 0.6
 """The part of x̄ that is a cell's own, and not the mean around it."""
 DATA_PENALTY = 0.05
 """ADMM's, over the noise's variance."""
-SCENE_PENALTY = 8.0
-GRADIENT_PENALTY = 3.0
+SCENE_PENALTY = 6.0
+GRADIENT_PENALTY = 5.0
 """ADMM's, times λ."""
 FIRMNESS = 0.001
 """What the scene's penalty gains of the data's. More enforces x ≥ 0 sooner, and detail later."""
@@ -49,19 +55,25 @@ SLAB = 4
 """Planes that one thread shrinks at a time, at least."""
 
 
-def prior_variance(brightness: Array) -> Array:
-    return np.asarray((brightness * brightness + np.float32(DARK**2)) ** np.float32(EXPONENT))
+class Prior(NamedTuple):
+    weight: float
+    """λ."""
+    exponent: float
+    """p."""
+
+    def variance(self, brightness: Array) -> Array:
+        return np.asarray((brightness**2 + np.float32(DARK**2)) ** np.float32(self.exponent))
 
 
 class Admm:
     """The iteration for one λ. It takes over `scene`."""
 
     def __init__(
-        self, problem: VolumeProblem, scene: Array, weight: float, firmness: float = FIRMNESS
+        self, problem: VolumeProblem, scene: Array, prior: Prior, firmness: float = FIRMNESS
     ) -> None:
-        self.problem, self.scene, self.done = problem, scene, 0
-        on_data, on_gradient = DATA_PENALTY / problem.variance, GRADIENT_PENALTY * weight
-        on_scene = SCENE_PENALTY * weight + firmness * on_data
+        self.problem, self.scene, self.prior, self.done = problem, scene, prior, 0
+        on_data, on_gradient = DATA_PENALTY / problem.variance, GRADIENT_PENALTY * prior.weight
+        on_scene = SCENE_PENALTY * prior.weight + firmness * on_data
         self.penalties = np.array([on_data, on_scene, on_gradient, CURVATURE * on_gradient], "f4")
         self.aspect, (depth, height, width) = np.float32(problem.aspect), scene.shape
         self.predicted = problem.blur.planar(problem.blur(scene))
@@ -82,7 +94,7 @@ class Admm:
             kernels.smooth(part.reshape(-1, rows, 7 * columns))
             kernels.smooth(part.reshape(-1, columns, 7))
             brightness = OWN_BRIGHTNESS * own[planes] + (1 - OWN_BRIGHTNESS) * part[..., 6]
-            sizes = GRADIENT_PENALTY * prior_variance(brightness).ravel()
+            sizes = GRADIENT_PENALTY * self.prior.variance(brightness).ravel()
             kernels.into_gains(part.reshape(-1, 7), sizes, np.float32(ISOTROPY))
 
         in_pieces(finish, depth, self.scene.size)
@@ -130,7 +142,7 @@ class Admm:
         return np.maximum(self.scene, 0)
 
 
-def _likelier(problem: VolumeProblem, scene: Array, weight: float) -> float:
+def _likelier(problem: VolumeProblem, scene: Array, prior: Prior) -> float:
     """MacKay's update of λ. Each voxel counts as if all others had its noise and brightness."""
     from scipy import ndimage
 
@@ -138,13 +150,13 @@ def _likelier(problem: VolumeProblem, scene: Array, weight: float) -> float:
     forward = [step * (np.roll(scene, -1, axis) - scene) for axis, step in enumerate(steps)]
     bend = sum(steps[axis] * (d - np.roll(d, 1, axis)) for axis, d in enumerate(forward))
     rough = (sum(d * d for d in forward) + CURVATURE * np.square(bend))[problem.frame]
-    variance = prior_variance(ndimage.uniform_filter(scene.clip(0), (1, 3, 3)))[problem.frame]
+    variance = prior.variance(ndimage.uniform_filter(scene.clip(0), (1, 3, 3)))[problem.frame]
     observed = problem.weights > 0
     spectrum = np.add(*roughness(scene.shape, problem.aspect))
     passed = (problem.blur.power / (spectrum * (1 + CURVATURE * spectrum) + 1e-6)).ravel()[::7]
     ratios = np.logspace(-4, 8, 25)
     decided = [np.mean(1 - 1 / (1 + ratio * passed)) for ratio in ratios]
-    local = np.log((variance * problem.weights)[observed] / weight)
+    local = np.log((variance * problem.weights)[observed] / prior.weight)
     parameters = np.interp(local, np.log(ratios), decided).sum()
     return float(parameters / ((rough / variance)[observed].sum(dtype=float) + 1e-30))
 
@@ -153,21 +165,27 @@ class Adaptive(VolumeMethod, frozen=True):
     strength: float = 1.0
     """A factor on the noise's standard deviation."""
     weight: float = FIRST_WEIGHT
-    """λ."""
+    exponent: float = EXPONENT
 
     def settle(self, problem: VolumeProblem) -> Self:
-        scene, weight = problem.start(), self.weight
-        for iterations in TRIALS:
-            solver = Admm(problem, scene, weight)
+        scene, prior = problem.start(), Prior(self.weight, self.exponent)
+        for done, iterations in enumerate(TRIALS):
+            solver = Admm(problem, scene, prior)
             scene = solver.after(iterations)
-            weight = float(np.clip(CAUTION * _likelier(problem, solver.scene, weight), *WEIGHTS))
-        return replace(self, weight=weight)
+            if done == 1:
+                smoothness = np.log(CAUTION * _likelier(problem, solver.scene, prior))
+                exponent = np.interp(smoothness, np.log(SMOOTHNESSES), EXPONENTS)
+                prior = prior._replace(exponent=float(exponent))
+            weight = np.clip(CAUTION * _likelier(problem, solver.scene, prior), *WEIGHTS)
+            prior = prior._replace(weight=float(weight))
+        return replace(self, **prior._asdict())
 
     def stop(self, problem: VolumeProblem) -> Stop:
         return Stop(max_iterations=1000)
 
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
-        solver = Admm(problem, problem.start(), self.weight * self.strength**2)
+        prior = Prior(self.weight * self.strength**2, self.exponent)
+        solver = Admm(problem, problem.start(), prior)
         for iteration in count(1):
             solver.step()
             yield Step(solver.scene[problem.frame], settled=iteration >= ITERATIONS)

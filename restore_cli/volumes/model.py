@@ -56,25 +56,25 @@ class VolumeModel:
         light += np.float32(self.offset - self.background)
         return np.asarray(light)
 
-    def _weights(self, light: Array, piece: Classified) -> Array:
-        observed, weights = piece.observed, np.empty_like(light)
+    def _weights(self, light: Array, piece: Classified, box: Box) -> Array:
+        observed, weights = piece.observed, self.overview.uncertainty(box)
         level = ndimage.uniform_filter1d(light * observed, 3, 0)
         share = None if observed.all() else ndimage.uniform_filter1d(np.float32(observed), 3, 0)
-        scale = np.float32(self.overview.brightness**2 / self.overview.overdispersion)
+        scale = np.float32(self.overview.brightness**2)
 
         def weigh(planes: slice) -> None:
             local = ndimage.uniform_filter(level[planes], (1, 3, 3))
             if share is not None:
                 local /= np.maximum(ndimage.uniform_filter(share[planes], (1, 3, 3)), 0.01)
             variance = self.noise.variance(local + self.background) + (PSF_ERROR * local) ** 2
-            weights[planes] = scale / variance * observed[planes]
+            weights[planes] = scale / (variance + weights[planes] ** 2) * observed[planes]
 
         in_pieces(weigh, len(light), light.size)
         return np.negative(weights, out=weights, where=piece.saturated)
 
     def problem(self, piece: Classified, box: Box) -> VolumeProblem:
         light, brightness = self.evened(piece.image, box[0]), self.overview.brightness
-        weights, kernel, grid = self._weights(light, piece), self.kernel, shape_of(box)
+        weights, kernel, grid = self._weights(light, piece, box), self.kernel, shape_of(box)
         if self.room:
             grid = self.room.grid(grid)
             kernel = cropped(kernel, [(side - 1) // 2 for side in grid])
@@ -90,10 +90,11 @@ def _aspect(volume: Volume, kernel: Array) -> float:
     return float(np.clip(x / z if x and z else axial / lateral / ELONGATION, *ASPECTS))
 
 
-def _background(means: Array, noise: NoiseModel, side: int) -> float:
+def _background(means: Array, noise: NoiseModel, side: int, zero: float) -> float:
     """The level of the empty parts, which is the camera's offset and any even glow.
 
-    Too high a level would cut into the specimen, so it errs low: but not below that of no photons.
+    Too high a level would cut into the specimen, so it errs low: but not below that of no photons,
+    nor below the file's `zero` if the data stays above that.
     """
     from scipy.special import ndtri
 
@@ -101,7 +102,7 @@ def _background(means: Array, noise: NoiseModel, side: int) -> float:
     sigma = math.sqrt(noise.variance(dark)) / side
     darkest, dark = darkest - ndtri(DARKEST) * sigma, dark - ndtri(DARK) * sigma
     level = dark - HAZE * max(0.0, dark - darkest)
-    return float(min(max(level, noise.offset), darkest))
+    return float(min(max(level, noise.offset, zero if zero <= dark else -np.inf), darkest))
 
 
 def busiest(values: Array, side: int, shape: tuple[int, ...]) -> Box:
@@ -120,17 +121,17 @@ def modelled(volume: Volume, kernel: Array, found: Survey, stated: Assumptions) 
     brightest = busiest(np.nan_to_num(means - np.nanmin(means)) ** 2, side, volume.shape)
     boxes = [brightest, *spread(volume.shape, SAMPLE, (1, *SAMPLES[1:]))]
     noise = noise_of(volume, camera, boxes, stated)
-    background = _background(means, noise, side)
     zero = float(camera.scale.inward(np.zeros(1))[0])
+    background = _background(means, noise, side, zero)
     offset = min(max(noise.offset, zero), background)
     exposures = flicker.exposures(np.where(found.saturated, np.nan, means - offset), kernel)
     means = offset + (means - offset) / exposures[:, None, None]
-    background, aspect = _background(means, noise, side), _aspect(volume, kernel)
+    background, aspect = _background(means, noise, side, zero), _aspect(volume, kernel)
     light, variance = means - background, noise.variance(means)
     grid = means.shape if stated.periodic else overview.grid_for(volume.shape, kernel.shape, side)
     cells = Cells(light, variance / side**2, found.saturated, side)
     whole = overview.solved(cells, kernel, grid, aspect)
-    usual = float(np.nanmean(variance + (PSF_ERROR * light) ** 2, dtype=float))
+    variance = variance + (PSF_ERROR * light) ** 2 + whole.doubt**2
     return VolumeModel(
         kernel,
         None if stated.periodic else Room.of(kernel),
@@ -140,5 +141,5 @@ def modelled(volume: Volume, kernel: Array, found: Survey, stated: Assumptions) 
         offset,
         background,
         whole,
-        usual * whole.overdispersion,
+        float(np.nanmean(variance, dtype=float)),
     )

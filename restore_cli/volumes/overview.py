@@ -14,21 +14,26 @@ from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.volume_blur import Box, Shape, VolumeBlur, cropped
-from restore_cli.methods.adaptive import Admm
+from restore_cli.methods.adaptive import Admm, Prior
 from restore_cli.methods.volume import VolumeProblem
 
 LEAST_MARGIN = 8
 """Planes or cells."""
-WEIGHT = 0.15
+PRIOR = Prior(weight=0.06, exponent=0.6)
 FIRMNESS = 0.03
 ROUNDS = (15, 20, 20)
-"""Iterations. Between rounds, the bright level and the misfit are measured anew."""
+"""Iterations. Between rounds, the bright level and the PSF's error are measured anew."""
 LEVEL_ERROR = 0.01
-CURVATURE_ERROR = 0.1
-"""What a model in bins gets wrong: parts of a cell's light, and of its excess over those around."""
+CURVATURE_ERROR = 0.3
+"""What a model in bins gets wrong: parts of the nearby light, and of a cell's excess over it."""
 USUAL_MISFIT = 1.3
 """The misfit's variance, in units of the noise, up to which an exact PSF goes."""
-MISFIT_POWER = 1.0
+PSF_ERRORS = np.linspace(0, 0.3, 31) ** 2
+"""Those that are tried, as parts of the nearby light."""
+MOST_ERROR = 0.02
+"""That is allowed for. Beyond it, smoothing loses more than the wrong PSF does."""
+COHERENCE = 4.0
+"""An error that neighbouring voxels share does the harm of white noise so many times as large."""
 
 
 def binned_kernel(kernel: Array, side: int) -> Array:
@@ -75,11 +80,26 @@ class Overview:
     """The scene, blurred. In both, the frame lies at the start of the grid."""
     brightness: float
     """The scene's bright level: its mean, weighted by itself."""
-    overdispersion: float
-    """By what factor the noise's variance must grow to cover the misfit. 1 for an exact PSF."""
+    nearby: Array
+    """The data's mean around each cell: the light that a wrong PSF may put there, or not."""
+    psf_error: float
+    """The part of that light which covers the misfit. 0 for an exact PSF."""
+
+    @property
+    def doubt(self) -> Array:
+        """What the PSF's error adds to the noise in each cell, as a standard deviation."""
+        return np.float32(COHERENCE * min(self.psf_error, MOST_ERROR)) * self.nearby
 
     def _places(self, pixels: Array) -> Array:
         return (pixels + 0.5) / self.bin - 0.5
+
+    def uncertainty(self, box: Box) -> Array:
+        """The doubt at each voxel."""
+        places = [
+            self._places(np.arange(span.start, span.stop)).clip(0, cells - 1)
+            for span, cells in zip(box[1:], self.nearby.shape[1:], strict=True)
+        ]
+        return _enlarged(self.doubt[box[0]], places)
 
     def first_estimate(self, box: Box, grid: Shape) -> Array:
         """For a block's grid, whose margin holds what lies after the box, and then before it."""
@@ -122,31 +142,43 @@ def _bright_level(values: Array, least: float) -> float:
     return max(least, float(np.square(light, dtype=float).sum() / (light.sum(dtype=float) or 1)))
 
 
+def _psf_error(misfit: Array, variance: Array, nearby: Array) -> float:
+    """The least that brings the misfit down to the usual one, where the light is."""
+    every = len(misfit) // 100_000 | 1
+    misfit, variance, nearby = misfit[::every], variance[::every], nearby[::every]
+    for error in PSF_ERRORS.tolist():
+        if np.sum(nearby**2 * (misfit**2 / (variance + (error * nearby) ** 2) - USUAL_MISFIT)) <= 0:
+            break
+    return float(error)
+
+
 def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
     """`aspect` is that of the voxels, and not of the cells."""
     known, frame = np.isfinite(cells.means), tuple(map(slice, cells.means.shape))
     light, exact = np.nan_to_num(cells.means), known & ~cells.saturated
-    around = ndimage.uniform_filter(light, (1, 3, 3))
-    variance = np.nan_to_num(cells.variance, nan=1.0) + (LEVEL_ERROR * light) ** 2
-    variance += (CURVATURE_ERROR * (light - around)) ** 2
+    nearby = ndimage.uniform_filter(light.clip(0), 3)
+    least = np.nan_to_num(cells.variance, nan=1.0) + (LEVEL_ERROR * nearby) ** 2
+    excess = light - ndimage.uniform_filter(light, (1, 3, 3))
+    least += CURVATURE_ERROR**2 * ndimage.uniform_filter(excess**2, (1, 3, 3)).clip(0)
+    nearby = np.sqrt(nearby.clip(0) * np.float32(_bright_level(light, 0.0)))
     signs = np.where(cells.saturated, np.float32(-1), np.float32(1)) * known
     reach = grid[0], *((side - 1) // 2 for side in grid[1:])
     blur = VolumeBlur(cropped(binned_kernel(kernel, cells.bin), reach), grid)
-    usual = float(variance[known].mean(dtype=float))
+    deviation = float(least[known].mean(dtype=float)) ** 0.5
     scene: Array = np.full(grid, max(0.0, float(light[known].mean(dtype=float))), np.float32)
-    brightness, excess = 2 * _bright_level(light, usual**0.5), 1.0
+    brightness, error = 2 * _bright_level(light, deviation), 0.0
     for done, iterations in enumerate(ROUNDS):
+        variance = (least + (error * nearby) ** 2) / brightness**2
         problem = VolumeProblem(
             light / brightness,
-            signs * (brightness**2 / excess) / variance,
+            signs / variance,
             blur,
             (scene / brightness).copy,
-            usual * excess / brightness**2,
+            float(variance[known].mean(dtype=float)),
             min(aspect * cells.bin, 1.5),
         )
-        scene = brightness * Admm(problem, problem.start(), WEIGHT, FIRMNESS).after(iterations)
-        brightness, predicted = _bright_level(scene[frame][known], usual**0.5), blur(scene)
-        if done == 1 and exact.any():
-            misfit = float(((light - predicted[frame]) / np.sqrt(variance))[exact].var(dtype=float))
-            excess = max(1.0, misfit / USUAL_MISFIT)
-    return Overview(cells.bin, scene, predicted, brightness, excess**MISFIT_POWER)
+        scene = brightness * Admm(problem, problem.start(), PRIOR, FIRMNESS).after(iterations)
+        brightness, predicted = _bright_level(scene[frame][known], deviation), blur(scene)
+        if done and exact.any():
+            error = _psf_error((light - predicted[frame])[exact], least[exact], nearby[exact])
+    return Overview(cells.bin, scene, predicted, brightness, nearby, error)

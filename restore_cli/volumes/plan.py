@@ -35,8 +35,8 @@ FAINT = 4.0
 """Counts above the background, under which plain rounding would change the total."""
 CLIPPED = 0.002
 """The part of the light that may be lost to the output's type without a warning."""
-POOR_FIT = 10.0
-"""The overdispersion from which the user is told."""
+POOR_FIT = 0.03
+"""The PSF's error from which the user is told."""
 
 
 class Tally(NamedTuple):
@@ -134,14 +134,14 @@ class Plan:
 
     def _warnings(self, tallies: Sequence[Tally]) -> list[str]:
         assert self.model
-        found, excess = [], self.model.overview.overdispersion
+        found = []
         light, clipped = sum(t.light for t in tallies), sum(t.clipped for t in tallies)
         if clipped > CLIPPED * light > 0:
             found.append(
                 "the sharpened peaks overflow the output's type, which loses "
                 f"{clipped / light:.1%} of the light; give --dtype float32"
             )
-        if excess > POOR_FIT:
+        if self.model.overview.psf_error > POOR_FIT:
             found.append(
                 "the PSF explains the stack only roughly, so the result is kept smoother; "
                 "check the optics and the voxel size, or measure the PSF with beads"
@@ -170,7 +170,7 @@ class Plan:
             noise=NoiseRecord(sigma, noise.correlation > 1, noise.gain * unit, 0.0, 0.0),
             params=structs.asdict(self.method),
             volume=VolumeRecord(
-                background, float(model.exposures.std()), model.overview.overdispersion
+                background, float(model.exposures.std()), model.overview.psf_error
             ),
             warnings=self._warnings(tallies),
         )

@@ -11,7 +11,7 @@ from restore_cli.imaging.units import Scale
 from restore_cli.imaging.volume_blur import Box
 from restore_cli.inspection import Assumptions
 from restore_cli.volumes import noise
-from restore_cli.volumes.classes import Camera, fill_value, sharpness_of
+from restore_cli.volumes.classes import RARE, Camera, fill_value, sharpness_of
 from restore_cli.volumes.noise import NoiseModel
 from restore_cli.volumes.volume import Volume, spread
 
@@ -74,6 +74,11 @@ def _saturation(volume: Volume, scale: Scale, peaks: Array) -> float:
     return float(min(volume.saturation or np.inf, np.iinfo(dtype).max if whole else np.inf, found))
 
 
+def _is_darkness(peaks: Array, blank: Array) -> bool:
+    """Whether much of the other planes is as dark, as under a raised black level."""
+    return bool(np.mean(peaks[~blank] == peaks[blank].max()) > RARE)
+
+
 def survey(volume: Volume, kernel: Array, side: int, stated: Assumptions) -> Survey:
     """In cells of `side` by `side` pixels."""
     camera = _from_samples(volume, kernel, stated)
@@ -89,7 +94,7 @@ def survey(volume: Volume, kernel: Array, side: int, stated: Assumptions) -> Sur
         peaks[cells] = _binned(np.where(observed, piece.image, -np.inf), side, np.maximum)
     lowest = np.fmin.reduce(means, axis=(1, 2))
     blank = peaks.max(axis=(1, 2)) - lowest <= 1e-6 * np.abs(lowest)  # dropped, or padding
-    if stated.detect and blank.any() and blank.mean() < 0.5:
+    if stated.detect and 0 < blank.mean() < 0.5 and not _is_darkness(peaks, blank):
         camera = replace(camera, blank_planes=tuple(np.flatnonzero(blank).tolist()))
         means[blank], peaks[blank] = np.nan, -np.inf
     constant = not np.fmin.reduce(means, axis=None) < peaks.max()
