@@ -9,7 +9,17 @@ from importlib import import_module
 
 from benchmarks.common import DATA, DOCS
 
-GROUPS = ("papers", "quality", "faults", "blind", "sky", "speed", "streaming", "pictures")
+GROUPS = (
+    "papers",
+    "quality",
+    "faults",
+    "blind",
+    "sky",
+    "volumes",
+    "speed",
+    "streaming",
+    "pictures",
+)
 
 
 def publish(name: str, text: str) -> None:

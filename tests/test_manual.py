@@ -29,7 +29,7 @@ def test_the_commands_run(page, tmp_path):
         imagecodecs.imwrite(
             tmp_path / "sample_images" / path.name, imagecodecs.imread(path)[60:220, 150:310].copy()
         )
-    for folder in ("configs", "sample_images/sky"):
+    for folder in ("configs", "sample_images/sky", "sample_images/stacks"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = "\n".join(blocks(page, "sh"))

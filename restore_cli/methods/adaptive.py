@@ -27,8 +27,8 @@ ITERATIONS = 10
 """From the overview's estimate. Twice as many gain under 0.1 dB."""
 EXPONENT = 0.7
 """p, until it is settled."""
-EXPONENTS = (0.85, 0.3)
-SMOOTHNESSES = (0.1, 0.8)
+EXPONENTS = (0.85, 0.45)
+SMOOTHNESSES = (0.1, 0.4)
 """p for threads and for solid bodies, which a larger one would flatten; and the λ of each."""
 DARK = 0.02
 """ε, as a part of the scene's bright level: all that is dimmer is smoothed alike."""

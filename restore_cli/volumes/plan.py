@@ -169,9 +169,7 @@ class Plan:
             sigma=sigma,
             noise=NoiseRecord(sigma, noise.correlation > 1, noise.gain * unit, 0.0, 0.0),
             params=structs.asdict(self.method),
-            volume=VolumeRecord(
-                background, float(model.exposures.std()), model.overview.psf_error
-            ),
+            volume=VolumeRecord(background, float(model.exposures.std()), model.overview.psf_error),
             warnings=self._warnings(tallies),
         )
 

@@ -1,0 +1,209 @@
+"""Z-stacks, beside deconwolf (where `dw` is on the PATH), RedLionfish and scikit-image."""
+
+import resource
+import shutil
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+
+from benchmarks.common import DATA, ROOT, arguments, run, table
+from benchmarks.specimens import SPECIMENS, Microscope, Stack, imaged, matched_psnr
+from restore_cli import files
+from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
+from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
+from restore_cli.imaging.volume_blur import cropped
+
+MICROSCOPES = {
+    "widefield": Microscope("widefield:na=1.4,wavelength=520,immersion=1.515", (0.25, 0.1, 0.1)),
+    "confocal": Microscope("confocal:na=1.2,wavelength=520,immersion=1.333", (0.2, 0.07, 0.07)),
+}
+PHOTONS = (20, 200, 2000)
+SHAPE = (32, 128, 128)
+LARGE = (64, 512, 512)
+FIRST_SEED = 1000
+"""The method's constants were chosen on lower seeds."""
+PAIR = Microscope("widefield:na=1.2,wavelength=455,immersion=1.333", (0.499, 0.512, 0.512))
+PAIR_OFFSET = 630
+"""What the peers have subtracted from the real stack, whose minimum is 608 and median 682."""
+COUNTS = (10, 30, 100)
+"""The iterations that are tried for a peer without a stopping rule."""
+DECONWOLF_MOST = 150
+PATIENCE = 8
+"""Iterations without a better score, after which the best is taken to be past."""
+DECONWOLF_REACH = (24, 64, 64)
+"""Voxels of the PSF, to either side. Its time grows with the PSF's size, and its score no more."""
+BEST = "deconwolf, best stop"
+
+
+class Trial(NamedTuple):
+    """What a peer is given: the stack less the camera's offset, and the PSF."""
+
+    light: Array
+    kernel: Array
+    score: Callable[[Array], float]
+
+
+def _deconwolf_command(trial: Trial, *flags: object) -> list[str]:
+    kernel = cropped(trial.kernel, DECONWOLF_REACH)
+    tifffile.imwrite("light.tif", trial.light, photometric="minisblack")
+    tifffile.imwrite("kernel.tif", kernel / kernel.sum(), photometric="minisblack")
+    fixed = "dw --float --noplan --overwrite --xyfactor 0 --lookahead 12 --out dw.tif"
+    return [*fixed.split(), *map(str, flags), "light.tif", "kernel.tif"]
+
+
+def _deconwolf_scores(trial: Trial) -> list[float]:
+    """Of each iteration, until the best is well past."""
+    command = _deconwolf_command(trial, "--threads", 1, "--iter", DECONWOLF_MOST, "--iterdump")
+    scores: list[float] = []
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while not scores or len(scores) - np.argmax(scores) <= PATIENCE:
+            dump, following = (Path(f"itd{len(scores) + n:05}.tif") for n in (1, 2))
+            if following.exists():
+                scores.append(trial.score(tifffile.imread(dump)))
+            elif process.poll() is None:
+                time.sleep(0.05)
+            else:
+                break
+        process.kill()
+    for dump in Path().glob("itd*.tif"):
+        dump.unlink()
+    return scores
+
+
+def deconwolf(trial: Trial) -> dict[str, float]:
+    if not shutil.which("dw"):
+        return {}
+    subprocess.run(_deconwolf_command(trial, "--threads", 1), check=True, capture_output=True)
+    own = trial.score(tifffile.imread("dw.tif"))
+    return {BEST: max(own, *_deconwolf_scores(trial)), "deconwolf, own stop": own}
+
+
+def redlionfish(trial: Trial) -> dict[str, float]:
+    if not find_spec("RedLionfishDeconv"):
+        return {}
+    from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as solve
+
+    results = (solve(trial.light, _fitted(trial), niter=n, method="cpu") for n in COUNTS)
+    return {"RedLionfish": max(map(trial.score, results))}
+
+
+def _fitted(trial: Trial) -> Array:
+    """The PSF, no larger than the stack."""
+    kernel = cropped(trial.kernel, [(side - 1) // 2 for side in trial.light.shape])
+    return kernel / kernel.sum()
+
+
+def scikit_image(trial: Trial) -> dict[str, float]:
+    from skimage.restoration import richardson_lucy
+
+    results = (richardson_lucy(trial.light, _fitted(trial), n, clip=False) for n in COUNTS)
+    return {"scikit-image": max(map(trial.score, results))}
+
+
+PEERS = deconwolf, redlionfish, scikit_image
+
+
+def _flags(observed: Array, microscope: Microscope) -> tuple[str, ...]:
+    tifffile.imwrite("stack.tif", observed, imagej=True, metadata={"axes": "ZYX"})
+    voxel = ",".join(map(str, microscope.voxel))
+    return (
+        "restore stack.tif -o out.tif -q --overwrite",
+        f"--psf {microscope.psf} --voxel-size {voxel}",
+    )
+
+
+def ours(observed: Array, microscope: Microscope, *flags: object) -> Array:
+    run(*_flags(observed, microscope), *flags)
+    return tifffile.imread("out.tif")
+
+
+def trial_of(stack: Stack, microscope: Microscope) -> Trial:
+    light = (np.float32(stack.observed) - stack.offset).clip(0)
+    return Trial(light, microscope.kernel(light.shape), lambda x: matched_psnr(x, stack.truth))
+
+
+def stacks() -> Iterator[tuple[str, Stack, Microscope]]:
+    for seed, (specimen, kind, photons) in enumerate(
+        product(SPECIMENS, MICROSCOPES, PHOTONS), FIRST_SEED
+    ):
+        stack = imaged(specimen, MICROSCOPES[kind], photons, SHAPE, seed)
+        yield f"{specimen}, {kind}, {photons}", stack, MICROSCOPES[kind]
+
+
+def generated() -> str:
+    rows = []
+    for name, stack, microscope in stacks():
+        trial = trial_of(stack, microscope)
+        scores = {"Input": trial.score(stack.observed)}
+        scores["restore-cli"] = trial.score(ours(stack.observed, microscope))
+        for peer in PEERS:
+            scores |= peer(trial)
+        rows.append([name, *scores.values()])
+    means = np.mean([row[1:] for row in rows], axis=0).tolist()
+    return table(["Specimen, microscope, photons", *scores], [*rows, ["**Mean**", *means]])
+
+
+def pair() -> str:
+    widefield, confocal = (
+        tifffile.imread(DATA / "microscopy" / "pair" / f"{name}.tif")
+        for name in ("widefield", "confocal")
+    )
+
+    def score(image: Array) -> float:  # the two stacks are offset
+        return float(np.corrcoef(image[:-2, :, 4:].ravel(), confocal[2:, :, :-4].ravel())[0, 1])
+
+    light = (np.float32(widefield) - PAIR_OFFSET).clip(0)
+    trial = Trial(light, PAIR.kernel(light.shape), score)
+    scores = {"Input": score(widefield), "restore-cli": score(ours(widefield, PAIR))}
+    for peer in PEERS:
+        scores |= peer(trial)
+    return table(["", *scores], [["Correlation", *(f"{each:.3f}" for each in scores.values())]])
+
+
+def _processor_seconds(command: list[str]) -> float:
+    def used() -> float:
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    before = used()
+    subprocess.run(command, check=True, capture_output=True)
+    return used() - before
+
+
+def speed() -> str:
+    microscope = MICROSCOPES["widefield"]
+    stack = imaged("filaments", microscope, 200, LARGE, FIRST_SEED)
+    trial = trial_of(stack, microscope)
+    ours(stack.observed[:8, :32, :32], microscope)  # the first run compiles
+    runs = {"restore-cli": (arguments(*_flags(stack.observed, microscope), "-j 1"), "out.tif")}
+    if shutil.which("dw"):
+        own = _deconwolf_command(trial, "--threads", 1)
+        runs["deconwolf, own stop"] = own, "dw.tif"
+        runs["deconwolf, 50 iterations"] = [own[0], "--iter", "50", *own[1:]], "dw.tif"
+    rows = [
+        [name, _processor_seconds(command), trial.score(tifffile.imread(output))]
+        for name, (command, output) in runs.items()
+    ]
+    return table(["64×512×512", "Processor seconds", "PSNR"], rows)
+
+
+def sample() -> None:
+    """Writes the sample stack: nuclei and filaments under a widefield microscope."""
+    voxel, colours, channels = (0.25, 0.11, 0.11), {"nuclei": 461, "filaments": 520}, []
+    for specimen, emission in colours.items():
+        lens = Microscope(f"widefield:na=1.2,wavelength={emission},immersion=1.333", voxel)
+        channels.append(imaged(specimen, lens, 300, (20, 56, 56), 3).observed)
+    optics = tuple(Optics("widefield", 1.2, 1.333, emission) for emission in colours.values())
+    acquisition = Acquisition(Spacing(*voxel), optics=optics)
+    picture = Picture(np.stack(channels)[..., None], axes="CZ", acquisition=acquisition)
+    files.write(ROOT / "sample_images" / "stacks" / "cells.ome.tif", [picture], "tiff")
+
+
+TABLES = (generated, pair, speed)
