@@ -12,7 +12,7 @@ of light and the stop at T are from Magain, Courbin and Sohy (1998).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
@@ -61,6 +61,8 @@ GRAIN_LIMIT = 3.5
 class SkyProblem(Problem):
     """One channel. `blur` is that of the narrowed PSF, and the arrays have its grid's shape."""
 
+    rough: Blur
+    """The same for diffuse light. Where the PSF varies, it is cheaper."""
     noise: Array
     """σ at each pixel, without the sources' own."""
     known: Array
@@ -175,7 +177,7 @@ class Starlight(Method, frozen=True):
     bytes_per_pixel = 160
 
     def _diffuse(self, problem: SkyProblem, light: Array, pace: Array) -> Iterator[Array]:
-        sigma = problem.noise
+        problem, sigma = replace(problem, blur=problem.rough), problem.noise
         electrons = sigma / problem.photon if problem.photon else np.float32(ELECTRONS[1])
         electrons = np.clip(electrons, ELECTRONS[0], ELECTRONS[2])
         pedestal, trust = sigma * electrons, electrons / sigma / (SMOOTHNESS * self.strength**2)

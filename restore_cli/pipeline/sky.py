@@ -34,7 +34,7 @@ from restore_cli.sky import blemishes, points, saturation
 from restore_cli.sky.exposure import Exposure, inspected
 from restore_cli.sky.filters import width_of
 from restore_cli.sky.recognition import Look
-from restore_cli.sky.varying import ComponentBlur
+from restore_cli.sky.varying import ROUGH, TOLERANCE, ComponentBlur
 from restore_cli.sky.widths import median_width, target_width
 
 TILE = 768
@@ -109,15 +109,21 @@ class _Channel:
 
         grid = fast_grid(*(n + m // 2 + 8 for n, m in zip(pixels.shape, kernel.shape, strict=True)))
         field = Field(points.narrowed(self.field.kernels, self.seeing.narrowing))
-        blur = (
-            ComponentBlur(field, (down, across), grid) if field.varies else Blur(field.mean, grid)
-        )
+        blur: Blur
+        rough: Blur
+        if field.varies:
+            blur, rough = (
+                ComponentBlur(field, (down, across), grid, t) for t in (TOLERANCE, ROUGH)
+            )
+        else:
+            blur = rough = Blur(field.mean, grid)
         margin = [(0, side - n) for side, n in zip(grid, pixels.shape, strict=True)]
         image, noise, floor = extended(np.stack([filled, exposure.noise, exposure.floor]), grid)
         problem = SkyProblem(
             image[None],
             blur,
             float(np.median(exposure.noise[::4, ::4])),
+            rough=rough,
             noise=noise,
             known=np.pad(
                 exposure.known & ~saturation.unexplained(exposure.saturated, cores), margin

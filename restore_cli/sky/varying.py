@@ -13,6 +13,8 @@ from restore_cli.imaging.varying import Places
 
 TOLERANCE = 0.04
 """The worst error of a kernel, as a part of its norm. That is 4% of a star's width."""
+ROUGH = 0.12
+"""The same for diffuse light, which is restored too gently to show it."""
 MOST_COMPONENTS = 6
 PROBES = 7
 """Along each side: the places at which the field is sampled."""
@@ -21,7 +23,9 @@ PROBES = 7
 class ComponentBlur(Blur):
     """H = H̄ + Σₖ WₖBₖ, for one channel on a grid with the frame at its top left."""
 
-    def __init__(self, field: Field, places: Places, grid: Grid) -> None:
+    def __init__(
+        self, field: Field, places: Places, grid: Grid, tolerance: float = TOLERANCE
+    ) -> None:
         kernels = field.kernels.reshape(*field.kernels.shape[:2], -1)
         down, across = (
             shares(_around(line, side), cells)
@@ -34,7 +38,7 @@ class ComponentBlur(Blur):
         super().__init__(mean.reshape(field.kernel_shape), grid)
         rest, self.components = samples - mean, []
         for axis in np.linalg.svd(rest, full_matrices=False)[2][:MOST_COMPONENTS]:
-            if np.linalg.norm(rest, axis=1).max() <= TOLERANCE * np.linalg.norm(mean):
+            if np.linalg.norm(rest, axis=1).max() <= tolerance * np.linalg.norm(mean):
                 break
             rest -= np.outer(rest @ axis, axis)
             weights = np.float32(down.T @ ((kernels - mean) @ axis) @ across)
