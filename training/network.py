@@ -1,11 +1,18 @@
 """The unrolled network. `restore_cli/methods/learned.py` describes it, and runs it in NumPy."""
 
+import json
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from restore_cli import models
 from restore_cli.imaging.blur import roughness
 from restore_cli.imaging.colour import OPPONENT
+from restore_cli.models.weights import parse
+
+FAST = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
+"""bfloat16 is several times as fast where the CPU has it, and many times slower elsewhere."""
 
 
 def conv(inputs: int, outputs: int) -> nn.Conv2d:
@@ -72,7 +79,7 @@ class Unrolled(nn.Module):
         power = transfer.real**2 + transfer.imag**2
         sigma = noise.square().mean((1, 2, 3), keepdim=True).sqrt()
         frequency = torch.log(torch.from_numpy(roughness(grid)) / 4 + 0.01)
-        noise, memory, estimates = noise[..., ::2, ::2], torch.zeros(1, dtype=torch.bfloat16), []
+        noise, memory, estimates = noise[..., ::2, ::2], torch.zeros(1, dtype=FAST), []
         for stage, weights in zip(self.stages, self.penalties[..., None, None], strict=True):
             base, by_sigma, by_frequency, by_kind = weights.unbind(1)
             penalty = torch.exp(
@@ -84,7 +91,7 @@ class Unrolled(nn.Module):
             cautious, bolder = steps[:, :-1], steps[:, -1:] - steps[:, :1]
             level = noise * (power * gain[:, :1] ** 2).mean((1, 2, 3), keepdim=True).sqrt()
             levels = torch.cat([level, level * correlated, noise], dim=1)
-            with torch.autocast("cpu", torch.bfloat16):
+            with torch.autocast("cpu", enabled=FAST is torch.bfloat16):
                 estimate, memory = stage(estimate + cautious, cautious, bolder, levels, memory)
             estimates.append(torch.einsum("oc,bohw->bchw", basis, estimate))
         return estimates
@@ -107,3 +114,14 @@ class Unrolled(nn.Module):
                     weight[:, [*range(4), *range(12, 16), *range(24, 31)]] = known
                 else:
                     weight[: len(known)] = known
+
+
+def shipped(channels: int) -> dict[str, Tensor]:
+    """The state of the network that is in the package."""
+    names = models.names("colour" if channels == 3 else "grey")
+    stages = [parse(models.content(name)) for name in names]
+    state = {"penalties": torch.tensor([json.loads(stage.notes["penalties"]) for stage in stages])}
+    for index, stage in enumerate(stages):
+        for layer, weight in stage.weights.items():
+            state[f"stages.{index}.{layer}.weight"] = torch.from_numpy(weight)
+    return state

@@ -4,6 +4,7 @@ import string
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 
@@ -12,6 +13,8 @@ from restore_cli.imaging.psf import trace
 
 HELD_OUT = 10
 """Every tenth photograph is for validation only."""
+LEAST_MICROGRAPH = 200
+"""Pixels on a side, so that a crop fits when it is halved."""
 
 
 def photo_paths(data: Path, *, validation: bool) -> list[Path]:
@@ -87,7 +90,8 @@ class Scenes:
     def __init__(self, paths: list[Path], channels: int, *, crisp: bool = False) -> None:
         """`crisp` adds copies reduced by plain averaging, as sharp as a sensor's pixels."""
         self.channels = channels
-        self.photos = []
+        self.photos: list[Array] = []
+        self.micrographs: list[Array] = []
         for path in paths:
             photo = Image.open(path).convert("RGB" if channels == 3 else "L")
             for scale in (1, 0.7, 0.5) if "-sc" not in path.parent.name else (0.7,):
@@ -97,18 +101,43 @@ class Scenes:
             for factor in (2, 3) if crisp and "-sc" not in path.parent.name else ():
                 self.photos.append(np.atleast_3d(photo.reduce(factor)).transpose(2, 0, 1))
 
-    def _crop(self, rng: np.random.Generator, size: int) -> Array:
-        photo = self.photos[rng.integers(len(self.photos))]
+    def add_micrographs(self, folder: Path) -> None:
+        """Halved, which takes off most of their own noise and blur. Each channel is one."""
+        for path in sorted(folder.glob("*.tif")):
+            image = tifffile.imread(path).astype(np.float32)
+            for plane in image.reshape(-1, *image.shape[-2:]):
+                if min(plane.shape) >= LEAST_MICROGRAPH:
+                    halved = np.asarray(Image.fromarray(plane - plane.min()).reduce(2))
+                    self.micrographs.append(halved[None] * 255 / np.percentile(halved, 99.8))
+
+    def micrograph(self, rng: np.random.Generator, size: int) -> Array:
+        crops = [self._crop(rng, size, self.micrographs)[0] for _ in range(3)]
+        return max(crops, key=np.std)
+
+    def night(self, rng: np.random.Generator, size: int) -> Array:
+        """A dim photograph, with lights that are many times brighter than white."""
+        rows, columns = np.mgrid[:size, :size]
+        scene = self.photo(rng, size) * rng.uniform(0.2, 0.8)
+        for row, column in rng.uniform(0, size, (rng.integers(1, 4), 2)):
+            disk = np.clip(log_uniform(rng, 1, 6) - np.hypot(rows - row, columns - column), 0, 1)
+            colour = rng.uniform(0.4, 1, (self.channels, 1, 1))
+            scene = scene + disk * colour * log_uniform(rng, 200, 2000)
+        return scene
+
+    @staticmethod
+    def _crop(rng: np.random.Generator, size: int, images: list[Array]) -> Array:
+        photo = images[rng.integers(len(images))]
         top, left = (rng.integers(side - size + 1) for side in photo.shape[1:])
         return photo[:, top : top + size, left : left + size].astype(np.float32)
 
     def photo(self, rng: np.random.Generator, size: int) -> Array:
         """The busier of two crops: flat ones teach little."""
-        return max(self._crop(rng, size), self._crop(rng, size), key=lambda c: c[0].std())
+        return max((self._crop(rng, size, self.photos) for _ in range(2)), key=lambda c: c[0].std())
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        makers = [self.photo, stars, filaments, leaves, text]
-        scene = makers[rng.choice(5, p=[0.85, 0.06, 0.02, 0.05, 0.02])](rng, size)
+        makers = [self.photo, stars, filaments, leaves, text, self.night, self.micrograph]
+        shares = np.array([0.82, 0.04, 0.01, 0.05, 0.02, 0.02, 0.04 * bool(self.micrographs)])
+        scene = makers[rng.choice(len(makers), p=shares / shares.sum())](rng, size)
         if scene.ndim == 2:
             scene = scene * rng.uniform(1 - 0.2 * (self.channels - 1), 1, (self.channels, 1, 1))
         scene = np.rot90(scene[: self.channels], rng.integers(4), (1, 2))

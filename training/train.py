@@ -15,7 +15,7 @@ from torch import Tensor
 from restore_cli.imaging import psf
 from restore_cli.imaging.blur import Blur
 from training.degradations import Example, degrade
-from training.network import Unrolled
+from training.network import FAST, Unrolled, shipped
 from training.scenes import Scenes, photo_paths
 
 CHECKPOINT_EVERY = 500
@@ -69,7 +69,7 @@ class Muon(torch.optim.Optimizer):
             gradient = torch.stack([weight.grad.flatten(1) for weight in weights])
             momentum = self.state[weights[0]].setdefault("momentum", torch.zeros_like(gradient))
             update = gradient.lerp(momentum.lerp_(gradient, 0.05), 0.95)
-            update = (update / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).bfloat16()
+            update = (update / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).to(FAST)
             for _ in range(5):
                 gram = update @ update.mT
                 update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
@@ -83,7 +83,7 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--data", type=Path, default=os.environ.get("RESTORE_CLI_DATA"))
-    parser.add_argument("--start-from", type=Path, help="a checkpoint to begin with")
+    parser.add_argument("--start-from", help="a checkpoint to begin with, or 'shipped'")
     parser.add_argument("--finish", action="store_true", help="crisper scenes, exacter PSFs")
     defaults = {"channels": 1, "stages": 5, "width": 32, "depth": 2, "steps": 30000, "batch": 8}
     defaults |= {"crop": 64, "rate": 0.008, "seed": 0, "threads": 1}
@@ -122,11 +122,20 @@ def main() -> None:
         live = [group for each in optimisers for group in each.param_groups]
         groups = [(group, rate) for group, (_, rate) in zip(live, groups, strict=True)]
         done = saved["step"]
+    elif args.start_from == "shipped":
+        network.adopt(shipped(args.channels))
     elif args.start_from:
         network.adopt(torch.load(args.start_from)["network"])
 
     scenes = Scenes(photo_paths(args.data, validation=False), args.channels, crisp=args.finish)
     held_out = validation_sets(Scenes(photo_paths(args.data, validation=True), args.channels))
+    scenes.add_micrographs(args.data / "microscopy" / "sharp")
+
+    def report(step: int) -> None:
+        scores = "  ".join(f"{name} {psnr(network, s):.3f} dB" for name, s in held_out.items())
+        print(f"step {step}  {scores}  {time.process_time():.0f} s of CPU", flush=True)
+
+    report(done)
     args.checkpoint.parent.mkdir(parents=True, exist_ok=True)
     for step in range(done + 1, args.steps + 1):
         rng = np.random.default_rng([args.seed, step])
@@ -148,8 +157,7 @@ def main() -> None:
             saved = {"shape": shape, "network": network.state_dict(), "optimisers": states}
             torch.save(saved | {"step": step}, partial := args.checkpoint.with_suffix(".part"))
             partial.replace(args.checkpoint)
-            scores = "  ".join(f"{name} {psnr(network, s):.3f} dB" for name, s in held_out.items())
-            print(f"step {step}  {scores}  {time.process_time():.0f} s of CPU", flush=True)
+            report(step)
 
 
 if __name__ == "__main__":
