@@ -70,7 +70,7 @@ def alarms() -> str:
     records = []
     for blur in ("moffat:fwhm=3", "gaussian:sigma=1.5", "airy:radius=4"):
         degrade("truth", "--noise poisson:gain=1,sigma=2 --psf", blur)
-        records += restore(QUICK, "--psf", blur)
+        records += restore("--psf", blur)
     rows.append(_alarms("Stars and spots", records))
     header = ["", "Images", "With foreign pixels", "With banding", "Most defects", "Warned"]
     return table(header, rows)
