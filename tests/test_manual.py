@@ -53,7 +53,10 @@ def test_the_manual_names_every_flag_and_key():
     text = "".join(page.read_text() for page in PAGES)
     commands = [*cli.commands.values(), *cli.commands["psf"].commands.values()]
     options = [
-        option.opts for command in commands for option in command.params if option.opts[0][0] == "-"
+        option.opts + option.secondary_opts
+        for command in commands
+        for option in command.params
+        if option.opts[0][0] == "-"
     ]
     assert [names for names in options if not any(name in text for name in names)] == []
     assert [key for key in config.Options.__struct_fields__ if f"`{key}`" not in text] == []
