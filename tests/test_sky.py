@@ -228,7 +228,7 @@ def test_tiles_leave_no_seam(through, monkeypatch):
     _, image = field(side=400, diffuse=diffuse, fluxes=(2e3, 1e5))
     whole, _ = through(image)
     monkeypatch.setattr(pipeline, "TILE", 200)
-    tiled, record = restore_with_record(image, PSF, params={"sky": True})
+    tiled, record = restore_with_record(image, PSF)
     assert record.planes[0].tiles == 4
     assert (np.abs(tiled - whole) < SIGMA + 0.1 * (whole - LEVEL)).mean() > 0.999
 
@@ -248,6 +248,16 @@ def test_the_networks_settings_still_work_on_stars(through):
     _, image = field(side=96)
     assert through(image, PSF, "--set views=1 --set strength=2 --set sky=true")[1]["stars"]
     assert "stars" not in through(image, PSF, "--set views=1 --set sky=false")[1]
+
+
+def test_the_record_of_spots_repeats_their_run():
+    spots = np.zeros((96, 96), np.float32)
+    spots[20::28, 20::28] = 3e5
+    image = degrade(ndimage.gaussian_filter(spots, 4) + 100, "gaussian:sigma=1", noise=3)
+    first, record = restore_with_record(image, "gaussian:sigma=1", params={"views": 1})
+    [plane] = record.planes
+    assert plane.params["sky"] and not plane.stars
+    assert np.array_equal(restore(image, "gaussian:sigma=1", params=plane.params), first)
 
 
 def test_a_picture_in_a_fits_file_is_no_sky(through, grey):

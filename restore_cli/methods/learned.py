@@ -147,7 +147,8 @@ class Learned(Method, frozen=True):
     ] = "cpu"
 
     sky: Annotated[
-        bool | None, Meta(description="use the solver for skies; auto: for stars and galaxies")
+        bool | None,
+        Meta(description="nothing is darker than the sky; auto: for stars and spots"),
     ] = None
     fwhm: Annotated[
         Annotated[float, Meta(ge=0.5, le=100)] | None,

@@ -22,7 +22,7 @@ def _for_each_site(method: Learned, green: Plane, kernel: Array, settings: Resto
     """Green decides for all four whether it is a sky, and how narrow the stars become."""
     if method.sky is False or method.fwhm:
         return structs.replace(method, fwhm=method.fwhm and method.fwhm / 2)
-    look = sky_under(SkyView(green, settings.assumptions), kernel, forced=bool(method.sky))
+    look = sky_under(SkyView(green, settings.assumptions), kernel, forced=False)
     if look is None:
         return structs.replace(method, sky=False)
     return structs.replace(method, fwhm=target_width(width_of(kernel), look.signal))

@@ -226,7 +226,7 @@ def restore_sky(
     if not isinstance(asked, Learned) or asked.sky is False:
         return None
     kernel = model.of(plane.channels[len(plane.channels) // 2]).at(0.5, 0.5)
-    look = sky_under(view, kernel, forced=bool(asked.sky or asked.fwhm))
+    look = sky_under(view, kernel, forced=asked.fwhm is not None)
     if look is None:
         return None
     width = width_of(kernel)
