@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -33,8 +34,6 @@ FIRST_SEED = 1000
 PAIR = Microscope("widefield:na=1.2,wavelength=455,immersion=1.333", (0.499, 0.512, 0.512))
 PAIR_OFFSET = 630
 """What the peers have subtracted from the real stack, whose minimum is 608 and median 682."""
-COUNTS = (10, 30, 100)
-"""The iterations that are tried for a peer without a stopping rule."""
 DECONWOLF_MOST = 150
 PATIENCE = 8
 """Iterations without a better score, after which the best is taken to be past."""
@@ -49,6 +48,9 @@ class Trial(NamedTuple):
     light: Array
     kernel: Array
     score: Callable[[Array], float]
+    padding: tuple[int, int, int] = (6, 12, 12)
+    counts: tuple[int, ...] = (10, 30)
+    """The last two are for plain Richardson-Lucy: a mirrored margin, and the iterations to try."""
 
 
 def _deconwolf_command(trial: Trial, *flags: object) -> list[str]:
@@ -86,26 +88,27 @@ def deconwolf(trial: Trial) -> dict[str, float]:
     return {BEST: max(own, *_deconwolf_scores(trial)), "deconwolf, own stop": own}
 
 
+def _richardson_lucy(trial: Trial, solve: Callable[[Array, Array, int], Array]) -> float:
+    """For a peer that has no treatment of borders and no stopping rule."""
+    kernel = cropped(trial.kernel, [(side - 1) // 3 for side in trial.light.shape])
+    light = np.pad(trial.light, [(n, n) for n in trial.padding], "reflect")
+    inner = tuple(slice(n, side - n) for n, side in zip(trial.padding, light.shape, strict=True))
+    return max(trial.score(solve(light, kernel / kernel.sum(), n)[inner]) for n in trial.counts)
+
+
 def redlionfish(trial: Trial) -> dict[str, float]:
     if not find_spec("RedLionfishDeconv"):
         return {}
     from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as solve
 
-    results = (solve(trial.light, _fitted(trial), niter=n, method="cpu") for n in COUNTS)
-    return {"RedLionfish": max(map(trial.score, results))}
-
-
-def _fitted(trial: Trial) -> Array:
-    """The PSF, no larger than the stack."""
-    kernel = cropped(trial.kernel, [(side - 1) // 2 for side in trial.light.shape])
-    return kernel / kernel.sum()
+    best = _richardson_lucy(trial, lambda y, psf, n: solve(y, psf, niter=n, method="cpu"))
+    return {"RedLionfish": best}
 
 
 def scikit_image(trial: Trial) -> dict[str, float]:
     from skimage.restoration import richardson_lucy
 
-    results = (richardson_lucy(trial.light, _fitted(trial), n, clip=False) for n in COUNTS)
-    return {"scikit-image": max(map(trial.score, results))}
+    return {"scikit-image": _richardson_lucy(trial, partial(richardson_lucy, clip=False))}
 
 
 PEERS = deconwolf, redlionfish, scikit_image
@@ -161,7 +164,7 @@ def pair() -> str:
         return float(np.corrcoef(image[:-2, :, 4:].ravel(), confocal[2:, :, :-4].ravel())[0, 1])
 
     light = (np.float32(widefield) - PAIR_OFFSET).clip(0)
-    trial = Trial(light, PAIR.kernel(light.shape), score)
+    trial = Trial(light, PAIR.kernel(light.shape), score, (0, 0, 0), (10, 30, 100))
     scores = {"Input": score(widefield), "restore-cli": score(ours(widefield, PAIR))}
     for peer in PEERS:
         scores |= peer(trial)

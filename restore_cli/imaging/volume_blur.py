@@ -55,10 +55,12 @@ def roughness(grid: Shape, aspect: float) -> tuple[Array, Array]:
     return (aspect**2 * z).astype(np.float32)[:, None, None], lateral.astype(np.float32)
 
 
-def along_z(spectrum: Array, *, inverse: bool = False) -> Array:
-    """A transformed copy."""
+def along_z(spectrum: Array, *, inverse: bool = False) -> None:
+    """Transform it in place."""
     transform = scipy.fft.ifft if inverse else scipy.fft.fft
-    return np.asarray(transform(spectrum, axis=0))
+    result = transform(spectrum, axis=0, overwrite_x=True)
+    if not np.may_share_memory(result, spectrum):
+        spectrum[:] = result
 
 
 def from_planes(spectra: Array, grid: Shape) -> Array:
@@ -92,22 +94,29 @@ class VolumeBlur:
 
     def spectrum(self, volume: Array) -> Array:
         spectra = self.planar(volume)
-        rows = spectra.shape[1]
-        in_pieces(lambda y: np.copyto(spectra[:, y], along_z(spectra[:, y])), rows, volume.size)
+        in_pieces(lambda rows: along_z(spectra[:, rows]), self.grid[1], volume.size)
+        return spectra
+
+    def in_planes(self, volume: Array, response: Array, *, conjugate: bool = False) -> Array:
+        """The transform of each plane of the filtered volume."""
+        spectra = self.planar(volume)
+
+        def multiply(rows: slice) -> None:
+            along_z(part := spectra[:, rows])
+            part *= response[:, rows].conj() if conjugate else response[:, rows]
+            along_z(part, inverse=True)
+
+        in_pieces(multiply, self.grid[1], volume.size)
         return spectra
 
     def filter(self, volume: Array, response: Array, *, conjugate: bool = False) -> Array:
         """Apply any frequency response on this grid."""
-        spectra, result = self.planar(volume), np.empty(self.grid, np.float32)
-
-        def multiply(rows: slice) -> None:
-            part = response[:, rows].conj() if conjugate else response[:, rows]
-            spectra[:, rows] = along_z(along_z(spectra[:, rows]) * part, inverse=True)
+        spectra = self.in_planes(volume, response, conjugate=conjugate)
+        result = np.empty(self.grid, np.float32)
 
         def back(planes: slice) -> None:
             result[planes] = from_planes(spectra[planes], self.grid)
 
-        in_pieces(multiply, self.grid[1], volume.size)
         in_pieces(back, self.grid[0], volume.size)
         return result
 

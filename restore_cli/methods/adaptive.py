@@ -23,8 +23,8 @@ from restore_cli.methods import adaptive_kernels as kernels
 from restore_cli.methods.base import Step, Stop
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 
-ITERATIONS = 10
-"""From the overview's estimate. Twice as many gain under 0.1 dB."""
+ITERATIONS = 12
+"""From the overview's estimate. Twenty gain about 0.1 dB."""
 EXPONENT = 0.7
 """p, until it is settled."""
 EXPONENTS = (0.85, 0.45)
@@ -40,10 +40,10 @@ OWN_BRIGHTNESS = 0.6
 """The part of x̄ that is a cell's own, and not the mean around it."""
 DATA_PENALTY = 0.05
 """ADMM's, over the noise's variance."""
-SCENE_PENALTY = 6.0
+SCENE_PENALTY = 3.0
 GRADIENT_PENALTY = 5.0
 """ADMM's, times λ."""
-FIRMNESS = 0.001
+FIRMNESS = 0.0005
 """What the scene's penalty gains of the data's. More enforces x ≥ 0 sooner, and detail later."""
 FIRST_WEIGHT = 0.3
 WEIGHTS = (0.01, 30.0)
@@ -76,9 +76,10 @@ class Admm:
         on_scene = SCENE_PENALTY * prior.weight + firmness * on_data
         self.penalties = np.array([on_data, on_scene, on_gradient, CURVATURE * on_gradient], "f4")
         self.aspect, (depth, height, width) = np.float32(problem.aspect), scene.shape
-        self.predicted = problem.blur.planar(problem.blur(scene))
+        self.predicted = problem.blur.in_planes(scene, problem.blur.transfer)
         self.spectra, self.target = np.empty_like(self.predicted), np.empty_like(scene)
-        self.data_state, self.state = np.empty_like(scene), np.zeros((*scene.shape, 5), np.float32)
+        self.data_state = np.empty_like(scene)
+        self.state = np.zeros((depth, height, 5, width), np.float32)
         self.gains = np.empty((depth, (height + 1) // 2, (width + 1) // 2, 7), np.float32)
         edges = np.linspace(0, depth, 1 + max(1, depth // (2 * SLAB) * 2)).astype(int)
         self.slabs = list(pairwise(edges.tolist()))
@@ -116,17 +117,17 @@ class Admm:
         axial, lateral = roughness(grid, self.problem.aspect)
 
         def solve(rows: slice) -> None:
-            data, prior = along_z(self.predicted[:, rows]), along_z(self.spectra[:, rows])
-            kernels.solve_spectrum(
-                data, prior, transfer, rows.start, axial, lateral, self.penalties
-            )
-            self.predicted[:, rows] = along_z(data, inverse=True)
-            self.spectra[:, rows] = along_z(prior, inverse=True)
+            spectra, span = (self.predicted, self.spectra), rows.indices(grid[1])[:2]
+            for each in spectra:
+                along_z(each[:, rows])
+            kernels.solve_spectrum(*spectra, transfer, span, axial, lateral, self.penalties)
+            for each in spectra:
+                along_z(each[:, rows], inverse=True)
 
         def back(planes: slice) -> None:
             self.target[planes] = from_planes(self.spectra[planes], grid)
 
-        if self.done < 2 or self.done % 3 == 0:
+        if self.done % 3 == 0 or self.done == 1:
             self._reweight()
         self.target.fill(0)
         for apart in (self.slabs[::2], self.slabs[1::2]):  # neighbours add to each other's planes

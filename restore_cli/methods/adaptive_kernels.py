@@ -41,25 +41,72 @@ def solve_spectrum(
     data: Array,
     prior: Array,
     transfer: Array,
-    top: int,
+    rows: tuple[int, int],
     axial: Array,
     lateral: Array,
     penalties: Array,
 ) -> None:
-    """From the targets' spectra, put that of Hx in `data` and that of x in `prior`.
-
-    Those two hold the rows from `top` on.
-    """
+    """From the targets' spectra, put that of Hx in `data` and that of x in `prior`."""
     on_data, on_scene, on_gradient, on_laplacian = penalties
     for z in range(len(data)):
-        for y in range(data.shape[1]):
-            first, second, response = data[z, y], prior[z, y], transfer[z, top + y]
+        for y in range(rows[0], rows[1]):
+            first, second, response = data[z, y], prior[z, y], transfer[z, y]
             for x in range(len(first)):
-                h, rough = response[x], axial[z, 0, 0] + lateral[top + y, x]
+                h, rough = response[x], axial[z, 0, 0] + lateral[y, x]
                 power = on_data * (h.real * h.real + h.imag * h.imag)
                 gain = ONE / (power + on_scene + rough * (on_gradient + on_laplacian * rough))
                 scene = (h.conjugate() * first[x] * on_data + second[x]) * gain
                 first[x], second[x] = scene * h, scene
+
+
+@kernel
+def _advance(scene: Array, z: int, y: int, t: Array, relaxed: float, aspect: float) -> None:
+    """Add αAx along one row to its five states: of ∇x, of x and of Δx."""
+    depth, height, width = scene.shape
+    row, behind, below = scene[z, y], scene[(z + 1) % depth, y], scene[z, (y + 1) % height]
+    before, above, squared = scene[z - 1, y], scene[z, y - 1], aspect * aspect
+    tz, ty, tx, tp, tl = t[0], t[1], t[2], t[3], t[4]
+    for x in range(width):
+        tz[x] += relaxed * aspect * (behind[x] - row[x])
+    for x in range(width):
+        ty[x] += relaxed * (below[x] - row[x])
+    for x in range(width):
+        tp[x] += relaxed * row[x]
+    for x in range(width):
+        across = squared * (behind[x] + before[x]) + below[x] + above[x]
+        tl[x] += relaxed * (across - TWO * (TWO + squared) * row[x])
+    _add_shifted(tx, row, 1, relaxed)
+    _add_shifted(tx, row, 0, -relaxed)
+    _add_shifted(tl, row, 1, relaxed)
+    _add_shifted(tl, row, width - 1, relaxed)
+
+
+@kernel
+def _add_shifted(total: Array, row: Array, shift: int, factor: float) -> None:
+    """total[x] += factor · row[x + shift], around the row's end."""
+    rest, last = row[shift:], total[len(row) - shift :]
+    for x in range(len(rest)):
+        total[x] += factor * rest[x]
+    for x in range(len(last)):
+        last[x] += factor * row[x]
+
+
+@kernel
+def _shrink_row(t: Array, gains: Array, aims: Array) -> None:
+    """From each t, put 2z − t in `aims` and leave t − αz."""
+    width, tz, ty, tx = t.shape[1], t[0], t[1], t[2]
+    for axis, (a, b, c) in enumerate(((0, 3, 4), (3, 1, 5), (4, 5, 2))):
+        shrunk, mz, my, mx = aims[axis], gains[a], gains[b], gains[c]
+        for x in range(width):
+            shrunk[x] = mz[x] * tz[x] + my[x] * ty[x] + mx[x] * tx[x]
+    for x in range(width):
+        aims[3, x] = max(t[3, x], ZERO)
+    for x in range(width):
+        aims[4, x] = gains[6, x] * t[4, x]
+    for split in range(5):
+        aim, state = aims[split], t[split]
+        for x in range(width):
+            aim[x], state[x] = TWO * aim[x] - state[x], state[x] - RELAXATION * aim[x]
 
 
 @kernel
@@ -75,42 +122,36 @@ def shrink(
 ) -> None:
     """Clip x and shrink ∇x and Δx in these planes, and add Aᵀ of their targets to `target`.
 
-    It also adds to the plane on either side.
+    It also adds to the plane on either side. Each loop is short, so that it is vectorised.
     """
     depth, height, width = scene.shape
     _, on_scene, on_gradient, on_laplacian = penalties
-    relaxed, squared = ONE if fresh else RELAXATION, aspect * aspect
-    along = np.empty((2, width + 2), np.float32)
-    row = np.empty(width + 2, np.float32)
+    axial = on_laplacian * aspect * aspect
+    aims, row_gains = np.empty((5, width), np.float32), np.empty((7, width + 1), np.float32)
+    gz, gy, gx, positive, bend = aims[0], aims[1], aims[2], aims[3], aims[4]
     for z in range(planes[0], planes[1]):
         for y in range(height):
-            z1, y1 = (z + 1) % depth, (y + 1) % height
-            row[0], row[-1] = scene[z, y, -1], scene[z, y, 0]
+            if y % 2 == 0:
+                for n in range(7):
+                    cells, pixels = gains[z, y // 2, :, n], row_gains[n]
+                    for x in range(len(cells)):
+                        pixels[2 * x] = pixels[2 * x + 1] = cells[x]
+            _advance(scene, z, y, state[z, y], ONE if fresh else RELAXATION, aspect)
+            _shrink_row(state[z, y], row_gains, aims)
+            row, behind = target[z, y], target[(z + 1) % depth, y]
+            below = target[z, (y + 1) % height]
             for x in range(width):
-                row[x + 1] = scene[z, y, x]
+                row[x] += on_scene * positive[x] - on_gradient * (aspect * gz[x] + gy[x] + gx[x])
             for x in range(width):
-                here, s, m = row[x + 1], state[z, y, x], gains[z, y >> 1, x >> 1]
-                dz, dy, dx = scene[z1, y, x] - here, scene[z, y1, x] - here, row[x + 2] - here
-                bend = squared * (dz + scene[z - 1, y, x] - here) + dy + scene[z, y - 1, x] + dx
-                tl = s[4] + relaxed * (bend + row[x] - TWO * here)
-                tz, ty, tx = s[0] + relaxed * aspect * dz, s[1] + relaxed * dy, s[2] + relaxed * dx
-                tp = s[3] + relaxed * here
-                gz = m[0] * tz + m[3] * ty + m[4] * tx
-                gy = m[3] * tz + m[1] * ty + m[5] * tx
-                gx = m[4] * tz + m[5] * ty + m[2] * tx
-                s[0], s[1], s[2] = tz - RELAXATION * gz, ty - RELAXATION * gy, tx - RELAXATION * gx
-                s[3], s[4] = tp - RELAXATION * max(tp, ZERO), tl - RELAXATION * m[6] * tl
-                gz, gy = on_gradient * aspect * (TWO * gz - tz), on_gradient * (TWO * gy - ty)
-                gx, bend = on_gradient * (TWO * gx - tx), on_laplacian * (TWO * m[6] - ONE) * tl
-                target[z, y, x] += on_scene * abs(tp) - gz - gy - gx - TWO * (TWO + squared) * bend
-                target[z1, y, x] += gz + squared * bend
-                target[z - 1, y, x] += squared * bend
-                target[z, y1, x] += gy + bend
-                target[z, y - 1, x] += bend
-                along[0, x + 1], along[1, x + 1] = gx + bend, bend
-            along[0, 0], along[1, -1] = along[0, -2], along[1, 1]
+                behind[x] += on_gradient * aspect * gz[x] + axial * bend[x]
             for x in range(width):
-                target[z, y, x] += along[0, x] + along[1, x + 2]
+                below[x] += on_gradient * gy[x] + on_laplacian * bend[x]
+            _add_shifted(target[z - 1, y], bend, 0, axial)
+            _add_shifted(target[z, y - 1], bend, 0, on_laplacian)
+            _add_shifted(row, bend, 0, -TWO * (TWO * on_laplacian + axial))
+            _add_shifted(row, bend, 1, on_laplacian)
+            _add_shifted(row, bend, width - 1, on_laplacian)
+            _add_shifted(row, gx, width - 1, on_gradient)
 
 
 @kernel
