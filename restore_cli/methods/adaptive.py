@@ -1,6 +1,6 @@
 """The default for volumes: a non-negative scene whose roughness grows with its brightness.
 
-    minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + 2·(Δx)²) / (x̄² + ε²)^p,  with x ≥ 0
+    minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + (Δx)²) / (x̄² + ε²)^p,  with x ≥ 0
 
 w is the inverse variance of the noise. x̄ is the last estimate's local brightness, and T the shape
 of its structure tensor, so that filaments and membranes are smoothed along and not across. ADMM
@@ -32,7 +32,7 @@ SMOOTHNESSES = (0.1, 0.4)
 """p for threads and for solid bodies, which a larger one would flatten; and the λ of each."""
 DARK = 0.02
 """ε, as a part of the scene's bright level: all that is dimmer is smoothed alike."""
-CURVATURE = 2.0
+CURVATURE = 1.0
 """The weight of Δx beside ∇x."""
 ISOTROPY = 0.15
 """The part of T that is the same in all directions."""
@@ -46,7 +46,7 @@ GRADIENT_PENALTY = 5.0
 FIRMNESS = 0.0005
 """What the scene's penalty gains of the data's. More enforces x ≥ 0 sooner, and detail later."""
 FIRST_WEIGHT = 0.3
-WEIGHTS = (0.01, 30.0)
+WEIGHTS = (0.025, 30.0)
 TRIALS = (8, 6, 6, 6)
 """The iterations before each update of λ."""
 CAUTION = 1.2

@@ -28,7 +28,7 @@ CURVATURE_ERROR = 0.3
 """What a model in bins gets wrong: parts of the nearby light, and of a cell's excess over it."""
 USUAL_MISFIT = 1.3
 """The misfit's variance, in units of the noise, up to which an exact PSF goes."""
-PSF_ERRORS = np.linspace(0, 0.3, 31) ** 2
+PSF_ERRORS = (np.linspace(0, 0.3, 31) ** 2).round(4)
 """Those that are tried, as parts of the nearby light."""
 MOST_ERROR = 0.02
 """That is allowed for. Beyond it, smoothing loses more than the wrong PSF does."""

@@ -15,7 +15,7 @@ from restore_cli.imaging.volume_blur import Box, Shape
 from restore_cli.inspection import PixelClass
 from restore_cli.methods import Stop
 from restore_cli.methods.loop import Row, Solution, Watcher, solve
-from restore_cli.methods.volume import VolumeMethod
+from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord, VolumeRecord
 from restore_cli.volumes import overview
@@ -35,7 +35,7 @@ FAINT = 4.0
 """Counts above the background, under which plain rounding would change the total."""
 CLIPPED = 0.002
 """The part of the light that may be lost to the output's type without a warning."""
-POOR_FIT = 0.03
+POOR_FIT = 0.06
 """The PSF's error from which the user is told."""
 
 
@@ -144,7 +144,7 @@ class Plan:
         if self.model.overview.psf_error > POOR_FIT:
             found.append(
                 "the PSF explains the stack only roughly, so the result is kept smoother; "
-                "check the optics and the voxel size, or measure the PSF with beads"
+                "check the optics, the voxel size and that the stack is raw, or use beads"
             )
         return found
 
@@ -181,6 +181,16 @@ def _bin(shape: Shape, kernel: Array, most: int) -> int:
     return side
 
 
+def _growth(trial: Solution, problem: VolumeProblem) -> float:
+    """A solution's total over the overview's, as the sharper one draws in more of the haze."""
+    observed = problem.weights != 0
+    fine, coarse = (
+        float(np.maximum(scene, 0).sum(dtype=float, where=observed))
+        for scene in (trial.estimate, problem.start()[problem.frame])
+    )
+    return fine / coarse if fine and coarse else 1.0
+
+
 def plan_volume(
     volume: Volume, kernel: Array, settings: Restoration, observer: Observer | None = None
 ) -> Plan:
@@ -209,8 +219,10 @@ def plan_volume(
     problem = model.problem(camera.classified(volume, box), box)
     plan = Plan(blocks, method.settle(problem), plan.stop, camera, model, balance, faint)
     observer = observer or Observer()
-    timed = not method.ends_itself or plan.stop != Stop() or observer.history is not None
-    if len(plan.blocks) > 1 and timed:
-        trial = solve(plan.method, problem, plan.stop, plan.watcher(observer, box))
+    if len(blocks) == 1 and not found.saturated.any():
+        return plan
+    watch = plan.watcher(observer, box) if len(blocks) > 1 else None
+    trial = solve(plan.method, problem, plan.stop, watch)
+    if watch and (not method.ends_itself or plan.stop != Stop() or observer.history is not None):
         plan = replace(plan, stop=Stop(trial.iterations, tolerance=0))
-    return plan
+    return replace(plan, balance=Balance.of(_growth(trial, problem) * scene, light, known))
