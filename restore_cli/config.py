@@ -187,6 +187,8 @@ def _psf_source(values: Mapping[str, Any]) -> psfs.Source | None:
         raise UsageError("give either psf or psfs")
     if "psfs" in values:
         return psfs.parse_each(values["psfs"])
+    if isinstance(text := values.get("psf"), str) and (each := psfs.split(text)):
+        return psfs.parse_each(each)
     return psfs.parse(values["psf"]) if "psf" in values else None
 
 

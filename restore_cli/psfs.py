@@ -80,6 +80,11 @@ def user_path(text: str) -> Path:
     return Path(os.path.expanduser(text))  # noqa: PTH111
 
 
+def split(text: str) -> list[str]:
+    """The parts of `A | B`, which `describe` gives for a PSF in each channel; or else none."""
+    return text.split(" | ") if " | " in text and not os.path.isfile(text) else []  # noqa: PTH113
+
+
 def parse_each(specs: object) -> tuple[Stated, ...]:
     """The list under `psfs`."""
     if not isinstance(specs, list | tuple) or not specs:
@@ -215,8 +220,9 @@ def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> Blur
     if voxel_size is None and not isinstance(source, Widefield):
         return blur_model(source, cleaning)
     spacing = parse_voxel_size(voxel_size) if voxel_size else Spacing()
-    pixels = np.broadcast_to(np.uint8(0), (*RENDERED[spacing.z is None :], 1))
-    picture = Picture(pixels, axes="Z" * bool(spacing.z), acquisition=Acquisition(spacing))
+    flat = bool(voxel_size) and spacing.z is None
+    pixels = np.broadcast_to(np.uint8(0), (*RENDERED[flat:], 1))
+    picture = Picture(pixels, axes="" if flat else "Z", acquisition=Acquisition(spacing))
     try:
         return blur_model(source, cleaning, picture)
     except InputError as error:

@@ -166,6 +166,7 @@ def test_the_bead_s_size_is_taken_out_and_the_voxel_size_kept(run):
     run(f"{line} --bead-size 0.2 -o psf.tif")
     assert widths(tifffile.imread("plain.tif"))[2] > 1.1 * widths(kernel)[2]
     assert widths(tifffile.imread("psf.tif")) == pytest.approx(widths(kernel), rel=0.05)
+    assert "give it in µm" in run(f"{line} --bead-size 200", 3).stderr
     assert "0.12" in run("info psf.tif").stdout
     assert "--voxel-size" in run("psf estimate beads.tif --bead-size 0.2", 3).stderr
 

@@ -109,10 +109,11 @@ def test_flicker_is_evened_out():
 
 
 def test_blocks_leave_no_seams():
-    stack = imaged("nuclei", WIDEFIELD, 500, (20, 64, 192), 3)
+    stack = imaged("nuclei", WIDEFIELD, 500, (16, 40, 176), 3)
     whole, _ = restored(stack.observed, WIDEFIELD)
     tiled, record = restored(stack.observed, WIDEFIELD, memory="64M")
     assert record.tiles > 1
+    assert tiled.mean() - stack.offset == pytest.approx(whole.mean() - stack.offset, rel=0.05)
     by_column = np.sqrt(np.mean((tiled - whole) ** 2, axis=(0, 1)))
     assert by_column.max() < 0.3 * error(whole, stack.truth)
 
@@ -125,6 +126,25 @@ def test_gaps_stay_and_hot_pixels_go_and_neither_spreads(stack, plain):
     assert record.pixels.defect == len(spoilt)
     known = np.isfinite(image)
     assert error(image[known], stack.truth[known]) < 1.1 * error(plain, stack.truth)
+
+
+def test_fill_stays_and_does_not_darken_its_neighbours(stack, plain):
+    skewed = stack.observed.copy()
+    fill = np.broadcast_to(np.arange(40) < np.arange(16)[:, None, None], SHAPE)
+    skewed[fill] = 0
+    image, record = restored(skewed)
+    assert record.pixels.foreign == fill.sum() and not image[fill].any()
+    assert error(image[~fill], stack.truth[~fill]) < 1.3 * error(plain, stack.truth)
+
+
+@pytest.mark.parametrize("black", [300, 900])
+def test_a_raised_black_level_is_neither_fill_nor_flicker(black):
+    z, y, x = np.ogrid[:12, :32, :40]
+    balls = sum(((z - 4) * 2) ** 2 + (y - 15) ** 2 + (x - n) ** 2 < 30 for n in (12, 27))
+    light = restore_cli.degrade(3000.0 * balls, CONFOCAL.psf, voxel_size=CONFOCAL.voxel)
+    counts = np.random.default_rng(0).normal(light, 60) - black
+    _, record = restored(np.uint16(counts.clip(0)))
+    assert record.pixels.foreign == 0 and record.volume.flicker < 0.01
 
 
 def test_threads_do_not_change_the_result(run, stack):
@@ -187,6 +207,9 @@ def test_auto_builds_each_channel_s_psf_from_the_file(run, stack, plain):
     (green, red), later = tifffile.imread("out.ome.tif")
     assert np.array_equal(green, plain) and np.array_equal(later, [green, red])
     assert error(red, green) > 0.05 * green.std()
+    again = run("psf estimate in.ome.tif").stdout.strip()
+    assert again in said
+    run(f"degrade in.ome.tif -o twice.ome.tif --psf '{again}'")
 
 
 def test_auto_warns_of_absurd_optics_and_goes_on_in_two_dimensions(run, stack):

@@ -60,7 +60,9 @@ def solve_spectrum(
 
 
 @kernel
-def _advance(scene: Array, z: int, y: int, t: Array, relaxed: float, aspect: float) -> None:
+def _advance(
+    scene: Array, z: int, y: int, t: Array, relaxed: np.float32, aspect: np.float32
+) -> None:
     """Add αAx along one row to its five states: of ∇x, of x and of Δx."""
     depth, height, width = scene.shape
     row, behind, below = scene[z, y], scene[(z + 1) % depth, y], scene[z, (y + 1) % height]
@@ -82,7 +84,7 @@ def _advance(scene: Array, z: int, y: int, t: Array, relaxed: float, aspect: flo
 
 
 @kernel
-def _add_shifted(total: Array, row: Array, shift: int, factor: float) -> None:
+def _add_shifted(total: Array, row: Array, shift: int, factor: np.float32) -> None:
     """total[x] += factor · row[x + shift], around the row's end."""
     rest, last = row[shift:], total[len(row) - shift :]
     for x in range(len(rest)):

@@ -26,6 +26,8 @@ BEAD_REGION = (256, 512, 512)
 FEWEST_PLANES = 5
 LEAST_DEPTH = 2.0
 """Along an axis without a name, spots that last fewer planes than this may be blinking."""
+LARGEST_BEAD = 1.3
+"""In widths of its image at half maximum. Without any blur, a sphere is 1.15 of those across."""
 INSTEAD = "the PSF is estimated from the image instead, in two dimensions"
 
 
@@ -104,7 +106,13 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
         if search.bead:
             if not all(spacing):
                 raise InputError("the bead's size needs the voxel size; give --voxel-size Z,Y,X")
-            kernel = beads.of_a_point(kernel, search.bead / np.array(spacing))
+            diameter = search.bead / np.array(spacing)
+            if diameter[2] > LARGEST_BEAD * (width := widths(kernel)[2]):
+                raise InputError(
+                    f"the beads look {width * search.bead / diameter[2]:.2g} µm wide, so their "
+                    f"size cannot be {search.bead:g}; give it in µm"
+                )
+            kernel = beads.of_a_point(kernel, diameter)
         fields.append(Field.uniform(kernel, spacing))
         used.append(found.used)
     return Found(Estimate(tuple(fields[::-1]), "points", sources=min(used)))

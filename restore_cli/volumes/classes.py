@@ -22,6 +22,8 @@ RARE = 0.25
 """Beside fill, at most this part of the voxels has its value. Beside mere darkness, most have."""
 ROUGH = 0.2
 """Of noisy voxels, at least this part lies above or below both neighbours in its row."""
+RAMP = 0.85
+"""Two pixels from fill, the image has this part of its level at three. A clipped slope has less."""
 SPIKE = 6.0
 """Standard deviations by which a hot pixel stands above its neighbours, at least."""
 BEYOND = 1e12
@@ -31,6 +33,21 @@ BEYOND = 1e12
 def _flat(voxels: Array) -> Array:
     size = 1, 3, 3
     return np.asarray(ndimage.minimum_filter(voxels, size) == ndimage.maximum_filter(voxels, size))
+
+
+def _rises_from(value: float, samples: Sequence[Array], fills: Sequence[Array]) -> bool:
+    """Whether the image slopes up from the value, as it does from a raised black level."""
+    levels = []
+    for distance in (2, 3):  # the first may have been interpolated
+        rings = []
+        for sample, fill in zip(samples, fills, strict=True):
+            near, far = (
+                ndimage.maximum_filter(fill, (1, n, n))
+                for n in (2 * distance + 1, 2 * distance + 3)
+            )
+            rings.append(sample[far & ~near & np.isfinite(sample)] - value)
+        levels.append(np.concatenate(rings))
+    return not all(map(len, levels)) or 0 < levels[0].mean() < RAMP * levels[1].mean()
 
 
 def fill_value(samples: Sequence[Array]) -> float | None:
@@ -52,7 +69,8 @@ def fill_value(samples: Sequence[Array]) -> float | None:
     if not ring.size or np.mean(ring == value) > RARE or np.concatenate(turning).mean() < ROUGH:
         return None
     saturated = value > ring.max() and np.quantile(ring, 0.9) > 0.8 * value
-    return None if saturated else value
+    fills = [flat & (sample == value) for sample, flat in zip(samples, flats, strict=True)]
+    return None if saturated or _rises_from(value, samples, fills) else value
 
 
 def sharpness_of(kernel: Array) -> float:

@@ -40,16 +40,24 @@ def _split(curvature: Array, spread: Array, stiffness: float) -> tuple[float, Ar
     return float(cost), spread * np.convolve(whitened, [1, -2, 1])
 
 
-def exposures(light: Array, kernel: Array) -> Array:
-    """Each plane's, around 1. `light` is the binned volume less the camera's offset, with NaN."""
-    profile = kernel.sum(axis=(1, 2), dtype=float)
-    seen = np.isfinite(light).any(axis=(1, 2))
-    found = np.ones(len(light), np.float32)
-    if seen.sum() < FEWEST_PLANES or abs(profile[::2].sum() - profile[1::2].sum()) > MOST_PASSED:
-        return found
-    curvature, spread = np.diff(_log_totals(light[seen]), 2), np.ones(seen.sum())
+def _flicker(light: Array) -> Array:
+    """The logarithm of each plane's exposure."""
+    curvature, spread = np.diff(_log_totals(light), 2), np.ones(len(light))
     for _ in range(4):  # a plane that stands out alone may stand out more
         flicker = min((_split(curvature, spread, s) for s in STIFFNESSES), key=lambda s: s[0])[1]
         spread = np.clip((flicker / (4 * np.median(np.abs(flicker)) + 1e-12)) ** 2, 1, 1e4)
-    found[seen] = np.exp(flicker).clip(1 / LIMIT, LIMIT)
+    return flicker
+
+
+def exposures(light: Array, kernel: Array) -> Array:
+    """Each plane's, around 1. `light` is the binned volume less the camera's offset, with NaN."""
+    profile, found = kernel.sum(axis=(1, 2), dtype=float), np.ones(len(light), np.float32)
+    if abs(profile[::2].sum() - profile[1::2].sum()) > MOST_PASSED:
+        return found
+    seen = np.flatnonzero(np.isfinite(light).any(axis=(1, 2)))
+    means = np.nanmean(light[seen], axis=(1, 2))
+    lit = means > means.max(initial=0) / LIMIT  # the total of a dark plane tells nothing
+    for run in np.split(seen[lit], np.flatnonzero(np.diff(np.flatnonzero(lit)) > 1) + 1):
+        if len(run) >= FEWEST_PLANES:
+            found[run] = np.exp(_flicker(light[run])).clip(1 / LIMIT, LIMIT)
     return found
