@@ -11,6 +11,7 @@ import pytest
 from conftest import COMMAND, wait_until
 
 from restore_cli import config
+from restore_cli.batch import cluster as dask_cluster
 from restore_cli.batch import job, local
 from restore_cli.batch.plan import plan
 
@@ -114,10 +115,23 @@ def test_a_cluster_gives_the_same_files_though_a_worker_dies(cli, folder, cluste
     folder(count=16, side=64)
     cli(f"{RESTORE} -o here")
     victim = cluster.worker()
-    client = cluster.start(*COMMAND, *f"{RESTORE} -o there --scheduler {cluster.address}".split())
+    line = f"{RESTORE} -o there --scheduler {cluster.address}"
+    client = cluster.start(*COMMAND, *line.split(), stderr=subprocess.PIPE)
     wait_until(lambda: len(list(Path("there").glob("*.png"))) >= 2)
     victim.kill()
     assert len(list(Path("there").glob("*.png"))) < 16
     cluster.worker()
-    assert client.wait(120) == 0
+    assert client.wait(120) == 0, client.stderr.read()
     assert contents("there") == contents("here")
+
+
+def test_a_result_that_dies_with_its_worker_is_waited_for(cluster, monkeypatch):
+    monkeypatch.setattr(dask_cluster, "SILENCE_SECONDS", 0.2)
+    monkeypatch.setattr(dask_cluster, "answers", lambda _: True)
+    victim = cluster.worker()
+    with dask_cluster.connected(cluster.address) as client:
+        [future] = dask_cluster.as_they_end(client, [client.submit(abs, -3)])
+        victim.kill()
+        victim.wait()
+        cluster.worker()
+        assert dask_cluster._result(client, future) == 3

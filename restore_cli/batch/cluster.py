@@ -73,9 +73,19 @@ def as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
                     raise ConnectionError from None
 
 
+def _fetched(client: Any, future: Any) -> Any:
+    """A result that was lost with its worker is made again, however long another takes to come."""
+    while True:
+        try:
+            return future.result(SILENCE_SECONDS)
+        except TimeoutError:
+            if future.status == "error" or not answers(client):
+                raise
+
+
 def _result(client: Any, future: Any) -> Any:
     try:
-        return future.result(SILENCE_SECONDS)
+        return _fetched(client, future)
     except import_extra("distributed", "cluster").KilledWorker as error:
         raise InputError("it crashed every worker that tried it") from error
     except RestoreError:
