@@ -251,8 +251,8 @@ def test_the_networks_settings_still_work_on_stars(through):
 
 
 def test_the_record_of_spots_repeats_their_run():
-    spots = np.zeros((96, 96), np.float32)
-    spots[20::28, 20::28] = 3e5
+    spots = np.zeros((160, 160), np.float32)
+    spots[40::80, 40::80] = 3e5
     image = degrade(ndimage.gaussian_filter(spots, 4) + 100, "gaussian:sigma=1", noise=3)
     first, record = restore_with_record(image, "gaussian:sigma=1", params={"views": 1})
     [plane] = record.planes
