@@ -10,7 +10,9 @@ LOWEST := $(VENV)-lowest
 demo: $(VENV)/product
 	@PATH="$(BIN):$$PATH" sh sample_images/demo.sh
 
+# Tests start the command often, and PYTHONDONTWRITEBYTECODE would have each start compile it.
 test: $(VENV)/test
+	$(BIN)/python -m compileall -q restore_cli
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(TESTS)
 
 # With every dependency at the lower bound that pyproject.toml declares. That needs Python 3.11,

@@ -96,6 +96,15 @@ def test_help_has_examples_and_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_a_plain_run_imports_no_library_that_is_slow_to_start():
+    code = (
+        "import sys, numpy, restore_cli, restore_cli.cli.batch;"
+        "restore_cli.restore(numpy.random.default_rng(0).random((70, 70)), 'disk:radius=2');"
+        "print({'numba', 'astropy', 'onnxruntime', 'scipy.interpolate'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_completion_offers_methods(cli):
     asked = {
         "_RESTORE_CLI_COMPLETE": "bash_complete",

@@ -14,12 +14,12 @@ from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.volume_blur import Box, Shape, VolumeBlur, cropped
-from restore_cli.methods.adaptive import Admm, Prior
 from restore_cli.methods.volume import VolumeProblem
 
 LEAST_MARGIN = 8
 """Planes or cells."""
-PRIOR = Prior(weight=0.06, exponent=0.6)
+PRIOR = 0.06, 0.6
+"""Its weight and exponent."""
 FIRMNESS = 0.03
 ROUNDS = (15, 20, 20)
 """Iterations. Between rounds, the bright level and the PSF's error are measured anew."""
@@ -154,6 +154,8 @@ def _psf_error(misfit: Array, variance: Array, nearby: Array) -> float:
 
 def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
     """`aspect` is that of the voxels, and not of the cells."""
+    from restore_cli.methods.adaptive import Admm, Prior
+
     known, frame = np.isfinite(cells.means), tuple(map(slice, cells.means.shape))
     light, exact = np.nan_to_num(cells.means), known & ~cells.saturated
     nearby = ndimage.uniform_filter(light.clip(0), 3)
@@ -177,7 +179,8 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
             float(variance[known].mean(dtype=float)),
             min(aspect * cells.bin, 1.5),
         )
-        scene = brightness * Admm(problem, problem.start(), PRIOR, FIRMNESS).after(iterations)
+        solver = Admm(problem, problem.start(), Prior(*PRIOR), FIRMNESS)
+        scene = brightness * solver.after(iterations)
         brightness, predicted = _bright_level(scene[frame][known], deviation), blur(scene)
         if done and exact.any():
             error = _psf_error((light - predicted[frame])[exact], least[exact], nearby[exact])
