@@ -30,6 +30,14 @@ def limited(threads: int) -> Iterator[None]:
         _limit.reset(token)
 
 
+def ahead(work: Callable[[], object]) -> None:
+    """Fill a cache in the background, if a thread is free. Whoever needs it meets any error."""
+    if available() > 1:
+        pool = ThreadPoolExecutor(1)
+        pool.submit(work)
+        pool.shutdown(wait=False)
+
+
 def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None) -> Iterator[R]:
     """Like `map`, in order, with the threads shared among up to `at_once` items."""
     items, threads = list(items), available()

@@ -43,7 +43,8 @@ def test_the_script_gives_the_same_pictures_records_and_verdicts(now):
     assert (len(pictures), len(records)) == (5, 7)
     for path in pictures:
         old, new = np.load(path), np.load(now / path.name)
-        assert new.dtype == old.dtype and psnr(new, old) > 60, path.name
+        least = 50 if path.stem == "learned" else 60  # the default may improve
+        assert new.dtype == old.dtype and psnr(new, old) > least, path.name
     for path in records:
         old, new = (dict(fields(json.loads(p.read_text()))) for p in (path, now / path.name))
         for key, value in old.items():

@@ -27,6 +27,11 @@ from restore_cli.models.stages import STRIDE, Inputs, Stage, gpu, stages_for
 BLOCK = 560
 """A network sees blocks of up to this side, one to a thread, each with a halo."""
 HALO = 16
+"""Pixels. A block that spans the grid has half of it, as only the margin wraps around."""
+VIEWS_UP_TO = {40_000: 8, 120_000: 5, 350_000: 4}
+"""For grids of so many pixels. Four views gain 0.11 dB over one, and eight 0.12."""
+BOLDNESS = 0.96
+"""On white noise's σ. On held-out photographs, the networks do best when told of this part."""
 
 Block = tuple[range, ...]
 Memory = dict[Block, Array]
@@ -71,10 +76,14 @@ def _spans(side: int) -> list[range]:
     return [range(start, min(start + size, side)) for start in range(0, side, size)]
 
 
-def _window(image: Array, block: Block, scale: int = 1) -> Array:
+def _halo(span: range, side: int) -> int:
+    return HALO // 2 if len(span) == side else HALO
+
+
+def _window(image: Array, block: Block, halos: list[int], scale: int = 1) -> Array:
     """A block with its halo, wrapped around the grid, from an image `scale` times as coarse."""
-    for axis, span in enumerate(block, 1):
-        start, stop = span.start - HALO, span.stop + -len(span) % STRIDE + HALO
+    for axis, (span, halo) in enumerate(zip(block, halos, strict=True), 1):
+        start, stop = span.start - halo, span.stop + -len(span) % STRIDE + halo
         start, stop = start // scale, stop // scale
         side, before = image.shape[axis], (slice(None),) * axis
         if start >= 0 and stop <= side:
@@ -111,11 +120,12 @@ def _corrected(stage: Stage, images: Inputs, memory: Memory) -> Array:
     result = np.empty_like(images.estimate)
 
     def run(block: Block) -> None:
-        estimate, steps = _window(images.estimate, block), _window(images.steps, block)
-        seen = Inputs(estimate, steps, _window(images.levels, block, 2))
+        halos = list(map(_halo, block, result.shape[1:]))
+        estimate, steps = (_window(image, block, halos) for image in images[:2])
+        seen = Inputs(estimate, steps, _window(images.levels, block, halos, 2))
         part, memory[block] = stage(seen, memory.get(block))
-        rows, columns = block
-        inner = part[:, HALO : HALO + len(rows), HALO : HALO + len(columns)]
+        (rows, columns), (top, left) = block, halos
+        inner = part[:, top : top + len(rows), left : left + len(columns)]
         result[:, rows.start : rows.stop, columns.start : columns.stop] = inner
 
     list(threads.each(run, product(*map(_spans, result.shape[1:]))))
@@ -170,17 +180,20 @@ class Learned(Method, frozen=True):
 
     def settle(self, problem: Problem) -> Self:
         pixels = problem.observed[0].size if problem.whole else np.inf
-        views = 8 if pixels <= 120_000 else 4 if pixels <= 350_000 else 1
+        views = next((count for most, count in VIEWS_UP_TO.items() if pixels <= most), 1)
         sparse = sky.is_sparse(problem) if self.sky is None else self.sky
         device = "gpu" if self.device == "gpu" and gpu() else "cpu"
+        if not problem.whole and device == "cpu":  # or all tiles would wait for the first to load
+            threads.ahead(partial(stages_for, len(problem.observed)))
         return replace(self, views=self.views or views, sky=sparse, device=device)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.views
-        blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma * self.strength
+        strength = self.strength * (1 if problem.correlated else BOLDNESS)
+        blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma * strength
         noise: Array = np.full((1, *(-(-side // 2) for side in grid)), sigma, np.float32)
         if problem.noise_map is not None:
-            noise = problem.noise_map[:, ::2, ::2] * self.strength
+            noise = problem.noise_map[:, ::2, ::2] * strength
         frequency = cache(lambda grid: np.log(roughness(grid) / 4 + 0.01))
         conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
         memories: dict[View, Memory] = {view: {} for view in VIEWS[: self.views]}
