@@ -1,11 +1,12 @@
 """The default method against published figures, real faults, the other methods and the peers."""
 
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from benchmarks.common import (
     DATA,
@@ -33,6 +34,7 @@ IDD_BM3D = {
     "cameraman": (31.08, 29.28, 31.21, 28.60, 27.67, 34.71),
     "lena": (35.22, 33.65, 34.75, 33.78, 34.01, 36.37),
 }
+VEM = {2.55: 31.93, 7.65: 28.47}
 LEVIN = DATA / "levin"
 BLURS = ("shake:size=21", "gaussian:sigma=1.6", "disk:radius=4")
 
@@ -52,6 +54,24 @@ def scenarios() -> str:
         for (name, theirs), mine in zip(IDD_BM3D.items(), np.transpose(ours), strict=True)
     ]
     return table(["PSNR in scenario", *range(1, 7), "Mean lead"], rows)
+
+
+def set12() -> str:
+    """Only the part that the blur fills from within the picture is kept."""
+    names = {path.stem for path in (DATA / "classic").glob("*.png")} - {"jetplane", "lena256"}
+    scenes, rng, rows = classic(*sorted(names)), np.random.default_rng(0), []
+    for sigma, published in VEM.items():
+        truths, blurred, kernels = {}, {}, {}
+        for (name, scene), n in product(scenes.items(), range(1, 9)):
+            psf = kernels[f"{name}{n}"] = np.loadtxt(LEVIN / "psf" / f"im1_k{n}.txt")
+            seen = signal.fftconvolve(np.float64(scene), psf / psf.sum(), "valid")
+            blurred[f"{name}{n}"] = np.float32(seen + rng.normal(0, sigma, seen.shape))
+            truths[f"{name}{n}"] = scene[tuple(slice(k // 2, -(k // 2)) for k in psf.shape)]
+        for folder, images in (("truth", truths), ("blurred", blurred), ("psf", kernels)):
+            save(folder, images)
+        restore("--psf psf/{stem}.npy --dtype uint8 --data-range 255")
+        rows.append([f"σ = {sigma}", scores("psnr").mean(), published])
+    return table([f"{len(truths)} pairs", "PSNR", "VEM's"], rows)
 
 
 def levin_row(label: str, *flags: object, reach: int = 5) -> list:
@@ -170,4 +190,4 @@ def peers() -> str:
     return table(["", "Gain, dB", "Seconds per megapixel, one core"], rows)
 
 
-TABLES = (scenarios, levin, faults, science, methods, peers)
+TABLES = (scenarios, set12, levin, faults, science, methods, peers)

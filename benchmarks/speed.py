@@ -1,6 +1,8 @@
 """Time and memory, as ratios within one run. Run these on an idle machine."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import time
@@ -13,11 +15,15 @@ import tifffile
 from PIL import Image
 
 from benchmarks.common import (
+    PAD,
     arguments,
     classic,
     colour_photos,
     degrade,
+    grey_photos,
     kernel,
+    middle,
+    photographed,
     restore,
     run,
     save,
@@ -28,6 +34,8 @@ from benchmarks.common import (
 from restore_cli.imaging import Array
 
 SHAKE = "shake:size=21"
+FOLDER = 48
+RELEASE = "Speed over version 1's", "PSNR over it, dB"
 
 
 def best_of(count: int, work: Callable[[], object]) -> float:
@@ -65,25 +73,64 @@ def bm3d() -> str:
     )
 
 
+def released(source: str, output: str) -> float:
+    """The seconds that version 1 takes, whose command `RESTORE_CLI_VERSION_1` names."""
+    line = arguments("restore", source, "-q --overwrite -o", output, "--psf", SHAKE)[1:]
+    command = os.environ["RESTORE_CLI_VERSION_1"]
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    return best_of(1, lambda: subprocess.run([command, *line], check=True, env=environment))
+
+
+def beside_release(source: str, truth: str, output: str, seconds: float) -> list[str]:
+    """Our speed and PSNR over version 1's, if that is installed."""
+    if "RESTORE_CLI_VERSION_1" not in os.environ:
+        return ["", ""]
+    ratio = released(source, f"old-{output}") / seconds
+    ours, theirs = (scores("psnr", of=of, truth=truth).mean() for of in (output, f"old-{output}"))
+    return [f"{ratio:.1f}×", f"{ours - theirs:+.2f}"]
+
+
 def photo() -> str:
     from skimage.restoration import richardson_lucy
 
-    Image.fromarray(mosaic(colour_photos()["astronaut"], 2000, 3000)).save(
-        "truth.png", compress_level=1
-    )
-    degrade("truth.png", "--noise 2 --psf", SHAKE, output="in.png")
-    ours = min(timed("restore in.png -o out.png -q --overwrite --psf", SHAKE) for _ in range(2))
-    rows = [["`restore-cli restore`, the whole command", ours, ""]]
-    for dtype in (np.float64, np.float32):
-        channels, psf = (
-            np.asarray(Image.open("in.png"), dtype).transpose(2, 0, 1) / 255,
-            kernel(SHAKE).astype(dtype),
-        )
-        theirs = best_of(1, lambda: [richardson_lucy(c, psf, 30) for c in channels])  # noqa: B023
+    rows, psf = [], kernel(SHAKE).astype(np.float32)
+    scene = Image.fromarray(mosaic(colour_photos()["astronaut"], 2000, 3000))
+    for label, mode in (("Colour", "RGB"), ("Grey", "L")):
+        scene.convert(mode).save("truth.png", compress_level=1)
+        degrade("truth.png", "--noise 2 --psf", SHAKE, output="in.png")
+        ours = min(timed("restore in.png -o out.png -q --overwrite --psf", SHAKE) for _ in range(2))
+        channels = np.atleast_3d(np.asarray(Image.open("in.png"), np.float32)).transpose(2, 0, 1)
+        theirs = best_of(1, lambda: [richardson_lucy(c / 255, psf, 30) for c in channels])  # noqa: B023
+        release = beside_release("in.png", "truth.png", "out.png", ours)
+        rows.append([label, ours, theirs, f"{theirs / ours:.1f}×", *release])
+    return table(["6 megapixels", "Seconds", "scikit-image's", "Faster by", *RELEASE], rows)
+
+
+def folder() -> str:
+    rows = []
+    colour = {name: middle(photo, 256 + 2 * PAD) for name, photo in colour_photos().items()}
+    for label, scenes in (("grey", grey_photos()), ("colour", colour)):
+        copies = range(FOLDER // len(scenes))
+        scenes = {f"{name}{n}": scene for name, scene in scenes.items() for n in copies}
+        photographed(scenes, "--noise 2 --psf", SHAKE, output=f"in-{label}")
+        ours = timed(f"restore in-{label} -o {label} -q --psf", SHAKE)
         rows.append(
-            [f"scikit-image, 30 iterations in {dtype.__name__}", theirs, f"{theirs / ours:.1f}×"]
+            [f"{FOLDER} {label}", ours, *beside_release(f"in-{label}", "truth", label, ours)]
         )
-    return table(["6 megapixels, colour", "Seconds", "Ratio"], rows)
+        shutil.rmtree("whole")
+    return table(["Pictures of 256²", "Seconds", *RELEASE], rows)
+
+
+def cores() -> str:
+    """By Amdahl's law, two cores take (1 + the serial share) / 2 of one core's time."""
+    tifffile.imwrite("truth.tif", mosaic(colour_photos()["astronaut"], 4000, 6000))
+    degrade("truth.tif", "--noise 2 --psf", SHAKE, output="in.tif")
+    one, two = (timed(f"restore in.tif -o {n}.tif -q -j {n} --psf", SHAKE) for n in (1, 2))
+    same = np.array_equal(tifffile.imread("1.tif"), tifffile.imread("2.tif"))
+    return table(
+        ["24 megapixels, colour", "One core", "Two", "Serial share", "Same output"],
+        [["Seconds", one, two, f"{2 * two / one - 1:.0%}", same]],
+    )
 
 
 def watched(*parts: object) -> tuple[float, float]:
@@ -99,18 +146,20 @@ def watched(*parts: object) -> tuple[float, float]:
 
 
 def large() -> str:
-    rows, tile = [], classic("lena")["lena"].astype(np.uint16) * 200
-    for side in (10_000, 3163):
+    rows, grey = [], classic("lena")["lena"].astype(np.uint16) * 200
+    for label, tile, noise, side in (
+        ("8-bit colour", colour_photos()["astronaut"], 2, 10_000),
+        ("16-bit grey", grey, 400, 10_000),
+        ("16-bit grey", grey, 400, 3163),
+    ):
         tifffile.imwrite("truth.tif", mosaic(tile, side, side))
-        degrade("truth.tif", "--noise 400 --psf", SHAKE, output="in.tif")
+        degrade("truth.tif", f"--noise {noise} --psf", SHAKE, output="in.tif")
         seconds, peak = watched("restore in.tif -o tiled.tif -q --overwrite --psf", SHAKE)
-        rows.append([f"{side**2 / 1e6:.0f} megapixels", seconds / side**2 * 1e6, peak, ""])
+        rows.append([f"{side**2 / 1e6:.0f} megapixels, {label}", seconds / side**2 * 1e6, peak, ""])
     [record] = restore("--memory 16G --psf", SHAKE, source="in.tif", output="whole.tif")
     assert record["tiles"] == 1
     rows[-1][-1] = scores("psnr", of="tiled.tif", truth="whole.tif")[0]
-    return table(
-        ["16-bit grey", "Seconds per megapixel", "Peak GiB", "Tiled against untiled, dB"], rows
-    )
+    return table(["", "Seconds per megapixel", "Peak GiB", "Tiled against untiled, dB"], rows)
 
 
 def batch() -> str:
@@ -152,4 +201,4 @@ def start() -> str:
     )
 
 
-TABLES = (bm3d, photo, large, batch, blind, start)
+TABLES = (bm3d, photo, folder, cores, large, batch, blind, start)
