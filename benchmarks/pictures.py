@@ -1,6 +1,7 @@
 """The manual's pictures, from the sample images."""
 
 import numpy as np
+import tifffile
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -48,4 +49,22 @@ def methods() -> None:
     sheet(panels, 5, "methods.jpg", 2.6)
 
 
-TABLES = (before_and_after, methods)
+def _sections(volume: np.ndarray, aspect: float = 0.25 / 0.11) -> np.ndarray:
+    """The middle plane over the middle XZ section, in 8 bits. `aspect` is the voxels'."""
+    low, high = np.quantile(volume, [0.001, 0.998])
+    volume = np.uint8(255 * ((volume - low) / (high - low)).clip(0, 1))
+    depth, height, width = volume.shape
+    side = Image.fromarray(volume[:, height // 2]).resize((width, round(depth * aspect)))
+    return np.vstack([volume[depth // 2], np.full((1, width), 255, np.uint8), side])
+
+
+def stack() -> None:
+    source, panels = SAMPLES / "stacks" / "cells.ome.tif", {}
+    restore("--psf auto --dtype float32", source=source, output="cells.ome.tif")
+    for title, path in {"Widefield": source, "Restored with --psf auto": "cells.ome.tif"}.items():
+        nuclei, filaments = map(_sections, np.float32(tifffile.imread(path)).swapaxes(0, 1))
+        panels[f"{title}: XY, and XZ below"] = np.stack([nuclei, filaments, nuclei], axis=-1)
+    sheet(panels, 2, "stack.jpg", 3.5)
+
+
+TABLES = (before_and_after, methods, stack)

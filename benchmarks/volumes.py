@@ -34,11 +34,12 @@ FIRST_SEED = 1000
 PAIR = Microscope("widefield:na=1.2,wavelength=455,immersion=1.333", (0.499, 0.512, 0.512))
 PAIR_OFFSET = 630
 """What the peers have subtracted from the real stack, whose minimum is 608 and median 682."""
+PAIR_REACH = (40, 55, 55)
 DECONWOLF_MOST = 150
 PATIENCE = 8
 """Iterations without a better score, after which the best is taken to be past."""
 DECONWOLF_REACH = (24, 64, 64)
-"""Voxels of the PSF, to either side. Its time grows with the PSF's size, and its score no more."""
+"""Voxels of the PSF, to either side, at least. Its time grows with the PSF's size."""
 BEST = "deconwolf, best stop"
 
 
@@ -50,11 +51,12 @@ class Trial(NamedTuple):
     score: Callable[[Array], float]
     padding: tuple[int, int, int] = (6, 12, 12)
     counts: tuple[int, ...] = (10, 30)
-    """The last two are for plain Richardson-Lucy: a mirrored margin, and the iterations to try."""
+    reach: tuple[int, int, int] = (10, 42, 42)
+    """For plain Richardson-Lucy: a mirrored margin, the iterations to try, and the PSF's reach."""
 
 
 def _deconwolf_command(trial: Trial, *flags: object) -> list[str]:
-    kernel = cropped(trial.kernel, DECONWOLF_REACH)
+    kernel = cropped(trial.kernel, np.maximum(DECONWOLF_REACH, trial.reach).tolist())
     tifffile.imwrite("light.tif", trial.light, photometric="minisblack")
     tifffile.imwrite("kernel.tif", kernel / kernel.sum(), photometric="minisblack")
     fixed = "dw --float --noplan --overwrite --xyfactor 0 --lookahead 12 --out dw.tif"
@@ -90,7 +92,7 @@ def deconwolf(trial: Trial) -> dict[str, float]:
 
 def _richardson_lucy(trial: Trial, solve: Callable[[Array, Array, int], Array]) -> float:
     """For a peer that has no treatment of borders and no stopping rule."""
-    kernel = cropped(trial.kernel, [(side - 1) // 3 for side in trial.light.shape])
+    kernel = cropped(trial.kernel, trial.reach)
     light = np.pad(trial.light, [(n, n) for n in trial.padding], "reflect")
     inner = tuple(slice(n, side - n) for n, side in zip(trial.padding, light.shape, strict=True))
     return max(trial.score(solve(light, kernel / kernel.sum(), n)[inner]) for n in trial.counts)
@@ -101,8 +103,18 @@ def redlionfish(trial: Trial) -> dict[str, float]:
         return {}
     from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as solve
 
-    best = _richardson_lucy(trial, lambda y, psf, n: solve(y, psf, niter=n, method="cpu"))
-    return {"RedLionfish": best}
+    def aligned(image: Array) -> float:  # its result may lie one voxel further along any axis
+        shifts = product((0, 1), repeat=3)
+        return max(
+            trial.score(np.pad(image, (0, 1), "edge")[z:, y:, x:][frame]) for z, y, x in shifts
+        )
+
+    def restored(light: Array, kernel: Array, iterations: int) -> Array:
+        kernel = cropped(kernel, [(side - 1) // 2 for side in light.shape])
+        return solve(light, kernel / kernel.sum(), niter=iterations, method="cpu")
+
+    frame = tuple(map(slice, trial.light.shape))
+    return {"RedLionfish": _richardson_lucy(trial._replace(score=aligned), restored)}
 
 
 def scikit_image(trial: Trial) -> dict[str, float]:
@@ -164,7 +176,7 @@ def pair() -> str:
         return float(np.corrcoef(image[:-2, :, 4:].ravel(), confocal[2:, :, :-4].ravel())[0, 1])
 
     light = (np.float32(widefield) - PAIR_OFFSET).clip(0)
-    trial = Trial(light, PAIR.kernel(light.shape), score, (0, 0, 0), (10, 30, 100))
+    trial = Trial(light, PAIR.kernel(light.shape), score, (0, 0, 0), (10, 30, 100), PAIR_REACH)
     scores = {"Input": score(widefield), "restore-cli": score(ours(widefield, PAIR))}
     for peer in PEERS:
         scores |= peer(trial)
@@ -187,9 +199,7 @@ def speed() -> str:
     ours(stack.observed[:8, :32, :32], microscope)  # the first run compiles
     runs = {"restore-cli": (arguments(*_flags(stack.observed, microscope), "-j 1"), "out.tif")}
     if shutil.which("dw"):
-        own = _deconwolf_command(trial, "--threads", 1)
-        runs["deconwolf, own stop"] = own, "dw.tif"
-        runs["deconwolf, 50 iterations"] = [own[0], "--iter", "50", *own[1:]], "dw.tif"
+        runs["deconwolf, own stop"] = _deconwolf_command(trial, "--threads", 1), "dw.tif"
     rows = [
         [name, _processor_seconds(command), trial.score(tifffile.imread(output))]
         for name, (command, output) in runs.items()

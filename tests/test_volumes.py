@@ -147,6 +147,28 @@ def test_a_raised_black_level_is_neither_fill_nor_flicker(black):
     assert record.pixels.foreign == 0 and record.volume.flicker < 0.01
 
 
+@pytest.fixture(scope="module")
+def spots():
+    rng = np.random.default_rng(0)
+    truth = 1e5 * (rng.random(SHAPE) < 0.005)
+    light = restore_cli.degrade(truth, CONFOCAL.psf, voxel_size=CONFOCAL.voxel)
+    return truth + 100, np.uint16(100 + rng.poisson(light.clip(0)))
+
+
+def test_crowded_spots_are_resolved_and_not_blamed_on_the_psf(spots):
+    truth, observed = spots
+    image, record = restored(observed)
+    assert not record.warnings and record.iterations > 12
+    assert matched_psnr(image, truth) > matched_psnr(observed, truth) + 5
+
+
+def test_a_psf_that_is_too_wide_gets_a_warning(spots):
+    _, record = restored(
+        spots[1], voxel_size=np.divide(CONFOCAL.voxel, 2).tolist(), method="wiener"
+    )
+    assert "only roughly" in record.warnings[0]
+
+
 def test_threads_do_not_change_the_result(run, stack):
     np.save("in.npy", stack.observed)
     for jobs in (1, 2):

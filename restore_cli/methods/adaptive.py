@@ -25,6 +25,9 @@ from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 
 ITERATIONS = 12
 """From the overview's estimate. Twenty gain about 0.1 dB."""
+MOST_ITERATIONS = 48
+NEGATIVE = 0.03
+"""Spots go on gaining several dB while more than this part of the light is cancelled below zero."""
 EXPONENT = 0.7
 """p, until it is settled."""
 EXPONENTS = (0.85, 0.45)
@@ -162,11 +165,24 @@ def _likelier(problem: VolumeProblem, scene: Array, prior: Prior) -> float:
     return float(parameters / ((rough / variance)[observed].sum(dtype=float) + 1e-30))
 
 
+def _iterations(problem: VolumeProblem, prior: Prior) -> int:
+    """Spots are resolved by x ≥ 0, which ADMM enforces slowly."""
+    if prior.weight > SMOOTHNESSES[0]:
+        return ITERATIONS
+    solver = Admm(problem, problem.start(), prior)
+    while solver.done < MOST_ITERATIONS:
+        light = solver.after(ITERATIONS)[problem.frame].sum(dtype=float)
+        if solver.scene[problem.frame].sum(dtype=float) >= (1 - NEGATIVE) * light:
+            break
+    return solver.done
+
+
 class Adaptive(VolumeMethod, frozen=True):
     strength: float = 1.0
     """A factor on the noise's standard deviation."""
     weight: float = FIRST_WEIGHT
     exponent: float = EXPONENT
+    iterations: int = ITERATIONS
 
     def settle(self, problem: VolumeProblem) -> Self:
         scene, prior = problem.start(), Prior(self.weight, self.exponent)
@@ -179,7 +195,7 @@ class Adaptive(VolumeMethod, frozen=True):
                 prior = prior._replace(exponent=float(exponent))
             weight = np.clip(CAUTION * _likelier(problem, solver.scene, prior), *WEIGHTS)
             prior = prior._replace(weight=float(weight))
-        return replace(self, **prior._asdict())
+        return replace(self, **prior._asdict(), iterations=_iterations(problem, prior))
 
     def stop(self, problem: VolumeProblem) -> Stop:
         return Stop(max_iterations=1000)
@@ -189,4 +205,4 @@ class Adaptive(VolumeMethod, frozen=True):
         solver = Admm(problem, problem.start(), prior)
         for iteration in count(1):
             solver.step()
-            yield Step(solver.scene[problem.frame], settled=iteration >= ITERATIONS)
+            yield Step(solver.scene[problem.frame], settled=iteration >= self.iterations)

@@ -10,9 +10,9 @@ from scipy import ndimage
 from restore_cli.files.microscopy.lazy import shape_of
 from restore_cli.imaging import Array
 from restore_cli.imaging.volume_blur import Box, VolumeBlur, cropped, in_pieces, widths
-from restore_cli.inspection import Assumptions
+from restore_cli.inspection import Assumptions, PixelClass
 from restore_cli.methods.volume import VolumeProblem
-from restore_cli.volumes import flicker, overview
+from restore_cli.volumes import flicker, overview, sharpness
 from restore_cli.volumes.blocks import Room
 from restore_cli.volumes.classes import Classified
 from restore_cli.volumes.noise import NoiseModel
@@ -31,6 +31,8 @@ HAZE = 3.5
 """Where the dark cells differ, haze lies on them: about so many times their difference."""
 PILOT = (40, 88, 88)
 """The size of the part of a volume that decides the method's parameters for all of it."""
+MOST_EXCESS = 10.0
+"""Of fine detail's power. Points under their own PSF stay below 2."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,14 @@ class VolumeModel:
 
         in_pieces(weigh, len(light), light.size)
         return np.negative(weights, out=weights, where=piece.saturated)
+
+    def too_sharp(self, piece: Classified, box: Box) -> bool:
+        """Whether the box holds detail that the PSF cannot have passed."""
+        if np.isin(piece.classes, (PixelClass.FOREIGN, PixelClass.LOWER_BOUND)).any():
+            return False  # gaps and plateaus have sharp edges of their own
+        light = self.evened(piece.image, box[0])
+        variance = self.noise.variance(light + self.background)
+        return sharpness.excess(light, variance, self.kernel) > MOST_EXCESS
 
     def problem(self, piece: Classified, box: Box) -> VolumeProblem:
         light, brightness = self.evened(piece.image, box[0]), self.overview.brightness

@@ -79,7 +79,11 @@ def _correlation(samples: Sequence[Array], squares: Array) -> float:
     if len(coarse) < 20 * FEWEST:
         return 1.0
     fine, wide = (_mean_square(each[: len(each) // 2]) for each in (squares, coarse))
-    return min(wide / fine, 16.0) if fine and wide > CORRELATED * fine else 1.0
+    factor = min(wide / fine, 16.0) if fine else 1.0
+    # Crowded spots leak into all but the typical voxel of the very darkest parts.
+    fine, wide = (float(np.median(each[: len(each) // 10])) for each in (squares, coarse))
+    factor = min(wide / fine, factor) if fine else factor
+    return factor if factor > CORRELATED else 1.0
 
 
 def measured(samples: Sequence[Array], least: float) -> NoiseModel:

@@ -36,7 +36,9 @@ FAINT = 4.0
 CLIPPED = 0.002
 """The part of the light that may be lost to the output's type without a warning."""
 POOR_FIT = 0.06
-"""The PSF's error from which the user is told."""
+"""The PSF's error from which the user is told, given a second sign: bright spots raise it too."""
+PROCESSED = 4.0
+"""The noise's correlation from which a stack has been filtered, or deconvolved already."""
 
 
 class Tally(NamedTuple):
@@ -79,6 +81,7 @@ class Plan:
     """None if the volume is constant, has no data, or has no blur."""
     balance: Balance = Balance(1.0, 0.0)  # noqa: RUF009
     faint: bool = False
+    wrong_psf: bool = False
 
     def _outward(self, scene: Array, balance: Balance, dtype: np.dtype[Any]) -> Array:
         assert self.model
@@ -133,7 +136,6 @@ class Plan:
         return Done(own.put_back(cast(values, dtype), volume.nodata), tally)
 
     def _warnings(self, tallies: Sequence[Tally]) -> list[str]:
-        assert self.model
         found = []
         light, clipped = sum(t.light for t in tallies), sum(t.clipped for t in tallies)
         if clipped > CLIPPED * light > 0:
@@ -141,7 +143,7 @@ class Plan:
                 "the sharpened peaks overflow the output's type, which loses "
                 f"{clipped / light:.1%} of the light; give --dtype float32"
             )
-        if self.model.overview.psf_error > POOR_FIT:
+        if self.wrong_psf:
             found.append(
                 "the PSF explains the stack only roughly, so the result is kept smoother; "
                 "check the optics, the voxel size and that the stack is raw, or use beads"
@@ -216,8 +218,12 @@ def plan_volume(
     balance = Balance.of(scene, light, known)
     faint = float(np.nanmean(light)) * camera.scale.span / 255 < FAINT
     box = volume.whole if stated.periodic else busiest(scene * scene * known, found.bin, shape)
-    problem = model.problem(camera.classified(volume, box), box)
-    plan = Plan(blocks, method.settle(problem), plan.stop, camera, model, balance, faint)
+    pilot = camera.classified(volume, box)
+    problem = model.problem(pilot, box)
+    wrong = model.overview.psf_error > POOR_FIT and (
+        model.noise.correlation > PROCESSED or model.too_sharp(pilot, box)
+    )
+    plan = Plan(blocks, method.settle(problem), plan.stop, camera, model, balance, faint, wrong)
     observer = observer or Observer()
     if len(blocks) == 1 and not found.saturated.any():
         return plan
