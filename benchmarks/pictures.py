@@ -49,22 +49,23 @@ def methods() -> None:
     sheet(panels, 5, "methods.jpg", 2.6)
 
 
-def _sections(volume: np.ndarray, aspect: float = 0.25 / 0.11) -> np.ndarray:
-    """The middle plane over the middle XZ section, in 8 bits. `aspect` is the voxels'."""
-    low, high = np.quantile(volume, [0.001, 0.998])
-    volume = np.uint8(255 * ((volume - low) / (high - low)).clip(0, 1))
-    depth, height, width = volume.shape
-    side = Image.fromarray(volume[:, height // 2]).resize((width, round(depth * aspect)))
-    return np.vstack([volume[depth // 2], np.full((1, width), 255, np.uint8), side])
+def _in_colour(path: object) -> np.ndarray:
+    """The sample stack's nuclei in magenta and its filaments in green, each at full contrast."""
+    stack = np.moveaxis(np.float32(tifffile.imread(path)), 1, -1)
+    low, high = np.quantile(stack, [0.001, 0.998], axis=(0, 1, 2))
+    return np.uint8(255 * ((stack - low) / (high - low)).clip(0, 1))[..., [0, 1, 0]]
 
 
 def stack() -> None:
-    source, panels = SAMPLES / "stacks" / "cells.ome.tif", {}
+    source, aspect = SAMPLES / "stacks" / "cells.ome.tif", 0.25 / 0.11
     restore("--psf auto --dtype float32", source=source, output="cells.ome.tif")
-    for title, path in {"Widefield": source, "Restored with --psf auto": "cells.ome.tif"}.items():
-        nuclei, filaments = map(_sections, np.float32(tifffile.imread(path)).swapaxes(0, 1))
-        panels[f"{title}: XY, and XZ below"] = np.stack([nuclei, filaments, nuclei], axis=-1)
-    sheet(panels, 2, "stack.jpg", 3.5)
+    stacks = {"Widefield": _in_colour(source), "Restored": _in_colour("cells.ome.tif")}
+    depth, height, width, _ = stacks["Widefield"].shape
+    panels = {f"{name}, XY": each[depth // 2] for name, each in stacks.items()}
+    for name, each in stacks.items():
+        section = Image.fromarray(each[:, height // 2]).resize((width, round(depth * aspect)))
+        panels[f"{name}, XZ"] = np.asarray(section)
+    sheet(panels, 4, "stack.jpg", 2.6)
 
 
 TABLES = (before_and_after, methods, stack)

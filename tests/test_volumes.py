@@ -138,13 +138,14 @@ def test_fill_stays_and_does_not_darken_its_neighbours(stack, plain):
 
 
 @pytest.mark.parametrize("black", [300, 900])
-def test_a_raised_black_level_is_neither_fill_nor_flicker(black):
+def test_a_raised_black_level_gets_a_warning_and_is_neither_fill_nor_flicker(black):
     z, y, x = np.ogrid[:12, :32, :40]
     balls = sum(((z - 4) * 2) ** 2 + (y - 15) ** 2 + (x - n) ** 2 < 30 for n in (12, 27))
     light = restore_cli.degrade(3000.0 * balls, CONFOCAL.psf, voxel_size=CONFOCAL.voxel)
     counts = np.random.default_rng(0).normal(light, 60) - black
     _, record = restored(np.uint16(counts.clip(0)))
     assert record.pixels.foreign == 0 and record.volume.flicker < 0.01
+    assert "that the stack is raw" in record.warnings[0]
 
 
 @pytest.fixture(scope="module")

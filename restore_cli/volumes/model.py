@@ -31,6 +31,12 @@ HAZE = 3.5
 """Where the dark cells differ, haze lies on them: about so many times their difference."""
 PILOT = (40, 88, 88)
 """The size of the part of a volume that decides the method's parameters for all of it."""
+POOR_FIT = 0.06
+"""The PSF's error from which the user is told, given one of the next three signs."""
+MOST_MISFIT = 4.0
+"""The overview's. Points under their own PSF stay below 1.2."""
+PROCESSED = 4.0
+"""The noise's correlation from which a stack has been filtered, or deconvolved already."""
 MOST_EXCESS = 10.0
 """Of fine detail's power. Points under their own PSF stay below 2."""
 
@@ -74,8 +80,12 @@ class VolumeModel:
         in_pieces(weigh, len(light), light.size)
         return np.negative(weights, out=weights, where=piece.saturated)
 
-    def too_sharp(self, piece: Classified, box: Box) -> bool:
-        """Whether the box holds detail that the PSF cannot have passed."""
+    def fits_poorly(self, piece: Classified, box: Box) -> bool:
+        """Bright spots raise the PSF's error too, as cells miss where in them a spot lies."""
+        if self.overview.psf_error <= POOR_FIT:
+            return False
+        if self.overview.misfit > MOST_MISFIT or self.noise.correlation > PROCESSED:
+            return True
         if np.isin(piece.classes, (PixelClass.FOREIGN, PixelClass.LOWER_BOUND)).any():
             return False  # gaps and plateaus have sharp edges of their own
         light = self.evened(piece.image, box[0])

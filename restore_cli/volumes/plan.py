@@ -35,10 +35,6 @@ FAINT = 4.0
 """Counts above the background, under which plain rounding would change the total."""
 CLIPPED = 0.002
 """The part of the light that may be lost to the output's type without a warning."""
-POOR_FIT = 0.06
-"""The PSF's error from which the user is told, given a second sign: bright spots raise it too."""
-PROCESSED = 4.0
-"""The noise's correlation from which a stack has been filtered, or deconvolved already."""
 
 
 class Tally(NamedTuple):
@@ -81,7 +77,7 @@ class Plan:
     """None if the volume is constant, has no data, or has no blur."""
     balance: Balance = Balance(1.0, 0.0)  # noqa: RUF009
     faint: bool = False
-    wrong_psf: bool = False
+    poor_fit: bool = False
 
     def _outward(self, scene: Array, balance: Balance, dtype: np.dtype[Any]) -> Array:
         assert self.model
@@ -143,7 +139,7 @@ class Plan:
                 "the sharpened peaks overflow the output's type, which loses "
                 f"{clipped / light:.1%} of the light; give --dtype float32"
             )
-        if self.wrong_psf:
+        if self.poor_fit:
             found.append(
                 "the PSF explains the stack only roughly, so the result is kept smoother; "
                 "check the optics, the voxel size and that the stack is raw, or use beads"
@@ -220,10 +216,8 @@ def plan_volume(
     box = volume.whole if stated.periodic else busiest(scene * scene * known, found.bin, shape)
     pilot = camera.classified(volume, box)
     problem = model.problem(pilot, box)
-    wrong = model.overview.psf_error > POOR_FIT and (
-        model.noise.correlation > PROCESSED or model.too_sharp(pilot, box)
-    )
-    plan = Plan(blocks, method.settle(problem), plan.stop, camera, model, balance, faint, wrong)
+    poor = model.fits_poorly(pilot, box)
+    plan = Plan(blocks, method.settle(problem), plan.stop, camera, model, balance, faint, poor)
     observer = observer or Observer()
     if len(blocks) == 1 and not found.saturated.any():
         return plan
