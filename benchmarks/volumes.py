@@ -197,12 +197,16 @@ def speed() -> str:
     stack = imaged("filaments", microscope, 200, LARGE, FIRST_SEED)
     trial = trial_of(stack, microscope)
     ours(stack.observed[:8, :32, :32], microscope)  # the first run compiles
-    runs = {"restore-cli": (arguments(*_flags(stack.observed, microscope), "-j 1"), "out.tif")}
+    command = arguments(*_flags(stack.observed, microscope), "-j 1")
+    runs = {
+        "restore-cli": (command, "out.tif"),
+        "restore-cli, `--max-iterations 6`": ([*command, "--max-iterations", "6"], "out.tif"),
+    }
     if shutil.which("dw"):
         runs["deconwolf, own stop"] = _deconwolf_command(trial, "--threads", 1), "dw.tif"
     rows = [
-        [name, _processor_seconds(command), trial.score(tifffile.imread(output))]
-        for name, (command, output) in runs.items()
+        [name, _processor_seconds(line), trial.score(tifffile.imread(output))]
+        for name, (line, output) in runs.items()
     ]
     return table(["64×512×512", "Processor seconds", "PSNR"], rows)
 

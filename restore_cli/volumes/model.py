@@ -33,8 +33,8 @@ PILOT = (40, 88, 88)
 """The size of the part of a volume that decides the method's parameters for all of it."""
 POOR_FIT = 0.06
 """The PSF's error from which the user is told, given one of the next three signs."""
-MOST_MISFIT = 4.0
-"""The overview's. Points under their own PSF stay below 1.2."""
+MOST_MISFIT = 50.0
+"""The overview's. Points under their own PSF stay below 15."""
 PROCESSED = 4.0
 """The noise's correlation from which a stack has been filtered, or deconvolved already."""
 MOST_EXCESS = 10.0

@@ -76,8 +76,8 @@ def _correlation(samples: Sequence[Array], squares: Array) -> float:
         (ndimage.correlate(sample, np.full((1, 2, 2), 0.5)))[:, 1::2, 1::2] for sample in samples
     ]
     coarse = _squares(pairs)[1]
-    if len(coarse) < 20 * FEWEST:
-        return 1.0
+    if len(coarse) < 20 * FEWEST or not np.median(squares[: len(squares) // 2]):
+        return 1.0  # too small to tell, or the dark parts hold no noise
     fine, wide = (_mean_square(each[: len(each) // 2]) for each in (squares, coarse))
     factor = min(wide / fine, 16.0) if fine else 1.0
     # Crowded spots leak into all but the typical voxel of the very darkest parts.

@@ -85,7 +85,7 @@ class Overview:
     psf_error: float
     """The part of that light which covers the misfit. Near 0 for an exact PSF, but for spots."""
     misfit: float
-    """Where the light is, in units of all that the noise and spots within cells can cause."""
+    """Its variance where the light is, in units of the noise and the cells' own error."""
 
     @property
     def doubt(self) -> Array:
@@ -163,7 +163,6 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
     nearby = ndimage.uniform_filter(light.clip(0), 3)
     least = np.nan_to_num(cells.variance, nan=1.0) + (LEVEL_ERROR * nearby) ** 2
     excess = light - ndimage.uniform_filter(light, (1, 3, 3))
-    widest = least + CURVATURE_ERROR**2 * ndimage.maximum_filter(excess**2, 3)
     least += CURVATURE_ERROR**2 * ndimage.uniform_filter(excess**2, (1, 3, 3)).clip(0)
     nearby = np.sqrt(nearby.clip(0) * np.float32(_bright_level(light, 0.0)))
     signs = np.where(cells.saturated, np.float32(-1), np.float32(1)) * known
@@ -188,5 +187,5 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
         if done and exact.any():
             error = _psf_error((light - predicted[frame])[exact], least[exact], nearby[exact])
     weights = nearby**2 * exact
-    misfit = np.sum(weights * (light - predicted[frame]) ** 2 / widest) / (weights.sum() or 1)
+    misfit = np.sum(weights * (light - predicted[frame]) ** 2 / least) / (weights.sum() or 1)
     return Overview(cells.bin, scene, predicted, brightness, nearby, error, float(misfit))
