@@ -47,6 +47,7 @@ def test_the_script_gives_the_same_pictures_records_and_verdicts(now):
         assert new.dtype == old.dtype and psnr(new, old) > least, path.name
     for path in records:
         old, new = (dict(fields(json.loads(p.read_text()))) for p in (path, now / path.name))
+        slack = 0.03 if path.stem == "evaluate" else 1e-3  # it scores the default's picture
         for key, value in old.items():
-            same = pytest.approx(value, rel=1e-3) if isinstance(value, float) else value
+            same = pytest.approx(value, rel=slack) if isinstance(value, float) else value
             assert new[key] == same, (path.name, key)
