@@ -17,11 +17,11 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, dot, fast_grid, fft, ifft, transfer_of
 
 COUPLING_GROWTH = 3.0
-LAST_COUPLING = 3.0
-"""Half-quadratic splitting starts where every edge is under the threshold, and ends here."""
 FIT_STEPS = 20
 MARGIN_RATIO = 1 / 3
 """Noise over contrast, for the first guess at the margin."""
+STRONG = 2.0
+"""In a whitened fit, a frequency counts half where the edges have this much of their mean power."""
 ISLAND = 0.02
 """A detached part of a kernel with less than this share of it is noise."""
 
@@ -38,15 +38,19 @@ class Recipe(NamedTuple):
     cut: float = 0.035
     """Values under this share of the kernel's peak are noise."""
     rounds: int = 5
+    coupling: float = 3.0
+    """Half-quadratic splitting starts where every edge is under the threshold, and ends here."""
+    whitened: bool = False
+    """Whether frequencies at which the scene is strong count less, or its stripes enter k."""
 
 
 def _sharp_edges(
-    window: Window, blur: Blur, sparsity: float, bounds: tuple[Array, Array | None]
+    window: Window, blur: Blur, sparsity: float, last: float, bounds: tuple[Array, Array | None]
 ) -> Array:
     """∇x. The window's margin is brought in line with x."""
     back, coupling = blur.transfer.conj() * fft(window.image), 2 * sparsity / 255**2
     spectrum = back / (blur.power + coupling * window.roughness)
-    while (coupling := coupling * COUPLING_GROWTH) < LAST_COUPLING:
+    while (coupling := coupling * COUPLING_GROWTH) < last:
         edges = gradients(ifft(spectrum, window.grid, reuse=True).clip(*bounds))
         edges *= edges[0] ** 2 + edges[1] ** 2 > sparsity / coupling * window.contrast
         spectrum = fft(coupling * gradients_adjoint(edges))
@@ -77,15 +81,18 @@ def _non_negative_solution(lags: Array, target: Array, kernel: Array) -> Array:
     return best if best.any() else kernel
 
 
-def _fitted(window: Window, blur: Blur, edges: Array, ridge: float, haze: float) -> Array:
+def _fitted(window: Window, blur: Blur, edges: Array, ridge: float, recipe: Recipe) -> Array:
     """The weights are smooth on the kernel's scale, so they may go inside the convolution."""
     misfit = (window.edges - blur(edges)) * window.seen * window.weights
     spectrum = fft(edges := edges * window.weights)
     power = (spectrum.real**2 + spectrum.imag**2).sum(axis=0)
     cross = (spectrum.conj() * fft(misfit)).sum(axis=0) + power * blur.transfer
+    if recipe.whitened:
+        weights = 1 / (1 + ndimage.uniform_filter(power, 9) / (STRONG * power.mean() + 1e-9))
+        power, cross = power * weights, cross * weights
     target = _around_origin(ifft(cross, window.grid), blur.psf.shape)
-    lags = ifft(power + ridge * dot(edges, edges), window.grid)
-    return _non_negative_solution(lags, target - haze * target.max(), blur.psf)
+    lags = ifft(power + ridge * (power.mean() if recipe.whitened else dot(edges, edges)), window.grid)
+    return _non_negative_solution(lags, target - recipe.haze * target.max(), blur.psf)
 
 
 def _pruned(kernel: Array, cut: float) -> Array:
@@ -104,6 +111,7 @@ def refined(window: Window, kernel: Array, recipe: Recipe) -> Array:
     first, last = zip(recipe.sparsity, recipe.ridge, strict=True)
     schedule = np.geomspace(first, last, recipe.rounds)
     for sparsity, ridge in schedule.tolist():
-        edges = _sharp_edges(window, blur := Blur(kernel, window.grid), sparsity, bounds)
-        kernel = _pruned(_fitted(window, blur, edges, ridge, recipe.haze), recipe.cut)
+        blur = Blur(kernel, window.grid)
+        edges = _sharp_edges(window, blur, sparsity, recipe.coupling, bounds)
+        kernel = _pruned(_fitted(window, blur, edges, ridge, recipe), recipe.cut)
     return kernel

@@ -24,7 +24,9 @@ BOLD = Recipe(sparsity=(400, 100), ridge=(0.5, 0.08), grounded=False)
 """By the strongest edges alone. It finds long shakes, and withstands noise."""
 FINE = Recipe(sparsity=(180, 45), ridge=(0.15, 0.04), grounded=True)
 """For print and dense texture, of which `BOLD` would leave no edge."""
-FINISH = Recipe(sparsity=(80, 40), ridge=(0.05, 0.03), grounded=False, haze=0, cut=0.025, rounds=6)
+FINISH = Recipe(
+    (80, 40), (0.08, 0.06), grounded=False, haze=0, cut=0.015, rounds=6, coupling=1, whitened=True
+)
 SEARCH_GAMMA = 1.5
 """Between a linear file's and a camera JPEG's, as the search does not yet know which it has."""
 BOUND_RATIO = 1.45

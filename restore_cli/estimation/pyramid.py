@@ -16,7 +16,8 @@ SURVEY = 96
 def reduced(image: Array, factor: float) -> Array:
     smooth = ndimage.gaussian_filter(image, 0.4 * (factor**2 - 1) ** 0.5, truncate=2.5)
     shape = [max(2, int((n - 1) / factor) + 1) for n in image.shape]
-    return np.asarray(ndimage.affine_transform(smooth, [factor] * 2, output_shape=shape, order=1))
+    zoom = factor * np.eye(2)
+    return np.asarray(ndimage.affine_transform(smooth, zoom, output_shape=shape, order=1))
 
 
 def informative(region: Region, side: int) -> Region:
