@@ -11,9 +11,10 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.varying import blurred
-from restore_cli.inspection import Inspection, PixelClass
+from restore_cli.inspection import Assumptions, Inspection, PixelClass
 
 REGION = 384, 1024
 """The side of the part that is judged is eight times the PSF's width, within these bounds."""
@@ -108,20 +109,28 @@ def _has_a_seam(pixels: Array, kernel: Array) -> bool:
     return False
 
 
-def check(inspection: Inspection, field: Field, result: Array, *, periodic: bool) -> list[str]:
+def _in_light(values: Array, tones: Tones | None) -> Array:
+    """On the scale of 255 still. Only in linear light does a spectrum have the PSF's zeros."""
+    return 255 * tones.light(values.clip(0)) if tones else values
+
+
+def check(
+    inspection: Inspection, field: Field, result: Array, assumptions: Assumptions
+) -> list[str]:
     """A warning at most. `result` is in the file's units, with no foreign pixel put back yet."""
     pixels, kernel = inspection.plane.pixels, field.mean
     profiles = kernel.sum(axis=0), kernel.sum(axis=1)
     width = max(int(np.count_nonzero(each > 0.02 * each.max())) for each in profiles)
     if kernel.size == 1 or min(pixels.shape[1:]) < max(SMALLEST_REGION, 2 * width):
         return []
-    if periodic and _has_a_seam(pixels, kernel):
+    if assumptions.periodic and _has_a_seam(pixels, kernel):
         return [NOT_PERIODIC]
     region = tiles.busiest(pixels, int(np.clip(8 * width, *REGION)), inspection.marks)
     image, classes = inspection.classified(region)
-    scene = inspection.statistics.scale.inward(region.read(result)).mean(axis=0)
+    scene = inspection.statistics.scale.inward(region.read(result))
+    scene, image = (_in_light(each, assumptions.tones).mean(axis=0) for each in (scene, image))
     expected = blurred(scene[None], Field.uniform(kernel), "reflect")[0]
-    data = np.where((classes == PixelClass.DATA).all(axis=0), image.mean(axis=0), expected)
+    data = np.where((classes == PixelClass.DATA).all(axis=0), image, expected)
     growth, spread = _sharpening(scene, expected)
     excused = spread < SPARSER or growth < MILD or field.varies  # a mean kernel is nowhere exact
     slopes = SLOPES[: 1 + (points := _is_of_points(data))]

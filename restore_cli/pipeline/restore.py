@@ -36,8 +36,7 @@ def _restore_group(solver: Solver, out: Array) -> PlaneRecord:
     group = out[(slice(None), *inspection.place[1:])]
     result = group[: len(inspection.marks)]
     solved = solver.solve_into(result)
-    periodic = solver.settings.assumptions.periodic
-    warnings = check(inspection, solver.field, result, periodic=periodic)
+    warnings = check(inspection, solver.field, result, solver.settings.assumptions)
     put_back(inspection.plane, inspection.marks, result)
     group[len(result) :] = result[0]  # grey that was stored as RGB
     return structs.replace(

@@ -9,6 +9,7 @@ import numpy as np
 from restore_cli import threads
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.rings import without_rings
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import in_whole_counts
 from restore_cli.imaging.varying import centres, operator
@@ -69,10 +70,16 @@ class Solver:
         problem.impulses = 0.0 if method.masks_impulses else statistics.impulse_fraction
         return problem, counts
 
+    def _finished(self, solution: Solution, problem: Problem) -> Solution:
+        """A photograph's PSF was estimated, and is never exact."""
+        if not self.settings.assumptions.tones:
+            return solution
+        return solution._replace(estimate=without_rings(solution.estimate, problem.blur))
+
     def _pieces(self, pieces: list[Tile], method: Method, stop: Stop) -> Iterator[_Piece]:
         def solved(tile: Tile) -> _Piece:
             problem, counts = self._problem(tile, whole=False)
-            return _Piece(tile, solve(method, problem, stop), counts)
+            return _Piece(tile, self._finished(solve(method, problem, stop), problem), counts)
 
         count = at_once(pieces, len(self.inspection.marks), self.field, self.settings)
         for done, piece in enumerate(threads.each(solved, pieces, count), 1):
@@ -101,6 +108,7 @@ class Solver:
             observer = self.observer.of(self.inspection.place)
             scale = self.inspection.statistics.scale
             solution = solve(method, problem, stop, observer.watcher(pilot, scale, whole=whole))
+            solution = self._finished(solution, problem) if whole else solution
             stop = Stop(solution.iterations, tolerance=0)
         del problem
         if whole and solution:
