@@ -91,7 +91,9 @@ def _fitted(window: Window, blur: Blur, edges: Array, ridge: float, recipe: Reci
         weights = 1 / (1 + ndimage.uniform_filter(power, 9) / (STRONG * power.mean() + 1e-9))
         power, cross = power * weights, cross * weights
     target = _around_origin(ifft(cross, window.grid), blur.psf.shape)
-    lags = ifft(power + ridge * (power.mean() if recipe.whitened else dot(edges, edges)), window.grid)
+    lags = ifft(
+        power + ridge * (power.mean() if recipe.whitened else dot(edges, edges)), window.grid
+    )
     return _non_negative_solution(lags, target - recipe.haze * target.max(), blur.psf)
 
 

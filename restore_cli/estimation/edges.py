@@ -8,12 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli import threads
-from restore_cli.estimation import focus, free_form, spectral
+from restore_cli.estimation import focus, free_form, local, spectral
 from restore_cli.estimation.estimate import Estimate, left_alone, no_blur
 from restore_cli.estimation.judge import Judge, Verdict
 from restore_cli.estimation.options import Auto
 from restore_cli.estimation.pyramid import Pyramid, informative
 from restore_cli.estimation.region import Region, busiest_region, is_photograph, region_of
+from restore_cli.estimation.tones import likeliest
 from restore_cli.imaging import Array, psf
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
@@ -38,25 +39,26 @@ CONFIRMED, TWIN = 0.9, 0.93
 """The likeness at which a second search has found the same kernel, and at which a formula has."""
 COMPACT = 3.2
 """Pixels of `free_form.spread`. Searches on a sharp picture end within this."""
+SPRAWLING, RELATED = 25.0, 0.8
+"""So wide a kernel, with no other even this much like it, is seldom more than half right."""
 CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
 """Nats by which a kernel beats sharpness: enough to believe it, and to do so unconfirmed."""
 CRISP, SOFT = 1.0, 1.5
 """σ in pixels of the edges of a subject that is in focus, and of one that cannot be."""
-SRGB_LEAD = 0.5
-LAMPS_LEAD = 8.0
-"""Nats by which sRGB is likelier beforehand; and where blown lights hide the spectrum's zeros."""
-LAMPS = 0.001
-"""The share of a picture that is blown, if it has such lights."""
 DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
 
 
 class _Candidate(NamedTuple):
-    kind: str
     kernel: Array
-    text: str | None
     verdict: Verdict
     agreement: float
     """The greatest likeness of another search's kernel; 1 where there is none to ask."""
+    kind: str = "shake"
+    shape: psf.Shape | None = None
+
+    @property
+    def text(self) -> str | None:
+        return format_kind(self.shape, psf.KINDS) if self.shape else None
 
     @property
     def gain(self) -> float:
@@ -89,17 +91,29 @@ class _Study:
         tones = Tones if is_photograph(self.plane) and not stated else [stated or Tones.LINEAR]
         return Judge(informative(self.region, JUDGED), self.most, tones)
 
-    @cached_property
-    def shakes(self) -> list[Array]:
-        wanted = self.search.kind in ("any", "shake")
-        return free_form.candidates(self.pyramid, self.most) if wanted else []
+    def _shakes(self) -> list[_Candidate]:
+        def judged(kernels: list[Array]) -> list[_Candidate]:
+            return list(threads.each(lambda kernel: self._judged(kernel, kernels), kernels))
 
-    def _judged(self, kind: str, kernel: Array, text: str | None = None) -> _Candidate:
-        others = (free_form.likeness(kernel, other) for other in self.shakes if other is not kernel)
-        return _Candidate(kind, kernel, text, self.judge(kernel), max(others, default=1.0))
+        kernels = free_form.candidates(self.pyramid, self.most)
+        best = self._best(found := judged(kernels))
+        settled = best.agreement > CONFIRMED if self.shows_blur(best) else self.edge_width < CRISP
+        if settled or self.most < 1.5 * free_form.LONG:
+            return found
+        tones = self.judge.best_fit(best.kernel).tones
+        return judged(kernels + free_form.scouted(self.pyramid, self.most, tones))
+
+    def _judged(self, kernel: Array, shakes: list[Array]) -> _Candidate:
+        others = (free_form.likeness(kernel, other) for other in shakes if other is not kernel)
+        return _Candidate(kernel, self.judge(kernel), max(others, default=1.0))
 
     def _best(self, candidates: list[_Candidate]) -> _Candidate:
-        return min(candidates, key=lambda each: (not self.shows_blur(each), each.cost))
+        """Searches that collapse agree with each other, which is no reason to prefer them."""
+
+        def collapsed(each: _Candidate) -> bool:
+            return free_form.spread(each.kernel) < COMPACT and not self.shows_blur(each)
+
+        return min(candidates, key=lambda each: (collapsed(each), each.cost))
 
     def _fitted(self, kind: str, tones: Tones) -> tuple[float, str, psf.Shape]:
         trial, unasked = self.judge.trials[tones], self.search == Auto(field=self.search.field)
@@ -109,25 +123,26 @@ class _Study:
 
     def candidates(self) -> tuple[list[_Candidate], dict[str, float]]:
         """And the evidence for each kind. Only the spectrum can tell a disk from a Gaussian."""
-        found = list(threads.each(lambda kernel: self._judged("shake", kernel), self.shakes))
+        found = self._shakes() if self.search.kind in ("any", "shake") else []
         tones, surprises = list(self.judge.trials), {"none": 0.0}
         if found:
             best = self._best(found)
-            tones = [(trial := self.judge.likeliest(best.kernel)).tones]
+            tones = [(trial := self.judge.best_fit(best.kernel)).tones]
             surprises["shake"] = trial.surprise(best.kernel)
         wanted = [(k, t) for k in FITS if self.search.kind in ("any", k) for t in tones]
         if fits := list(threads.each(lambda each: self._fitted(*each), wanted)):
             fits.sort(key=lambda fit: -fit[0] - HANDICAP[fit[1]])
             surprises |= {kind: surprise for surprise, kind, _ in fits}
             _, kind, shape = fits[-1]
-            found.append(self._judged(kind, shape.render(), format_kind(shape, psf.KINDS)))
+            formula = self._judged(shape.render(), [each.kernel for each in found])
+            found.append(formula._replace(kind=kind, shape=shape))
         return found, {kind: round(n + self.judge.misfit, 2) for kind, n in surprises.items()}
 
     def chosen(self, candidates: list[_Candidate]) -> _Candidate:
         """Between a formula and a free-form kernel that is much the same, the spectrum decides."""
 
         def surprise(each: _Candidate) -> float:
-            return self.judge.likeliest(each.kernel).surprise(each.kernel) + HANDICAP[each.kind]
+            return self.judge.best_fit(each.kernel).surprise(each.kernel) + HANDICAP[each.kind]
 
         best = self._best(candidates)
         formulas = (each for each in candidates if each.text)
@@ -145,9 +160,12 @@ class _Study:
         return float(min(map(focus.edge_width, parts)))
 
     def shows_blur(self, best: _Candidate) -> bool:
-        if free_form.spread(best.kernel) < COMPACT:
+        if (spread := free_form.spread(best.kernel)) < COMPACT:
             return best.gain > (GREAT_GAIN if self.edge_width < CRISP else CLEAR_GAIN)
-        return best.gain > (0 if best.agreement > CONFIRMED and not best.text else CLEAR_GAIN)
+        if best.agreement > CONFIRMED and not best.text:  # lights may mislead the spectrum
+            return best.gain > 0 or -best.verdict.clutter > CLEAR_GAIN
+        alone = spread > SPRAWLING and best.agreement < RELATED
+        return best.gain > (2 * GREAT_GAIN if alone else CLEAR_GAIN)
 
     def would_harm_subject(self, kernel: Array) -> bool:
         """As where the background alone is out of focus, or streaked by panning."""
@@ -156,9 +174,14 @@ class _Study:
         verdict = Judge(self.subject, 0, self.judge.trials)(kernel)
         return verdict.surprise > 0 and verdict.clutter > 0
 
-    def tones_under(self, kernel: Array) -> Tones:
-        lead = LAMPS_LEAD if self.region.spoilt.mean() > LAMPS else SRGB_LEAD
-        return self.judge.likeliest(kernel, lead).tones
+    def field(self, kernel: Array, shape: psf.Shape | None, tones: Tones) -> Field | None:
+        """Where the blur varies across the frame, and may."""
+        if self.search.field is False:
+            return None
+        cells, asked = local.Cells(self.plane, self.assumptions, tones), bool(self.search.field)
+        if isinstance(shape, psf.Gaussian | psf.Disk):
+            return local.of_a_lens(cells, shape, asked=asked)
+        return local.of_a_shake(cells, kernel, asked=asked)
 
 
 def _is_large_enough(region: Region) -> bool:
@@ -180,14 +203,15 @@ def _by_evidence(study: _Study) -> Estimate:
         return left_alone("looks soft, but no PSF was found that explains it", evidence)
     if study.would_harm_subject(best.kernel):
         return left_alone("is sharp in one part and blurred in another", evidence)
-    kernel, tones = best.kernel, study.tones_under(best.kernel)
+    kernel, tones = best.kernel, likeliest(study.plane, study.judge, best.kernel)
     if best.kind == "shake":
         kernel = free_form.finished(study.pyramid, kernel, tones.gamma, study.most)
     doubtful = best.gain < (CLEAR_GAIN if best.agreement > CONFIRMED else GREAT_GAIN)
+    field = study.field(kernel, best.shape, tones)
     return Estimate(
-        (Field.uniform(kernel),),
+        (field or Field.uniform(kernel),),
         best.kind,
-        best.text,
+        None if field else best.text,
         DOUBTFUL * doubtful,
         doubtful,
         evidence,

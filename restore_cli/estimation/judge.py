@@ -42,7 +42,7 @@ def _clear_of(spoilt: Array) -> Array:
     return np.asarray(1 - 0.99 * ndimage.maximum_filter(spoilt, GLARE), np.float32)
 
 
-def _contrast(image: Array) -> Array:
+def contrast_of(image: Array) -> Array:
     """The mean squared gradient around each pixel."""
     squares = np.pad(np.square(gradients(image)).sum(axis=0)[:-1, :-1], (0, 1), "edge")
     nearby = ndimage.uniform_filter(squares, NEIGHBOURHOOD)
@@ -66,7 +66,7 @@ class Trial:
 
     def __init__(self, region: Region, reach: int, tones: Tones) -> None:
         self.region, self.reach, self.tones = region, reach, tones
-        self.light, self.contrast = decoded(region.image, tones.gamma), _contrast(region.image)
+        self.light, self.contrast = decoded(region.image, tones.gamma), contrast_of(region.image)
         self.weights = _clear_of(region.spoilt > SPOILT)
         self.weights[-1] = self.weights[:, -1] = 0
         self.weights /= self.weights.sum()
@@ -77,7 +77,7 @@ class Trial:
         glare = (self.region.spoilt > SPOILT) | (self.region.image > BRIGHT)
         clear = ndimage.gaussian_filter(_clear_of(glare), 6)
         detail = (self.light - ndimage.gaussian_filter(self.light, 15)) * clear / clear.mean()
-        even = detail * CONTRAST / ndimage.gaussian_filter(_contrast(self.light), 10) ** 0.5
+        even = detail * CONTRAST / ndimage.gaussian_filter(contrast_of(self.light), 10) ** 0.5
         return Spectrum(even, 128 if self.reach <= 55 else 256)
 
     def _encoded(self, scene: Array) -> Array:
@@ -130,9 +130,6 @@ class Judge:
         """The surprise of the spectrum, if the picture were sharp."""
         return float(np.mean([trial.sharp.surprise for trial in self.trials.values()]))
 
-    def likeliest(self, kernel: Array, lead: float = 0.0) -> Trial:
-        """Only in the right tones does the spectrum have zeros. sRGB starts with this lead."""
-        return min(
-            self.trials.values(),
-            key=lambda trial: trial.surprise(kernel) - lead * (trial.tones is Tones.SRGB),
-        )
+    def best_fit(self, kernel: Array) -> Trial:
+        """The one whose spectrum the kernel explains best."""
+        return min(self.trials.values(), key=lambda trial: trial.surprise(kernel))
