@@ -1,12 +1,16 @@
 """`--psf auto`."""
 
 import json
+import shutil
+from pathlib import Path
 
+import imagecodecs
 import numpy as np
+from PIL import Image
 from scipy import ndimage, optimize
 
 from benchmarks.common import (
-    colour_photos,
+    DATA,
     degrade,
     grey_photos,
     kernel,
@@ -18,9 +22,45 @@ from benchmarks.common import (
     table,
 )
 from benchmarks.quality import levin_row
+from benchmarks.real_photos import koehler_psnr, likeness
 from restore_cli.imaging import Array
 
 ALIGNED = "--crop 15 --align 6"
+PHOTOS = DATA / "photos"
+ALIKE = 0.85
+SHARP = "astronaut camera chelsea coffee coins page rocket text"
+"""Of scikit-image's. GB82's photographs add night scenes and shallow focus."""
+
+
+def shaken() -> str:
+    found = {}
+    for path in sorted((PHOTOS / "shaken" / "blurred").iterdir()):
+        run("psf estimate", path, "-q --overwrite -o kernel.npy")
+        reference = Image.open(PHOTOS / "shaken" / "kernels" / f"{path.stem}.png").convert("L")
+        found[path.stem] = likeness(np.load("kernel.npy"), np.asarray(reference))
+    rows = []
+    for kind in ("day", "night", "text", "face", ""):
+        values = np.array([value for name, value in found.items() if name.startswith(kind)])
+        alike = f"{np.count_nonzero(values >= ALIKE)} of {len(values)}"
+        rows.append([kind.capitalize() or "All", alike, np.median(values), values.min()])
+    return table(["", "Like the reference", "Median likeness", "Least"], rows)
+
+
+def koehler() -> str:
+    def scored(folder: Path) -> Array:
+        paths = sorted(folder.glob("*.png"))
+        truths = (PHOTOS / "koehler" / "sharp" / f"{path.stem[:6]}.jpg" for path in paths)
+        pairs = zip(map(imagecodecs.imread, paths), map(imagecodecs.imread, truths), strict=True)
+        return np.array([koehler_psnr(*pair) for pair in pairs])
+
+    restore("--psf auto", source=(source := PHOTOS / "koehler" / "blurred"))
+    before, after = scored(source), scored(Path("out"))
+    long = np.isin(np.arange(24) % 12 + 1, (8, 9, 10))
+    rows = [
+        [label, each.mean(), each[long].mean(), each[~long].mean(), (each - before).min()]
+        for label, each in (("Input", before), ("`--psf auto`", after))
+    ]
+    return table(["PSNR", "All 24", "The 6 longest shakes", "The other 18", "Least gain"], rows)
 
 
 def levin() -> str:
@@ -56,7 +96,14 @@ def kinds() -> str:
 
 
 def sharp() -> str:
-    save("truth", grey_photos() | {f"{name}-colour": x for name, x in colour_photos().items()})
+    from skimage import data
+
+    Path("truth").mkdir()
+    for name in SHARP.split():
+        imagecodecs.imwrite(f"truth/{name}.png", getattr(data, name)())
+    for path in [*(DATA / "training" / "gb82").iterdir(), *(PHOTOS / "soft" / "sharp").iterdir()]:
+        if not path.name.startswith("mc"):  # those are rendered
+            shutil.copy(path, "truth")
     records = restore("--psf auto", source="truth")
     untouched = sum(record["psf"] == "none" for record in records)
     return table(
@@ -97,4 +144,4 @@ def points() -> str:
     return table(["", "Sources used", "Error of the width"], rows)
 
 
-TABLES = (levin, kinds, sharp, points)
+TABLES = (shaken, koehler, levin, kinds, sharp, points)
