@@ -61,3 +61,23 @@ def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None)
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def for_all(work: Callable[[T], object], items: Iterable[T]) -> None:
+    """Call `work` on many small items, in any order. Each thread takes the next that is left."""
+    items, threads = list(items), available()
+    workers, left = min(threads, len(items)) or 1, iter(items)
+
+    def drain() -> None:
+        try:
+            with limited(threads // workers):
+                for item in left:
+                    work(item)
+        finally:
+            deque(left, maxlen=0)  # after an error, the other threads find nothing left
+
+    with ThreadPoolExecutor(workers) as pool:
+        others = [pool.submit(drain) for _ in range(workers - 1)]
+        drain()
+        for other in others:
+            other.result()

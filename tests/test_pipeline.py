@@ -163,3 +163,14 @@ def test_threads_change_nothing(camera):
         with threads.limited(count):
             results.append(restore(image, DISK, noise=2, params={"views": 1}))
     assert np.array_equal(*results)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_shared_work_is_all_done_once_and_its_errors_are_raised(count):
+    done = []
+    with threads.limited(count):
+        threads.for_all(done.append, range(500))
+        threads.for_all(done.append, [])
+        with pytest.raises(ZeroDivisionError):
+            threads.for_all(lambda n: 1 / (n - 250), range(500))
+    assert sorted(done) == list(range(500))

@@ -18,7 +18,7 @@ PIECE = 2**17
 def in_pieces(work: Callable[[slice], object], length: int, size: int) -> None:
     """Call `work` on runs along an axis of this length, of an array of `size` voxels."""
     step = max(1, PIECE * length // size)
-    list(threads.each(work, [slice(n, n + step) for n in range(0, length, step)]))
+    threads.for_all(work, (slice(n, min(n + step, length)) for n in range(0, length, step)))
 
 
 def cropped(kernel: Array, reach: Sequence[int]) -> Array:

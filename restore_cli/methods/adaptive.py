@@ -89,7 +89,7 @@ class Admm:
 
     def _reweight(self) -> None:
         cells, (depth, rows, columns) = self.gains, self.gains.shape[:3]
-        list(threads.each(lambda z: kernels.gather(self.scene, cells, z, self.aspect), self.slabs))
+        threads.for_all(lambda z: kernels.gather(self.scene, cells, z, self.aspect), self.slabs)
         own = cells[..., 6].copy()
         kernels.smooth(cells.reshape(1, depth, -1))
 
@@ -132,9 +132,9 @@ class Admm:
 
         if self.done % 3 == 0 or self.done == 1:
             self._reweight()
-        self.target.fill(0)
+        in_pieces(lambda planes: self.target[planes].fill(0), grid[0], size)
         for apart in (self.slabs[::2], self.slabs[1::2]):  # neighbours add to each other's planes
-            list(threads.each(self._shrink, apart))
+            threads.for_all(self._shrink, apart)
         in_pieces(self._aim, grid[0], size)
         in_pieces(solve, grid[1], size)
         in_pieces(back, grid[0], size)

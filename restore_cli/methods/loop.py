@@ -10,6 +10,7 @@ import numpy as np
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import dot
+from restore_cli.imaging.volume_blur import in_pieces
 from restore_cli.methods.base import Problem, Step, Stop
 from restore_cli.methods.volume import VolumeProblem
 
@@ -39,6 +40,19 @@ class Solution(NamedTuple):
     quantities: Mapping[str, float]
 
 
+def _energies(new: Array, old: Array) -> tuple[float, float]:
+    """‖new‖² and ‖new − old‖², with no copy of a whole volume."""
+    sums = np.zeros((2, len(new)))
+
+    def add(part: slice) -> None:
+        with np.errstate(all="ignore"):
+            difference = new[part] - old[part]
+            sums[:, part.start] = dot(new[part], new[part]), dot(difference, difference)
+
+    in_pieces(add, len(new), new.size)
+    return float(sums[0].sum()), float(sums[1].sum())
+
+
 def solve(method: Iterative[P], problem: P, stop: Stop, watch: Watcher | None = None) -> Solution:
     """Run a settled method until `stop`, or its own default, says to."""
     default = method.stop(problem)
@@ -54,15 +68,13 @@ def solve(method: Iterative[P], problem: P, stop: Stop, watch: Watcher | None = 
                 reason = "max_iterations"
                 break
             done, quantities = done + step.iterations, step.quantities
-            energy = dot(step.estimate, step.estimate)
+            energy, moved = _energies(step.estimate, estimate)
             if not energy <= bound:
                 raise InputError(
                     f"the method diverged at iteration {done}; "
                     "check the PSF, the noise level and any --set values"
                 )
-            difference, estimate = step.estimate - estimate, step.estimate
-            change = dot(difference, difference) / (energy or 1.0)
-            del difference
+            estimate, change = step.estimate, moved / (energy or 1.0)
             seconds = time.perf_counter() - started
             if watch:
                 row = {"iteration": done, "seconds": seconds, "change": change}

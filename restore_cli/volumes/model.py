@@ -41,6 +41,12 @@ MOST_EXCESS = 10.0
 """Of fine detail's power. Points under their own PSF stay below 2."""
 
 
+def _local_mean(values: Array) -> Array:
+    """Over 3×3×3 voxels, for all planes but the first and the last."""
+    along_z = (values[:-2] + values[1:-1] + values[2:]) / np.float32(3)
+    return np.asarray(ndimage.uniform_filter(along_z, (1, 3, 3)))
+
+
 @dataclass(frozen=True)
 class VolumeModel:
     """Levels are on the camera's scale."""
@@ -60,20 +66,20 @@ class VolumeModel:
 
     def evened(self, image: Array, planes: slice) -> Array:
         """Without flicker and background."""
-        light = (image - np.float32(self.offset)) / self.exposures[planes, None, None]
+        light = image - np.float32(self.offset)
+        light /= self.exposures[planes, None, None]
         light += np.float32(self.offset - self.background)
         return np.asarray(light)
 
     def _weights(self, light: Array, piece: Classified, box: Box) -> Array:
         observed, weights = piece.observed, self.overview.uncertainty(box)
-        level = ndimage.uniform_filter1d(light * observed, 3, 0)
-        share = None if observed.all() else ndimage.uniform_filter1d(np.float32(observed), 3, 0)
-        scale = np.float32(self.overview.brightness**2)
+        scale, gaps = np.float32(self.overview.brightness**2), not observed.all()
 
         def weigh(planes: slice) -> None:
-            local = ndimage.uniform_filter(level[planes], (1, 3, 3))
-            if share is not None:
-                local /= np.maximum(ndimage.uniform_filter(share[planes], (1, 3, 3)), 0.01)
+            near = np.arange(planes.start - 1, planes.stop + 1).clip(0, len(light) - 1)
+            local = _local_mean(light[near] * observed[near])
+            if gaps:
+                local /= np.maximum(_local_mean(observed[near].astype(np.float32)), 0.01)
             variance = self.noise.variance(local + self.background) + (PSF_ERROR * local) ** 2
             weights[planes] = scale / (variance + weights[planes] ** 2) * observed[planes]
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.volume_blur import Box, Shape, VolumeBlur, cropped
+from restore_cli.imaging.volume_blur import Box, Shape, VolumeBlur, cropped, in_pieces
 from restore_cli.methods.volume import VolumeProblem
 
 LEAST_MARGIN = 8
@@ -60,14 +60,19 @@ def grid_for(shape: Shape, kernel_shape: Shape, side: int) -> Shape:
 
 def _enlarged(cells: Array, places: list[Array]) -> Array:
     """Linear interpolation in each plane, at places that count cells and wrap around."""
-    for axis, place in zip((2, 1), places[::-1], strict=True):
-        below = np.floor(place).astype(int)
-        part = np.expand_dims((place - below).astype(np.float32), (1,) * (axis == 1))
-        low, high = (cells.take(below + n, axis, mode="wrap") for n in (0, 1))
-        high -= low
-        high *= part
-        cells = np.add(low, high, out=low)
-    return cells
+    result = np.empty((len(cells), *map(len, places)), np.float32)
+
+    def enlarge(planes: slice) -> None:
+        values = cells[planes]
+        for axis, place in zip((2, 1), places[::-1], strict=True):
+            below = np.floor(place).astype(int)
+            part = np.expand_dims((place - below).astype(np.float32), (1,) * (axis == 1))
+            low, high = (values.take(below + n, axis, mode="wrap") for n in (0, 1))
+            values = low + (high - low) * part
+        result[planes] = values
+
+    in_pieces(enlarge, len(cells), result.size)
+    return result
 
 
 @dataclass(frozen=True)
