@@ -1,6 +1,5 @@
 """Z-stacks, beside deconwolf (where `dw` is on the PATH), RedLionfish and scikit-image."""
 
-import resource
 import shutil
 import subprocess
 import time
@@ -16,7 +15,7 @@ import tifffile
 
 from benchmarks.common import DATA, ROOT, arguments, run, table
 from benchmarks.specimens import SPECIMENS, Microscope, Stack, imaged, matched_psnr
-from restore_cli import files
+from restore_cli import container, files
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
@@ -183,32 +182,31 @@ def pair() -> str:
     return table(["", *scores], [["Correlation", *(f"{each:.3f}" for each in scores.values())]])
 
 
-def _processor_seconds(command: list[str]) -> float:
-    def used() -> float:
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-    before = used()
+def _seconds(command: list[str]) -> float:
+    started = time.perf_counter()
     subprocess.run(command, check=True, capture_output=True)
-    return used() - before
+    return time.perf_counter() - started
 
 
 def speed() -> str:
+    """The commands take turns, so that a busy moment of the machine favours none."""
     microscope = MICROSCOPES["widefield"]
     stack = imaged("filaments", microscope, 200, LARGE, FIRST_SEED)
     trial = trial_of(stack, microscope)
     ours(stack.observed[:8, :32, :32], microscope)  # the first run compiles
-    command = arguments(*_flags(stack.observed, microscope), "-j 1")
-    runs = {
-        "restore-cli": (command, "out.tif"),
-        "restore-cli, `--max-iterations 6`": ([*command, "--max-iterations", "6"], "out.tif"),
-    }
+    runs = {"restore-cli": (arguments(*_flags(stack.observed, microscope)), "out.tif")}
     if shutil.which("dw"):
-        runs["deconwolf, own stop"] = _deconwolf_command(trial, "--threads", 1), "dw.tif"
+        cores = "--threads", str(container.cores())
+        tifffile.imwrite("whole.tif", trial.kernel, photometric="minisblack")
+        plain = "dw --float --noplan --overwrite --out plain.tif"
+        runs["deconwolf"] = [*plain.split(), *cores, "light.tif", "whole.tif"], "plain.tif"
+        runs["deconwolf, tuned for speed"] = _deconwolf_command(trial, *cores), "dw.tif"
+    seconds = np.min([[_seconds(line) for line, _ in runs.values()] for _ in range(3)], axis=0)
     rows = [
-        [name, _processor_seconds(line), trial.score(tifffile.imread(output))]
-        for name, (line, output) in runs.items()
+        [name, float(own), f"{own / seconds[0]:.1f}×", trial.score(tifffile.imread(output))]
+        for (name, (_, output)), own in zip(runs.items(), seconds, strict=True)
     ]
-    return table(["64×512×512", "Processor seconds", "PSNR"], rows)
+    return table(["64×512×512", "Seconds", "Time over ours", "PSNR"], rows)
 
 
 def sample() -> None:
