@@ -25,6 +25,10 @@ SMOOTHING = 0.008
 """The weight of total variation, which is taken of the root of the light."""
 FLAT = 0.01
 """A step in that root which is as good as none."""
+PSF_ERROR = 0.3
+"""The share of a light that an estimated PSF may put in the wrong place."""
+NEARBY = 0.6
+"""Of the PSF's size: the window in which the darkest light is sought."""
 GLARE = 0.3
 """Where lamps add this share to a pixel's light, its misfit counts half."""
 SHADOW = 0.02
@@ -62,6 +66,18 @@ def _curvature(light: Array) -> Array:
     return np.asarray(down - np.roll(down, 1, 1) + across - np.roll(across, 1, 2))
 
 
+def _floor(light: Array, blur: Blur) -> Array:
+    """Beside a lamp, a small error of the PSF outweighs the scene, and would leave black holes.
+
+    So the scene may not fall below that error, or the darkest light nearby if that is less.
+    """
+    smooth = ndimage.uniform_filter(light, (1, 3, 3))
+    sides = (max(3, int(NEARBY * side)) for side in blur.psf.shape)
+    darkest = ndimage.minimum_filter(smooth, (1, *sides), mode="wrap")
+    error = PSF_ERROR * (blur.adjoint(light) - 2 * darkest)
+    return np.asarray(np.minimum(darkest, error).clip(1e-5))
+
+
 class Exposure(NamedTuple):
     """(channels, height, width) on a blur's grid."""
 
@@ -70,16 +86,16 @@ class Exposure(NamedTuple):
     """True where a value is data or is blown."""
     tones: Tones
 
-    def scene(self, blur: Blur) -> Array:
+    def scene(self, blur: Blur, *, floored: bool = False) -> Array:
         """In linear light, by Richardson-Lucy with momentum. Blown pixels only push upward."""
         light = self.tones.light(self.values.clip(0)) + PEDESTAL
         least = np.where(self.values >= NEARLY_WHITE, np.float32(0), np.float32(-1))
-        scene = ahead = light
+        scene, ahead, floor = light, light, _floor(light, blur) if floored else 1e-5
         for count in range(ITERATIONS):
             excess = np.maximum(light / np.maximum(blur(ahead), 1e-5) - 1, least)
             excess *= self.seen
             factor = 1 + blur.adjoint(excess) + SMOOTHING * _curvature(ahead)
-            previous, scene = scene, np.maximum(ahead * np.maximum(factor, 0.2), 1e-5)
+            previous, scene = scene, np.maximum(ahead * np.maximum(factor, 0.2), floor)
             ahead = scene * (1 + count / (count + 3) * ((scene / previous).clip(0.5, 2) - 1))
         return np.asarray(scene - PEDESTAL)
 
@@ -89,7 +105,7 @@ class Exposure(NamedTuple):
         return np.where(self.values >= NEARLY_WHITE, misfit.clip(0), misfit) * self.seen
 
     def as_blurred_values(self, blur: Blur, sigma: float) -> Array:
-        scene = self.scene(blur)
+        scene = self.scene(blur, floored=True)
         expected, lamps = blur(scene), blur(np.maximum(scene - 1, 0))
         misfit = self.misfit(expected)
         glare = lamps / (GLARE * (np.maximum(expected - lamps, 0) + SHADOW))
