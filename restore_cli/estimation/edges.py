@@ -2,71 +2,53 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
+from msgspec import structs
 from scipy import ndimage
 
 from restore_cli import threads
-from restore_cli.estimation import focus, free_form, local, spectral
+from restore_cli.estimation import binning, focus, free_form, local, spectral
+from restore_cli.estimation.binning import Formula
+from restore_cli.estimation.choice import COMPACT, CRISP, Candidate, Signs, best_of
 from restore_cli.estimation.estimate import Estimate, left_alone, no_blur
-from restore_cli.estimation.judge import Judge, Verdict
+from restore_cli.estimation.judge import Judge
 from restore_cli.estimation.options import Auto
 from restore_cli.estimation.pyramid import Pyramid, informative
 from restore_cli.estimation.region import Region, busiest_region, is_photograph, region_of
 from restore_cli.estimation.tones import likeliest
 from restore_cli.imaging import Array, psf
 from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.measured import shrunk
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions, noise
 from restore_cli.specs import format_kind
 
 REGION = 1200
-JUDGED = 512
-"""The sides of the part of a large image that is studied, and of the part that is judged."""
+JUDGED, JUDGED_COARSELY = 512, 384
+"""The sides of the part of a large image that is studied, and of the parts that are judged."""
 LARGEST = 151
 LARGEST_ROUND = 33
-"""The largest PSF that is looked for unasked, and the largest disk. A wider disk's zeros drown in
-noise, and it would fit any soft picture; the free-form search finds such blur."""
-SMALLEST_IMAGE = 48
+"""The largest PSF that is looked for unasked, and the largest disk at any one scale. A wider disk's
+zeros drown in noise, and it would fit any soft picture."""
+SMALLEST_IMAGE, SMALLEST_COPY = 48, 100
+"""Pixels a side. A smaller reduced copy has too rough a spectrum."""
+COARSE_FITS = {2: ("disk", "motion"), 4: ("disk",)}
+"""The kinds that are also fitted to a copy that is reduced by each factor."""
+LEAST_REACH = 9
+"""Pixels of such a copy that a PSF must be allowed, for a fit to be worth it."""
 FITS = {"gaussian": spectral.gaussian, "disk": spectral.disk, "motion": spectral.motion}
 HANDICAP = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
 """Nats added to the cost of the kinds that can also absorb the scene's own spectrum."""
-LONELINESS = 40.0
-"""Nats added for being wholly unlike the other searches' kernels. Errors seldom agree."""
 CONFIRMED, TWIN = 0.9, 0.93
 """The likeness at which a second search has found the same kernel, and at which a formula has."""
-COMPACT = 3.2
-"""Pixels of `free_form.spread`. Searches on a sharp picture end within this."""
-SPRAWLING, RELATED = 25.0, 0.8
-"""So wide a kernel, with no other even this much like it, is seldom more than half right."""
-CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
-"""Nats by which a kernel beats sharpness: enough to believe it, and to do so unconfirmed."""
-CRISP, SOFT = 1.0, 1.5
-"""σ in pixels of the edges of a subject that is in focus, and of one that cannot be."""
+SURE = 1.0
+"""Log-odds under which a PSF is doubtful."""
+SOFT = 1.5
+"""σ in pixels of edges that cannot be in focus."""
 DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
-
-
-class _Candidate(NamedTuple):
-    kernel: Array
-    verdict: Verdict
-    agreement: float
-    """The greatest likeness of another search's kernel; 1 where there is none to ask."""
-    kind: str = "shake"
-    shape: psf.Shape | None = None
-
-    @property
-    def text(self) -> str | None:
-        return format_kind(self.shape, psf.KINDS) if self.shape else None
-
-    @property
-    def gain(self) -> float:
-        return -self.verdict.cost
-
-    @property
-    def cost(self) -> float:
-        return self.verdict.cost + HANDICAP[self.kind] + LONELINESS * (1 - self.agreement)
 
 
 @dataclass(frozen=True)
@@ -75,6 +57,8 @@ class _Study:
     region: Region
     search: Auto
     assumptions: Assumptions
+    binning: int = 1
+    """The factor by which the plane is smaller than the picture."""
 
     @cached_property
     def most(self) -> int:
@@ -91,62 +75,78 @@ class _Study:
         tones = Tones if is_photograph(self.plane) and not stated else [stated or Tones.LINEAR]
         return Judge(informative(self.region, JUDGED), self.most, tones)
 
-    def _shakes(self) -> list[_Candidate]:
-        def judged(kernels: list[Array]) -> list[_Candidate]:
-            return list(threads.each(lambda kernel: self._judged(kernel, kernels), kernels))
+    @cached_property
+    def coarse_judges(self) -> dict[int, Judge]:
+        """By the factor of reduction, as far as the picture's size allows."""
+
+        def judge(factor: int) -> Judge:
+            copy = informative(self.pyramid.reduced_by(factor), JUDGED_COARSELY)
+            return Judge(copy, self.most // factor, self.judge.trials)
+
+        side = min(self.region.image.shape)
+        return {n: judge(n) for n in COARSE_FITS if side >= n * SMALLEST_COPY}
+
+    def _judged(
+        self, kernel: Array, shakes: list[Array], shape: Formula | None = None
+    ) -> Candidate:
+        others = (free_form.likeness(kernel, other) for other in shakes if other is not kernel)
+        verdict = self.judge(kernel)
+        surprises = {1: verdict.surprise}
+        surprises |= {n: each.surprise(shrunk(kernel, n)) for n, each in self.coarse_judges.items()}
+        coarse = tuple(surprises[min(n, max(surprises))] for n in COARSE_FITS)
+        signs = Signs(verdict, coarse, max(others, default=1.0), self.edge_width)
+        return Candidate(kernel, signs, shape)
+
+    def _shakes(self) -> list[Candidate]:
+        def judged(some: list[Array]) -> list[Candidate]:
+            return list(threads.each(lambda kernel: self._judged(kernel, kernels), some))
 
         kernels = free_form.candidates(self.pyramid, self.most)
-        best = self._best(found := judged(kernels))
-        settled = best.agreement > CONFIRMED if self.shows_blur(best) else self.edge_width < CRISP
+        best = best_of(found := judged(kernels))
+        settled = best.signs.agreement > CONFIRMED if best.credible else self.edge_width < CRISP
         if settled or self.most < 1.5 * free_form.LONG:
             return found
-        tones = self.judge.best_fit(best.kernel).tones
-        return judged(kernels + free_form.scouted(self.pyramid, self.most, tones))
+        kernels += free_form.scouted(
+            self.pyramid, self.most, self.judge.best_fit(best.kernel).tones
+        )
+        return judged(kernels)
 
-    def _judged(self, kernel: Array, shakes: list[Array]) -> _Candidate:
-        others = (free_form.likeness(kernel, other) for other in shakes if other is not kernel)
-        return _Candidate(kernel, self.judge(kernel), max(others, default=1.0))
-
-    def _best(self, candidates: list[_Candidate]) -> _Candidate:
-        """Searches that collapse agree with each other, which is no reason to prefer them."""
-
-        def collapsed(each: _Candidate) -> bool:
-            return free_form.spread(each.kernel) < COMPACT and not self.shows_blur(each)
-
-        return min(candidates, key=lambda each: (collapsed(each), each.cost))
-
-    def _fitted(self, kind: str, tones: Tones) -> tuple[float, str, psf.Shape]:
-        trial, unasked = self.judge.trials[tones], self.search == Auto(field=self.search.field)
-        most = min(self.most, LARGEST_ROUND) if unasked and kind != "motion" else self.most
+    def _fitted(self, kind: str, tones: Tones, factor: int = 1) -> tuple[float, str, Formula]:
+        trial = (self.coarse_judges[factor] if factor > 1 else self.judge).trials[tones]
+        most, unasked = self.most // factor, self.search == Auto(field=self.search.field)
+        most = min(most, LARGEST_ROUND) if unasked and kind != "motion" else most
         surprise, shape = FITS[kind](trial.spectrum, most)
-        return surprise - trial.sharp.surprise, kind, shape
+        assert isinstance(shape, Formula)
+        return surprise - trial.sharp_surprise, kind, binning.widened(shape, factor)
 
-    def candidates(self) -> tuple[list[_Candidate], dict[str, float]]:
+    def candidates(self) -> tuple[list[Candidate], dict[str, float]]:
         """And the evidence for each kind. Only the spectrum can tell a disk from a Gaussian."""
         found = self._shakes() if self.search.kind in ("any", "shake") else []
         tones, surprises = list(self.judge.trials), {"none": 0.0}
-        if found:
-            best = self._best(found)
+        if shakes := [each.kernel for each in found]:
+            best = best_of(found)
             tones = [(trial := self.judge.best_fit(best.kernel)).tones]
             surprises["shake"] = trial.surprise(best.kernel)
-        wanted = [(k, t) for k in FITS if self.search.kind in ("any", k) for t in tones]
-        if fits := list(threads.each(lambda each: self._fitted(*each), wanted)):
+        kinds = [kind for kind in FITS if self.search.kind in ("any", kind)]
+        if fits := list(threads.each(lambda each: self._fitted(*each), product(kinds, tones))):
             fits.sort(key=lambda fit: -fit[0] - HANDICAP[fit[1]])
             surprises |= {kind: surprise for surprise, kind, _ in fits}
-            _, kind, shape = fits[-1]
-            formula = self._judged(shape.render(), [each.kernel for each in found])
-            found.append(formula._replace(kind=kind, shape=shape))
+            factors = [n for n in self.coarse_judges if self.most // n >= LEAST_REACH]
+            wanted = [(k, tones[-1], n) for n in factors for k in COARSE_FITS[n] if k in kinds]
+            fits = [fits[-1], *threads.each(lambda each: self._fitted(*each), wanted)]
+            found += threads.each(lambda fit: self._judged(fit[2].render(), shakes, fit[2]), fits)
         return found, {kind: round(n + self.judge.misfit, 2) for kind, n in surprises.items()}
 
-    def chosen(self, candidates: list[_Candidate]) -> _Candidate:
-        """Between a formula and a free-form kernel that is much the same, the spectrum decides."""
+    def chosen(self, candidates: list[Candidate]) -> Candidate:
+        """Between formulas and a free-form kernel that are much the same, the spectrum decides."""
 
-        def surprise(each: _Candidate) -> float:
+        def surprise(each: Candidate) -> float:
             return self.judge.best_fit(each.kernel).surprise(each.kernel) + HANDICAP[each.kind]
 
-        best = self._best(candidates)
-        formulas = (each for each in candidates if each.text)
-        twins = (each for each in formulas if free_form.likeness(each.kernel, best.kernel) > TWIN)
+        best, shakes = best_of(candidates), [each for each in candidates if not each.shape]
+        rivals = [each for each in candidates if each.shape] + ([best_of(shakes)] if shakes else [])
+        rivals = [each for each in rivals if each.credible]
+        twins = (each for each in rivals if free_form.likeness(each.kernel, best.kernel) > TWIN)
         return min((best, *twins), key=surprise)
 
     @cached_property
@@ -159,14 +159,6 @@ class _Study:
         parts = (part for part in (self.subject, self.region) if _is_large_enough(part))
         return float(min(map(focus.edge_width, parts)))
 
-    def shows_blur(self, best: _Candidate) -> bool:
-        if (spread := free_form.spread(best.kernel)) < COMPACT:
-            return best.gain > (GREAT_GAIN if self.edge_width < CRISP else CLEAR_GAIN)
-        if best.agreement > CONFIRMED and not best.text:  # lights may mislead the spectrum
-            return best.gain > 0 or -best.verdict.clutter > CLEAR_GAIN
-        alone = spread > SPRAWLING and best.agreement < RELATED
-        return best.gain > (2 * GREAT_GAIN if alone else CLEAR_GAIN)
-
     def would_harm_subject(self, kernel: Array) -> bool:
         """As where the background alone is out of focus, or streaked by panning."""
         if not _is_large_enough(self.subject) or focus.edge_width(self.subject) > CRISP:
@@ -174,7 +166,7 @@ class _Study:
         verdict = Judge(self.subject, 0, self.judge.trials)(kernel)
         return verdict.surprise > 0 and verdict.clutter > 0
 
-    def field(self, kernel: Array, shape: psf.Shape | None, tones: Tones) -> Field | None:
+    def field(self, kernel: Array, shape: Formula | None, tones: Tones) -> Field | None:
         """Where the blur varies across the frame, and may."""
         if self.search.field is False:
             return None
@@ -194,35 +186,57 @@ def _is_featureless(image: Array) -> bool:
     return bool(edges.max() < 0.5 * max(sigma, 0.5))
 
 
+def _unexplained(
+    study: _Study, candidates: list[Candidate], evidence: dict[str, float]
+) -> Estimate:
+    """A picture is called sharp only if its edges are, and no two searches found one path in it."""
+    paths = (each for each in candidates if not each.shape and each.signs.agreement > TWIN)
+    if any(free_form.spread(each.kernel) > 2 * COMPACT for each in paths):
+        return left_alone("may be shaken, but no PSF was found that explains it", evidence)
+    if study.edge_width >= SOFT:
+        return left_alone("looks soft, but no PSF was found that explains it", evidence)
+    return no_blur("looks sharp", evidence)
+
+
+def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> Estimate:
+    kernel, tones = best.kernel, likeliest(study.plane, study.judge, best.kernel)
+    if not best.shape:
+        kernel = free_form.finished(study.pyramid, kernel, tones.gamma, study.most)
+    field, text = study.field(kernel, best.shape, tones), None
+    if best.shape and not field:
+        shape = binning.widened(best.shape, study.binning)
+        field, text = Field.uniform(shape.render()), format_kind(shape, psf.KINDS)
+    else:
+        field = binning.enlarged(field or Field.uniform(kernel), study.binning)
+    doubtful = best.odds < SURE and not best.is_mild_blur
+    known = tones if is_photograph(study.plane) else None
+    return Estimate((field,), best.kind, text, DOUBTFUL * doubtful, doubtful, evidence, tones=known)
+
+
 def _by_evidence(study: _Study) -> Estimate:
+    if not _is_large_enough(study.region):
+        return no_blur("is too small to tell")
+    if _is_featureless(study.region.image):
+        return no_blur("has too little detail")
     candidates, evidence = study.candidates()
     best = study.chosen(candidates)
-    if not study.shows_blur(best):
-        if study.edge_width < SOFT:
-            return no_blur("looks sharp", evidence)
-        return left_alone("looks soft, but no PSF was found that explains it", evidence)
+    if not best.credible or (study.binning > 1 and free_form.spread(best.kernel) < COMPACT):
+        return _unexplained(study, candidates, evidence)
     if study.would_harm_subject(best.kernel):
         return left_alone("is sharp in one part and blurred in another", evidence)
-    kernel, tones = best.kernel, likeliest(study.plane, study.judge, best.kernel)
-    if best.kind == "shake":
-        kernel = free_form.finished(study.pyramid, kernel, tones.gamma, study.most)
-    doubtful = best.gain < (CLEAR_GAIN if best.agreement > CONFIRMED else GREAT_GAIN)
-    field = study.field(kernel, best.shape, tones)
-    return Estimate(
-        (field or Field.uniform(kernel),),
-        best.kind,
-        None if field else best.text,
-        DOUBTFUL * doubtful,
-        doubtful,
-        evidence,
-        tones=tones if is_photograph(study.plane) else None,
-    )
+    return _restorable(study, best, evidence)
 
 
 def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
-    region = busiest_region(plane, REGION, assumptions)
-    if not _is_large_enough(region):
-        return no_blur("is too small to tell")
-    if _is_featureless(region.image):
-        return no_blur("has too little detail")
-    return _by_evidence(_Study(plane, region, search, assumptions))
+    """A large photograph is studied in its own pixels only if a binned copy shows no wide blur."""
+
+    def of(plane: Plane, search: Auto, factor: int) -> Estimate:
+        region = busiest_region(plane, REGION, assumptions)
+        return _by_evidence(_Study(plane, region, search, assumptions, factor))
+
+    factor = binning.factor_for(plane)
+    if factor > 1 and (search.size or LARGEST) >= LARGEST:
+        within = structs.replace(search, size=search.size and search.size // factor)
+        if not (coarse := of(binning.binned(plane, factor), within, factor)).sharp:
+            return coarse
+    return of(plane, search, 1)

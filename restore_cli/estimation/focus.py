@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.estimation.judge import BRIGHT
+from restore_cli.estimation.pyramid import Pyramid
 from restore_cli.estimation.region import Region
 from restore_cli.imaging import Array
 
@@ -20,8 +21,14 @@ SUBJECT = 3
 def edge_width(region: Region) -> float:
     """σ in pixels of the crispest edges, in the direction in which those are softest.
 
-    Under a Gaussian of s, a step that is σ wide has a slope in proportion to 1 / √(σ² + s²).
+    In a very soft picture the steepest slopes are the noise's, so a copy of half the size sets a
+    lower bound, which is a quarter of the width that it shows.
     """
+    return max(_width(region), _width(Pyramid(region).reduced_by(2)) / 2)
+
+
+def _width(region: Region) -> float:
+    """Under a Gaussian of s, a step that is σ wide has a slope in proportion to 1 / √(σ² + s²)."""
     fine, coarse = (np.gradient(ndimage.gaussian_filter(region.image, s)) for s in SCALES)
     steep, broad = np.hypot(*fine), ndimage.maximum_filter(np.hypot(*coarse), 3)
     blown = (region.spoilt > 0) | (region.image > BRIGHT)

@@ -54,6 +54,8 @@ SCOUT_SPANS, SCOUTED_LEVEL = (7.0, 10.0), 3
 """What `COARSEST` is to the scouts, and the level at which they are judged."""
 BEND = 0.45
 """A scout's first arc is this deep, over half its length."""
+FAINT = 0.06
+"""Under this share of its peak, a kernel has a gap."""
 SAME = 0.99
 """Searches whose kernels are this alike have met, and go on as one."""
 
@@ -198,3 +200,9 @@ def spread(kernel: Array) -> float:
     """The root-mean-square distance of its light from its centre of mass, in pixels."""
     offsets = np.indices(kernel.shape).T - np.array(kernel.shape) // 2 - centre_of_mass(kernel)
     return float((np.square(offsets).sum(axis=-1).T * kernel).sum() ** 0.5)
+
+
+def pieces(kernel: Array) -> int:
+    """How many parts it has that do not touch, even when it is smoothed by a pixel."""
+    smooth = ndimage.gaussian_filter(np.pad(kernel, 3), 1)
+    return int(ndimage.label(smooth > FAINT * smooth.max(), np.ones((3, 3)))[1])

@@ -101,19 +101,25 @@ class Trial:
         return CLUTTER_WEIGHT * float((np.log(squares + FLAT) * self.weights).sum())
 
     @cached_property
-    def sharp(self) -> Verdict:
-        """On there being no more blur than sharp photographs have."""
-        kernels = [psf.Gaussian(sigma).render() for sigma in SHARP]
-        surprises = [self.spectrum.surprise(kernel) for kernel in kernels]
-        return Verdict(min(surprises), self._clutter(kernels[np.argmin(surprises)]))
+    def _sharp(self) -> tuple[float, float]:
+        """The least surprise under a softness that sharp photographs have, and its σ."""
+        return min((self.spectrum.surprise(psf.Gaussian(s).render()), s) for s in SHARP)
+
+    @property
+    def sharp_surprise(self) -> float:
+        return self._sharp[0]
+
+    @cached_property
+    def sharp_clutter(self) -> float:
+        return self._clutter(psf.Gaussian(self._sharp[1]).render())
 
     def surprise(self, kernel: Array) -> float:
         """Less that of a sharp picture."""
-        return self.spectrum.surprise(kernel) - self.sharp.surprise
+        return self.spectrum.surprise(kernel) - self.sharp_surprise
 
     def __call__(self, kernel: Array) -> Verdict:
         """Less the verdict on a sharp picture, so a kernel that explains anything is below 0."""
-        return Verdict(self.surprise(kernel), self._clutter(kernel) - self.sharp.clutter)
+        return Verdict(self.surprise(kernel), self._clutter(kernel) - self.sharp_clutter)
 
 
 class Judge:
@@ -125,10 +131,13 @@ class Judge:
     def __call__(self, kernel: Array) -> Verdict:
         return Verdict(*np.mean([trial(kernel) for trial in self.trials.values()], axis=0).tolist())
 
+    def surprise(self, kernel: Array) -> float:
+        return float(np.mean([trial.surprise(kernel) for trial in self.trials.values()]))
+
     @property
     def misfit(self) -> float:
         """The surprise of the spectrum, if the picture were sharp."""
-        return float(np.mean([trial.sharp.surprise for trial in self.trials.values()]))
+        return float(np.mean([trial.sharp_surprise for trial in self.trials.values()]))
 
     def best_fit(self, kernel: Array) -> Trial:
         """The one whose spectrum the kernel explains best."""

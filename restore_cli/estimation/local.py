@@ -17,6 +17,7 @@ from scipy import ndimage
 from restore_cli import threads
 from restore_cli.estimation import free_form, spectral
 from restore_cli.estimation.alternation import refined
+from restore_cli.estimation.binning import widened
 from restore_cli.estimation.judge import Trial
 from restore_cli.estimation.pyramid import RATIO, Pyramid
 from restore_cli.estimation.region import Region, region_of
@@ -135,16 +136,12 @@ def of_a_shake(cells: Cells, kernel: Array, *, asked: bool) -> Field | None:
     return _field(list(kernels), cells.shape)
 
 
-def _widened(shape: psf.Gaussian | psf.Disk, factor: float) -> Array:
-    if isinstance(shape, psf.Disk):
-        return psf.Disk(shape.radius * factor).render()
-    return psf.Gaussian(shape.sigma * factor).render()
-
-
 def of_a_lens(cells: Cells, shape: psf.Gaussian | psf.Disk, *, asked: bool) -> Field | None:
     """None where `shape` will do for the whole frame."""
     own = spectral.OWN_SOFTNESS if isinstance(shape, psf.Gaussian) else 1e-3
-    kernels = [ndimage.gaussian_filter(np.pad(_widened(shape, n), 2), own) for n in WIDENINGS]
+    kernels = [
+        ndimage.gaussian_filter(np.pad(widened(shape, n).render(), 2), own) for n in WIDENINGS
+    ]
 
     def surprises(cell: Cell) -> Array:
         if not _has_room(region := cells.around(cell), 0):
@@ -169,4 +166,4 @@ def of_a_lens(cells: Cells, shape: psf.Gaussian | psf.Disk, *, asked: bool) -> F
         return None
     grid = LENS_CELLS, LENS_CELLS
     factors = middle + (corner - middle) * cells.radii(grid).ravel()
-    return _field([_widened(shape, factor) for factor in factors.tolist()], grid)
+    return _field([widened(shape, factor).render() for factor in factors.tolist()], grid)

@@ -56,6 +56,9 @@ class Pyramid:
             self._levels[level] = Region(*(reduced(each, factor) for each in self.level(finer)))
         return self._levels[level]
 
+    def reduced_by(self, factor: int) -> Region:
+        return self.level(round(np.log(factor) / np.log(RATIO)))
+
     def part(self, level: int, least: int, reach: int) -> Region:
         """Of at least this side, and large enough for a kernel of `reach` pixels."""
         key = level, max(least, 3 * reach // 64 * 64)

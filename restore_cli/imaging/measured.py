@@ -104,6 +104,17 @@ def resampled(kernel: Array, steps: Sequence[float]) -> Array:
     return kernel
 
 
+def shrunk(kernel: Array, factor: float) -> Array:
+    """Each new pixel has the light that it covers. `resampled` is slow to import."""
+
+    def shares(side: int) -> Array:
+        half = int(np.ceil(side / 2 / factor - 0.5))
+        edges = side // 2 + 0.5 + factor * (np.arange(-half, half + 2) - 0.5)
+        return np.diff((edges[:, None] - np.arange(side)).clip(0, 1), axis=0)
+
+    return np.asarray(shares(len(kernel)) @ kernel @ shares(kernel.shape[1]).T)
+
+
 def checked(values: Array, dtype: type = float) -> Array:
     """A copy whose greatest magnitude is 1."""
     kernel = np.array(values, float)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.measured import shrunk
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.varying import blurred
 from restore_cli.inspection import Assumptions, Inspection, PixelClass
@@ -75,17 +76,6 @@ def _is_of_points(data: Array) -> bool:
     return bool(np.mean(detail**3) > POINTS_SKEWNESS * np.mean(detail**2) ** 1.5)
 
 
-def _shrunk(kernel: Array, factor: float) -> Array:
-    """Each new pixel has the light that it covers. `measured.resampled` is slow to import."""
-
-    def shares(side: int) -> Array:
-        half = int(np.ceil(side / 2 / factor - 0.5))
-        edges = side // 2 + 0.5 + factor * (np.arange(-half, half + 2) - 0.5)
-        return np.diff((edges[:, None] - np.arange(side)).clip(0, 1), axis=0)
-
-    return np.asarray(shares(len(kernel)) @ kernel @ shares(kernel.shape[1]).T)
-
-
 def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
     """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
     from restore_cli.estimation.spectral import LEAK, Spectrum
@@ -94,7 +84,7 @@ def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
         floor = np.sqrt(3 * LEAK * _detail(data).var() / np.square(kernel).sum())
         data = data + np.random.default_rng(0).normal(0, floor, data.shape).astype(np.float32)
     spectrum = Spectrum(data, max(128, min(data.shape) // 3), slope)
-    rivals = [_shrunk(kernel, factor) for factor in NARROWER]
+    rivals = [shrunk(kernel, factor) for factor in NARROWER]
     if not np.array_equal(kernel, kernel.T) or not np.allclose(kernel, kernel[::-1]):
         rivals += [ndimage.rotate(np.pad(kernel, 1), angle, order=1) for angle in TURNED]
     return spectrum.surprise(kernel) - min(spectrum.surprise(k / k.sum()) for k in rivals)

@@ -1,0 +1,96 @@
+"""The odds that a kernel is a picture's blur, against leaving the picture as it is.
+
+The signs are weighed by a multinomial logistic regression. It was fitted to the candidates for 77
+shots of a simulated camera and 24 sharp photographs, to pick the one most like the true kernel.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from restore_cli.estimation import free_form
+from restore_cli.estimation.binning import Formula
+from restore_cli.estimation.judge import Verdict
+from restore_cli.imaging import Array, psf
+from restore_cli.specs import format_kind
+
+MODEST = 15.0
+"""Nats. Evidence beyond this counts as its logarithm, since its errors grow with it."""
+COMPACT = 3.2
+"""Pixels of `free_form.spread`. Searches on a sharp picture end within this."""
+COARSE_SPREAD, FULL_SPREAD = 4.0, 7.0
+"""The spread from which coarse scales alone judge a kernel, and from which it cannot be a search
+that collapsed."""
+FINE, FINE_IF_WIDE, HALF, QUARTER = 0.88, 0.11, 0.41, 0.83
+"""Log-odds for ten nats: of the verdict at full scale, and of the spectrum at reduced ones, where
+noise and JPEG's blocks have averaged out."""
+LONELINESS = 2.5
+"""Log-odds against being wholly unlike the searches' other kernels. Errors seldom agree."""
+FREEDOM, PIECES, SPRAWL = 0.46, 1.3, 0.02
+"""Against a free-form kernel: as such, by the logarithm of its pieces, and by its spread. A camera
+draws one line, whereas rows of print or of windows enter a kernel as islands."""
+PRIOR, WIDTH, SOFTNESS = -3.1, 3.75, 2.9
+"""For any kernel; for one of `FULL_SPREAD`; and by the logarithm of the picture's edge width."""
+EDGE_WIDTHS = 0.5, 3.0
+"""Pixels. Beyond these, a measured edge width says no more."""
+CRISP = 1.0
+"""σ in pixels of the edges of a subject that is in focus."""
+CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
+"""Nats at full scale that are enough for a mild blur; and enough even where edges are crisp."""
+
+
+def _tempered(nats: float) -> float:
+    """In tens."""
+    return MODEST * math.asinh(nats / MODEST) / 10
+
+
+class Signs(NamedTuple):
+    verdict: Verdict
+    """At full scale."""
+    coarse: tuple[float, ...]
+    """The spectrum's surprise at half and at a quarter of the scale."""
+    agreement: float
+    """The greatest likeness of another search's kernel; 1 where there is none to ask."""
+    edge_width: float
+    """Of the picture."""
+
+
+class Candidate(NamedTuple):
+    kernel: Array
+    signs: Signs
+    shape: Formula | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.text.partition(":")[0] if self.text else "shake"
+
+    @property
+    def text(self) -> str | None:
+        return format_kind(self.shape, psf.KINDS) if self.shape else None
+
+    @property
+    def odds(self) -> float:
+        """Their logarithm."""
+        signs, spread = self.signs, free_form.spread(self.kernel)
+        wide, (half, quarter) = min(1, spread / COARSE_SPREAD), map(_tempered, signs.coarse)
+        against = (FINE + wide * (FINE_IF_WIDE - FINE)) * sum(map(_tempered, signs.verdict))
+        against += wide * (HALF * half + QUARTER * quarter) + LONELINESS * (1 - signs.agreement)
+        if not self.shape:
+            against += FREEDOM + PIECES * math.log(free_form.pieces(self.kernel)) + SPRAWL * spread
+        softness = math.log(np.clip(signs.edge_width, *EDGE_WIDTHS))
+        return PRIOR + WIDTH * min(1, spread / FULL_SPREAD) + SOFTNESS * softness - against
+
+    @property
+    def is_mild_blur(self) -> bool:
+        """The odds are shy of these, which a search that collapsed resembles."""
+        least = GREAT_GAIN if self.signs.edge_width < CRISP else CLEAR_GAIN
+        return free_form.spread(self.kernel) < COMPACT and -self.signs.verdict.cost > least
+
+    @property
+    def credible(self) -> bool:
+        return self.odds > 0 or self.is_mild_blur
+
+
+def best_of(candidates: list[Candidate]) -> Candidate:
+    return max(candidates, key=lambda each: (each.credible, each.odds))
