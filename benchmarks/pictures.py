@@ -22,19 +22,11 @@ def sheet(panels: dict[str, np.ndarray], across: int, name: str, inches: float) 
 
 
 def before_and_after() -> None:
-    shake = "shake:size=21,seed=3"
-    degrade(SAMPLES / "astronaut.png", "--noise 2 --psf", shake, output="in.png")
-    restore("--psf", shake, source="in.png", output="known.png")
-    restore("--psf auto", source="in.png", output="auto.png")
-    files = {
-        "Shaken and noisy": "in",
-        "Restored with its PSF": "known",
-        "Restored with --psf auto": "auto",
-    }
-    panels = {
-        title: np.asarray(Image.open(f"{f}.png"))[10:350, 70:410] for title, f in files.items()
-    }
-    sheet(panels, 3, "before-after.jpg", 3.5)
+    source, crop = SAMPLES / "clock.png", (slice(50, 250), slice(110, 310))
+    restore("--psf auto", source=source, output="auto.png")
+    files = {"Taken while the camera moved": source, "Restored with --psf auto": "auto.png"}
+    panels = {title: np.asarray(Image.open(path))[crop] for title, path in files.items()}
+    sheet(panels, 2, "before-after.jpg", 4)
 
 
 def methods() -> None:
