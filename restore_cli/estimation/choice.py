@@ -25,15 +25,17 @@ that collapsed."""
 FINE, FINE_IF_WIDE, HALF, QUARTER = 0.88, 0.11, 0.41, 0.83
 """Log-odds for ten nats: of the verdict at full scale, and of the spectrum at reduced ones, where
 noise and JPEG's blocks have averaged out."""
-LONELINESS = 2.5
+LONELINESS = 2.4
 """Log-odds against being wholly unlike the searches' other kernels. Errors seldom agree."""
-FREEDOM, PIECES, SPRAWL = 0.46, 1.3, 0.02
-"""Against a free-form kernel: as such, by the logarithm of its pieces, and by its spread. A camera
-draws one line, whereas rows of print or of windows enter a kernel as islands."""
-PRIOR, WIDTH, SOFTNESS = -3.1, 3.75, 2.9
+FREEDOM, PIECES, AREA = 0.43, 1.14, 0.013
+"""Against a free-form kernel: as such, by the logarithm of its pieces, and by the root of its
+area. A camera draws one thin line, whereas rows of print or of windows leave islands."""
+PRIOR, WIDTH, SOFTNESS = -3.1, 3.7, 2.9
 """For any kernel; for one of `FULL_SPREAD`; and by the logarithm of the picture's edge width."""
 EDGE_WIDTHS = 0.5, 3.0
 """Pixels. Beyond these, a measured edge width says no more."""
+CONFIRMED = 0.9
+"""The likeness at which a second search has found the same kernel."""
 CRISP = 1.0
 """σ in pixels of the edges of a subject that is in focus."""
 CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
@@ -54,6 +56,11 @@ class Signs(NamedTuple):
     """The greatest likeness of another search's kernel; 1 where there is none to ask."""
     edge_width: float
     """Of the picture."""
+
+    @property
+    def cost(self) -> float:
+        """In nats, at all scales."""
+        return self.verdict.cost + sum(self.coarse) / len(self.coarse)
 
 
 class Candidate(NamedTuple):
@@ -77,7 +84,8 @@ class Candidate(NamedTuple):
         against = (FINE + wide * (FINE_IF_WIDE - FINE)) * sum(map(_tempered, signs.verdict))
         against += wide * (HALF * half + QUARTER * quarter) + LONELINESS * (1 - signs.agreement)
         if not self.shape:
-            against += FREEDOM + PIECES * math.log(free_form.pieces(self.kernel)) + SPRAWL * spread
+            against += FREEDOM + PIECES * math.log(free_form.pieces(self.kernel))
+            against += AREA * math.sqrt(np.count_nonzero(self.kernel))
         softness = math.log(np.clip(signs.edge_width, *EDGE_WIDTHS))
         return PRIOR + WIDTH * min(1, spread / FULL_SPREAD) + SOFTNESS * softness - against
 
@@ -93,4 +101,10 @@ class Candidate(NamedTuple):
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
-    return max(candidates, key=lambda each: (each.credible, each.odds))
+    """Among versions of one path, shape says little: a faint stretch breaks the truest in two."""
+    best = max(candidates, key=lambda each: (each.credible, each.odds))
+    if best.shape:
+        return best
+    paths = (each for each in candidates if not each.shape and each.credible == best.credible)
+    same = (each for each in paths if free_form.likeness(each.kernel, best.kernel) > CONFIRMED)
+    return min(same, key=lambda each: each.signs.cost)

@@ -11,7 +11,15 @@ from scipy import ndimage
 from restore_cli import threads
 from restore_cli.estimation import binning, focus, free_form, local, spectral
 from restore_cli.estimation.binning import Formula
-from restore_cli.estimation.choice import COMPACT, CRISP, Candidate, Signs, best_of
+from restore_cli.estimation.choice import (
+    CLEAR_GAIN,
+    COMPACT,
+    CONFIRMED,
+    CRISP,
+    Candidate,
+    Signs,
+    best_of,
+)
 from restore_cli.estimation.estimate import Estimate, left_alone, no_blur
 from restore_cli.estimation.judge import Judge
 from restore_cli.estimation.options import Auto
@@ -42,10 +50,10 @@ LEAST_REACH = 9
 FITS = {"gaussian": spectral.gaussian, "disk": spectral.disk, "motion": spectral.motion}
 HANDICAP = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
 """Nats added to the cost of the kinds that can also absorb the scene's own spectrum."""
-CONFIRMED, TWIN = 0.9, 0.93
-"""The likeness at which a second search has found the same kernel, and at which a formula has."""
-SURE = 1.0
-"""Log-odds under which a PSF is doubtful."""
+TWIN = 0.93
+"""The likeness at which two kernels are much the same."""
+SURE, SETBACK = 1.0, 0.5
+"""Log-odds under which a PSF is doubtful, and that finishing it may lose."""
 SOFT = 1.5
 """σ in pixels of edges that cannot be in focus."""
 DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
@@ -103,7 +111,9 @@ class _Study:
 
         kernels = free_form.candidates(self.pyramid, self.most)
         best = best_of(found := judged(kernels))
-        settled = best.signs.agreement > CONFIRMED if best.credible else self.edge_width < CRISP
+        unrivalled = best.signs.cost < min(each.signs.cost for each in found) + CLEAR_GAIN
+        confirmed = best.signs.agreement > CONFIRMED and unrivalled
+        settled = confirmed if best.credible else self.edge_width < CRISP
         if settled or self.most < 1.5 * free_form.LONG:
             return found
         kernels += free_form.scouted(
@@ -150,18 +160,28 @@ class _Study:
         return min((best, *twins), key=surprise)
 
     @cached_property
-    def subject(self) -> Region:
-        """The part that is most likely in focus."""
-        return region_of(self.plane, *focus.finest_detail(self.plane.pixels), self.assumptions)
+    def subject(self) -> Region | None:
+        """The part that is most likely in focus, unless its fine detail is mere noise."""
+        part = region_of(self.plane, *focus.finest_detail(self.plane.pixels), self.assumptions)
+        return part if _is_large_enough(part) and focus.has_edges(part) else None
 
     @cached_property
     def edge_width(self) -> float:
-        parts = (part for part in (self.subject, self.region) if _is_large_enough(part))
-        return float(min(map(focus.edge_width, parts)))
+        return min(focus.edge_width(part) for part in (self.subject, self.region) if part)
+
+    def finished(self, found: Candidate, tones: Tones) -> Array:
+        """Unless that loses odds, as when JPEG's own edges draw a path into one point."""
+        kernel = found.kernel
+        for recipe in free_form.finishing(self.region.image.size, lossy=self.plane.lossy):
+            kernel = free_form.finished(self.pyramid, kernel, tones.gamma, self.most, recipe)
+        if not self.plane.lossy:
+            return kernel
+        signs = self._judged(kernel, []).signs._replace(agreement=found.signs.agreement)
+        return kernel if Candidate(kernel, signs).odds > found.odds - SETBACK else found.kernel
 
     def would_harm_subject(self, kernel: Array) -> bool:
         """As where the background alone is out of focus, or streaked by panning."""
-        if not _is_large_enough(self.subject) or focus.edge_width(self.subject) > CRISP:
+        if not self.subject or focus.edge_width(self.subject) > CRISP:
             return False
         verdict = Judge(self.subject, 0, self.judge.trials)(kernel)
         return verdict.surprise > 0 and verdict.clutter > 0
@@ -201,7 +221,7 @@ def _unexplained(
 def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> Estimate:
     kernel, tones = best.kernel, likeliest(study.plane, study.judge, best.kernel)
     if not best.shape:
-        kernel = free_form.finished(study.pyramid, kernel, tones.gamma, study.most)
+        kernel = study.finished(best, tones)
     field, text = study.field(kernel, best.shape, tones), None
     if best.shape and not field:
         shape = binning.widened(best.shape, study.binning)

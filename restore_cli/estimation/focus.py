@@ -13,6 +13,8 @@ SCALES = 0.8, 2.0
 DIRECTIONS = 4
 STRONGEST = 0.002
 """The share of the pixels that is measured in each direction."""
+LEAST_SLOPE = 1.5
+"""Of 255 a pixel, under the wider Gaussian: a step of 8 levels. Noise alone stays below."""
 BLOCK = 64
 SUBJECT = 3
 """A subject is sought among squares of this many blocks a side."""
@@ -41,6 +43,10 @@ def _width(region: Region) -> float:
         ratios.append(float(steep.take(chosen).sum() / (broad.take(chosen).sum() + 1e-9)))
     square = max(min(ratios) ** 2, 1.01)
     return float(max((SCALES[1] ** 2 - square * SCALES[0] ** 2) / (square - 1), 0) ** 0.5)
+
+
+def has_edges(region: Region) -> bool:
+    return bool(ndimage.gaussian_gradient_magnitude(region.image, SCALES[1]).max() > LEAST_SLOPE)
 
 
 def finest_detail(pixels: Array) -> tuple[slice, slice]:

@@ -32,6 +32,9 @@ WHITENED = BOLD._replace(whitened=True)
 FINISH = Recipe(
     (80, 40), (0.08, 0.06), grounded=False, haze=0, cut=0.015, rounds=6, coupling=1, whitened=True
 )
+CLEARING = FINISH._replace(sparsity=(200, 40), haze=0.02, cut=0.03)
+"""Sheds the arms that a scene's own lines leave in a kernel. Under JPEG it ends in a point."""
+MOST_CLEARINGS = 3
 LONG = 60
 """A path of more pixels is left at level 1. At the finest, noise would break it into dots."""
 ASTRAY = 0.8
@@ -178,7 +181,12 @@ def scouted(pyramid: Pyramid, most: int, tones: Tones) -> list[Array]:
     return [centred(search.kernel) for search in ended if search.kernel is not None]
 
 
-def finished(pyramid: Pyramid, kernel: Array, gamma: float, most: int) -> Array:
+def finishing(pixels: int, *, lossy: bool) -> list[Recipe]:
+    """A small picture has too few edges to average its own out, and time for more rounds."""
+    return [CLEARING] * (0 if lossy else min(MOST_CLEARINGS, FINISH_SIDE**2 // pixels)) + [FINISH]
+
+
+def finished(pyramid: Pyramid, kernel: Array, gamma: float, most: int, recipe: Recipe) -> Array:
     """Refined on much more of the picture, in the tones in which the blur took place.
 
     A long path starts again from a coarse scale, as only there do its faint stretches come back.
@@ -191,7 +199,7 @@ def finished(pyramid: Pyramid, kernel: Array, gamma: float, most: int) -> Array:
         room = 2 * ROOM if level else ROOM
         shape = tuple(min(int(side * factor) + room, bound) | 1 for side in better.shape)
         window = Window(pyramid.part(level, FINISH_SIDE, max(shape)), shape, gamma)
-        better, last = cropped(refined(window, resized(better, factor, shape), FINISH)), level
+        better, last = cropped(refined(window, resized(better, factor, shape), recipe)), level
     better = _enlarged(better, most) if last else better
     return centred(better) if likeness(better, kernel) > ASTRAY else kernel
 
