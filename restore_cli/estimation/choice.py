@@ -36,8 +36,8 @@ EDGE_WIDTHS = 0.5, 3.0
 """Pixels. Beyond these, a measured edge width says no more."""
 CONFIRMED = 0.9
 """The likeness at which a second search has found the same kernel."""
-CRISP = 1.0
-"""σ in pixels of the edges of a subject that is in focus."""
+CRISP, SOFT = 1.0, 1.35
+"""σ in pixels of the edges of a subject that is in focus, and of one that cannot be."""
 CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
 """Nats at full scale that are enough for a mild blur; and enough even where edges are crisp."""
 
@@ -94,6 +94,13 @@ class Candidate(NamedTuple):
         """The odds are shy of these, which a search that collapsed resembles."""
         least = GREAT_GAIN if self.signs.edge_width < CRISP else CLEAR_GAIN
         return free_form.spread(self.kernel) < COMPACT and -self.signs.verdict.cost > least
+
+    @property
+    def is_softness(self) -> bool:
+        """A slight round blur hardly shows in the spectrum, but does in the width of every edge."""
+        round_ = isinstance(self.shape, psf.Gaussian | psf.Disk)
+        slight = free_form.spread(self.kernel) < COMPACT and self.signs.agreement > CONFIRMED
+        return round_ and slight and self.signs.edge_width > SOFT and self.signs.verdict.cost < 0
 
     @property
     def credible(self) -> bool:

@@ -16,6 +16,7 @@ from restore_cli.estimation.choice import (
     COMPACT,
     CONFIRMED,
     CRISP,
+    SOFT,
     Candidate,
     Signs,
     best_of,
@@ -54,8 +55,6 @@ TWIN = 0.93
 """The likeness at which two kernels are much the same."""
 SURE, SETBACK = 1.0, 0.5
 """Log-odds under which a PSF is doubtful, and that finishing it may lose."""
-SOFT = 1.5
-"""σ in pixels of edges that cannot be in focus."""
 DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
 
 
@@ -206,12 +205,18 @@ def _is_featureless(image: Array) -> bool:
     return bool(edges.max() < 0.5 * max(sigma, 0.5))
 
 
+def _shows_a_path(candidates: list[Candidate]) -> bool:
+    """Whether two searches found the same one, believed or not."""
+    paths = (each for each in candidates if not each.shape and each.signs.agreement > TWIN)
+    whole = (each.kernel for each in paths if free_form.pieces(each.kernel) == 1)
+    return any(free_form.spread(kernel) > 2 * COMPACT for kernel in whole)
+
+
 def _unexplained(
     study: _Study, candidates: list[Candidate], evidence: dict[str, float]
 ) -> Estimate:
-    """A picture is called sharp only if its edges are, and no two searches found one path in it."""
-    paths = (each for each in candidates if not each.shape and each.signs.agreement > TWIN)
-    if any(free_form.spread(each.kernel) > 2 * COMPACT for each in paths):
+    """A picture is called sharp only if its edges are, and it shows no path."""
+    if _shows_a_path(candidates):
         return left_alone("may be shaken, but no PSF was found that explains it", evidence)
     if study.edge_width >= SOFT:
         return left_alone("looks soft, but no PSF was found that explains it", evidence)
@@ -228,7 +233,7 @@ def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> E
         field, text = Field.uniform(shape.render()), format_kind(shape, psf.KINDS)
     else:
         field = binning.enlarged(field or Field.uniform(kernel), study.binning)
-    doubtful = best.odds < SURE and not best.is_mild_blur
+    doubtful = best.odds < SURE and not (best.is_mild_blur or best.is_softness)
     known = tones if is_photograph(study.plane) else None
     return Estimate((field,), best.kind, text, DOUBTFUL * doubtful, doubtful, evidence, tones=known)
 
@@ -240,10 +245,12 @@ def _by_evidence(study: _Study) -> Estimate:
         return no_blur("has too little detail")
     candidates, evidence = study.candidates()
     best = study.chosen(candidates)
-    if not best.credible or (study.binning > 1 and free_form.spread(best.kernel) < COMPACT):
+    too_fine = study.binning > 1 and free_form.spread(best.kernel) < COMPACT
+    believed = best.credible or (best.is_softness and not _shows_a_path(candidates))
+    if too_fine or not believed:
         return _unexplained(study, candidates, evidence)
     if study.would_harm_subject(best.kernel):
-        return left_alone("is sharp in one part and blurred in another", evidence)
+        return left_alone("seems sharp in one part and blurred in another", evidence)
     return _restorable(study, best, evidence)
 
 

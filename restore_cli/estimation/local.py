@@ -1,55 +1,50 @@
 """A field of PSFs, for a camera that rolled or a lens that is soft in its corners.
 
-Under a shake, each cell of a grid starts from the whole picture's path, and keeps another only
-where that clearly explains it better. One cell cannot tell a round blur's width from its scene's
-own softness, so all cells together fit one law: the width grows with the squared distance from
-the middle of the frame.
+One cell of the frame says too little, so all cells together fit one law with few parameters. Under
+a roll, the path is stretched across the radius, by more the further out it lies. In a lens, a round
+blur's width, which the edges show, grows with the squared distance from the middle.
 """
 
-import math
-from functools import cache
-from itertools import combinations_with_replacement, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from restore_cli import threads
-from restore_cli.estimation import free_form, spectral
-from restore_cli.estimation.alternation import refined
+from restore_cli.estimation import focus, spectral
 from restore_cli.estimation.binning import widened
 from restore_cli.estimation.judge import Trial
-from restore_cli.estimation.pyramid import RATIO, Pyramid
+from restore_cli.estimation.pyramid import Pyramid
 from restore_cli.estimation.region import Region, region_of
-from restore_cli.estimation.window import Window
 from restore_cli.imaging import Array, psf
 from restore_cli.imaging.lights import Tones
-from restore_cli.imaging.measured import centre_of_mass, trimmed
+from restore_cli.imaging.measured import centre_of_mass, shrunk, trimmed
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions
 
-Cell = tuple[int, ...]
-
-CELL, MOST_CELLS = 230, 4
+CELL, MOST_CELLS = 230, 3
 """The least side of a cell in pixels, and the most cells along a side."""
 STUDIED = 360
 """The side of the square that is studied around a cell's centre."""
-ROOM = 8
-"""Pixels by which a cell's kernel may outgrow the picture's, at each level."""
-OWN_GAIN = 8.0
-"""Nats by which a cell's own kernel must win. Fitting the cell's noise gains less."""
-VARYING_GAIN = 12.0
-"""The mean gain over the cells at which the blur is taken to vary, unasked."""
-RECIPE = free_form.FINISH._replace(rounds=4, cut=0.025)
-WIDENINGS = np.geomspace(0.25, 4, 13)
-"""The factors on a round blur's width that are tried."""
-MOST_SAY = 25.0
-"""Nats. No cell counts for more, as one may be empty or out of focus."""
-CORNER_GAIN = 3.0
-"""Nats that every corner must gain, unasked: a lens is soft in all four."""
-LENS_CELLS = 7
-"""Along each side of a lens's field."""
+STRETCHES = (0.2, 0.5)
+"""The shares by which a roll is first supposed to stretch a path, in the frame's corners."""
+MOST_STRETCH = 0.9
+ROLL_GAIN = 4.0
+"""Nats that a roll must gain in the mean cell, unasked."""
+ROLL_TRIALS = 50
+OWN_WIDTH = 0.85
+"""σ in pixels of a typical cell's edges, where it is in focus."""
+LEAST_BLUR = 0.5
+"""σ in pixels. No cell is taken to have less."""
+SOFTER, SOFTEST = 1.35, 4.5
+"""A lens's corners over its middle: at least, unasked, in all four; and at most, or they are a
+background that is out of focus."""
+LAWFUL = 0.35
+"""The share by which the median cell may miss a lens's law, unasked."""
+FIELD_CELLS = 5, 5
+"""The grid of the field that is given back, and on which a lens's edges are measured."""
 
 
 class Cells(NamedTuple):
@@ -64,45 +59,43 @@ class Cells(NamedTuple):
         sides = self.plane.pixels.shape[1:]
         return tuple(min(max(side // CELL, 1), MOST_CELLS) for side in sides)
 
-    @property
-    def all(self) -> list[Cell]:
-        """Row by row."""
-        return list(np.ndindex(self.shape))
+    def regions(self, shape: tuple[int, ...], most: int) -> list[Region]:
+        """Row by row, the square of `most` pixels around each centre of a grid."""
 
-    @property
-    def corners(self) -> list[Cell]:
-        return sorted(set(product(*((0, count - 1) for count in self.shape))))
-
-    def around(self, cell: Cell) -> Region:
         def span(index: int, count: int, side: int) -> slice:
-            start = max(0, min(int((index + 0.5) * side / count - STUDIED / 2), side - STUDIED))
-            return slice(start, start + STUDIED)
+            start = max(0, min(int((index + 0.5) * side / count - most / 2), side - most))
+            return slice(start, start + most)
 
-        rows, columns = map(span, cell, self.shape, self.plane.pixels.shape[1:])
-        return region_of(self.plane, rows, columns, self.assumptions)
+        def around(cell: tuple[int, ...]) -> Region:
+            rows, columns = map(span, cell, shape, self.plane.pixels.shape[1:])
+            return region_of(self.plane, rows, columns, self.assumptions)
 
-    def radii(self, shape: tuple[int, ...]) -> Array:
-        """The squared distance of each cell of a grid from the middle: 1 in the frame's corners."""
-        sides = self.plane.pixels.shape[1:]
-        down, across = (
-            ((np.arange(n) + 0.5) / n - 0.5) * s for n, s in zip(shape, sides, strict=True)
-        )
-        return np.asarray(4 * (down[:, None] ** 2 + across**2) / np.square(sides).sum())
+        return list(threads.each(around, np.ndindex(shape)))
+
+    def places(self, shape: tuple[int, ...]) -> Array:
+        """(cells, 2): each centre of a grid, from the middle. The frame's corners lie at 1."""
+        sides = np.array(self.plane.pixels.shape[1:])
+        shares = (np.array(list(np.ndindex(shape))) + 0.5) / shape - 0.5
+        return np.asarray(2 * shares * sides / np.hypot(*sides))
 
 
 def _has_room(region: Region, reach: int) -> bool:
     return min(region.image.shape) >= max(CELL // 2, 3 * reach) and bool(region.spoilt.mean() < 0.5)
 
 
-def _reshaped(region: Region, kernel: Array, tones: Tones) -> Array:
-    """The path as it ran here, by way of half the scale, where it lies near to the whole's."""
-    pyramid, kernel = Pyramid(region), ndimage.gaussian_filter(np.pad(kernel, 2), 0.6)
-    for level, factor in ((2, 1 / RATIO**2), (1, RATIO), (0, RATIO)):
-        kernel = free_form.cropped(kernel)
-        shape = tuple(int(side * factor + ROOM) | 1 for side in kernel.shape)
-        window = Window(pyramid.level(level), shape, tones.gamma)
-        kernel = refined(window, free_form.resized(kernel, factor, shape), RECIPE)
-    return free_form.centred(kernel)
+def _rolled(kernel: Array, place: Array, law: Array) -> Array:
+    """The path at a place, if the camera's angle followed its shift d as `law[:2]` · d.
+
+    `law[2:]` is the place at which `kernel` holds.
+    """
+    down, across = place - law[2:]
+    stretch = np.outer((across, -down), law[:2])
+    stretch /= max(1, np.linalg.norm(stretch) / MOST_STRETCH)
+    forward, half = np.eye(2) + stretch, np.array(kernel.shape) // 2
+    reach = np.ceil(np.abs(forward) @ half).astype(int)
+    back = np.linalg.inv(forward)
+    moved = ndimage.affine_transform(kernel, back, half - back @ reach, tuple(2 * reach + 1))
+    return np.asarray(moved.clip(0) / (moved.clip(0).sum() + 1e-12))
 
 
 def _field(kernels: list[Array], cells: tuple[int, ...]) -> Field:
@@ -117,53 +110,73 @@ def _field(kernels: list[Array], cells: tuple[int, ...]) -> Field:
 
 
 def of_a_shake(cells: Cells, kernel: Array, *, asked: bool) -> Field | None:
-    """None where the one kernel will do. Unless it is `asked` for, a field must gain much."""
+    """None where the one kernel will do. Unless it is `asked` for, a roll must gain much.
 
-    @cache
-    def own(cell: Cell) -> tuple[float, Array]:
-        if not _has_room(region := cells.around(cell), reach := max(kernel.shape)):
-            return 0.0, kernel
-        trial, reshaped = Trial(region, reach, cells.tones), _reshaped(region, kernel, cells.tones)
-        gain = trial(kernel).cost - trial(reshaped).cost
-        return (gain, reshaped) if gain > OWN_GAIN else (0.0, kernel)
+    It is judged at half the scale, where JPEG and the kernel's own errors matter less.
+    """
+    from scipy import optimize
 
-    if math.prod(cells.shape) < (2 if asked else 4):
-        return None
-    for tried in (cells.corners, cells.all):  # a roll shows most in the corners
-        gains, kernels = zip(*threads.each(own, tried), strict=True)
-        if np.mean(gains) <= VARYING_GAIN * (not asked):
+    def spectrum(region: Region) -> spectral.Spectrum | None:
+        if not _has_room(region, max(kernel.shape)):
             return None
-    return _field(list(kernels), cells.shape)
+        return Trial(Pyramid(region).reduced_by(2), 0, cells.tones).spectrum
+
+    def cost(law: Array) -> float:
+        found = [each.surprise(shrunk(_rolled(kernel, place, law), 2)) for place, each in seen]
+        return float(np.mean(found))
+
+    if min(cells.shape) < 2:
+        return None
+    regions = cells.regions(cells.shape, STUDIED)
+    spectra = zip(cells.places(cells.shape), threads.each(spectrum, regions), strict=True)
+    if len(seen := [(place, each) for place, each in spectra if each]) < 4:
+        return None
+    kernel = np.pad(kernel, 2)
+    angles = np.linspace(0, 2 * np.pi, 6, endpoint=False)
+    laws = [n * np.array([np.cos(a), np.sin(a), 0, 0]) for n, a in product(STRETCHES, angles)]
+    still, costs = cost(np.zeros(4)), list(threads.each(cost, laws))
+    least, start = 0 if asked else ROLL_GAIN, laws[np.argmin(costs)]
+    if still - min(costs) < least / 3 and not asked:
+        return None
+    simplex = np.vstack([start, start + np.diag([0.15, 0.15, 0.3, 0.3])])
+    options = {"initial_simplex": simplex, "maxfev": ROLL_TRIALS}
+    best = optimize.minimize(cost, start, method="Nelder-Mead", options=options)
+    if still - best.fun <= least:
+        return None
+    kernels = [_rolled(kernel, place, best.x) for place in cells.places(FIELD_CELLS)]
+    return _field(kernels, FIELD_CELLS)
+
+
+def _round_blur(region: Region) -> float:
+    """σ in pixels, by the edges. NaN where there are none."""
+    if min(region.image.shape) < focus.BLOCK or not focus.has_edges(region):
+        return np.nan
+    return float(max(focus.edge_width(region) ** 2 - OWN_WIDTH**2, LEAST_BLUR**2) ** 0.5)
 
 
 def of_a_lens(cells: Cells, shape: psf.Gaussian | psf.Disk, *, asked: bool) -> Field | None:
     """None where `shape` will do for the whole frame."""
-    own = spectral.OWN_SOFTNESS if isinstance(shape, psf.Gaussian) else 1e-3
-    kernels = [
-        ndimage.gaussian_filter(np.pad(widened(shape, n).render(), 2), own) for n in WIDENINGS
+    if min(cells.shape) < 2:
+        return None
+    side = min(STUDIED, min(cells.plane.pixels.shape[1:]) // FIELD_CELLS[0])
+    blurs = np.array(list(threads.each(_round_blur, cells.regions(FIELD_CELLS, side))))
+    places, known = cells.places(FIELD_CELLS), np.isfinite(blurs)
+    radii = np.square(places).sum(axis=1)
+    if known.mean() < 0.5:
+        return None
+    apart = np.subtract.outer(radii[known], radii[known])  # Theil and Sen's line
+    slope = np.median(
+        np.subtract.outer(blurs[known], blurs[known])[apart > 0.1] / apart[apart > 0.1]
+    )
+    middle = max(LEAST_BLUR, float(np.median((blurs - slope * radii)[known])))
+    law = middle + slope * radii
+    outer = known & (radii > 0.5 * radii.max())
+    corners = [
+        blurs[outer & (places * signs > 0).all(axis=1)] for signs in product((-1, 1), repeat=2)
     ]
-
-    def surprises(cell: Cell) -> Array:
-        if not _has_room(region := cells.around(cell), 0):
-            return np.zeros(len(kernels))
-        found = np.array(list(map(Trial(region, 0, cells.tones).spectrum.surprise, kernels)))
-        return np.asarray(np.minimum(found - found.min(), MOST_SAY))
-
-    def costs(middle: float, corner: float) -> Array:
-        factors = middle + (corner - middle) * radii
-        return np.array(
-            [np.interp(n, WIDENINGS, row) for n, row in zip(factors, table, strict=True)]
-        )
-
-    if min(cells.shape) < 2 or max(cells.shape) < 3:
+    soft = all(each.size and np.median(each) > SOFTER * middle for each in corners)
+    lawful = np.median(np.abs(blurs / law - 1)[known]) < LAWFUL
+    if not middle < law.max() < SOFTEST * middle or not (asked or (soft and lawful)):
         return None
-    table, radii = list(threads.each(surprises, cells.all)), cells.radii(cells.shape).ravel()
-    laws = combinations_with_replacement(WIDENINGS.tolist(), 2)
-    middle, corner = min(laws, key=lambda law: costs(*law).sum())
-    gains = (costs(middle, middle) - costs(middle, corner)).reshape(cells.shape)
-    least = gains[np.ix_((0, -1), (0, -1))].min()
-    if corner == middle or (least < CORNER_GAIN and not asked):
-        return None
-    grid = LENS_CELLS, LENS_CELLS
-    factors = middle + (corner - middle) * cells.radii(grid).ravel()
-    return _field([widened(shape, factor).render() for factor in factors.tolist()], grid)
+    sigma = shape.radius / 2 if isinstance(shape, psf.Disk) else shape.sigma
+    return _field([widened(shape, each / sigma).render() for each in law.tolist()], FIELD_CELLS)
