@@ -23,6 +23,7 @@ from benchmarks.common import (
 )
 from benchmarks.quality import levin_row
 from benchmarks.real_photos import koehler_psnr, likeness
+from benchmarks.shots import camera, large
 from restore_cli.imaging import Array
 
 ALIGNED = "--crop 15 --align 6"
@@ -144,4 +145,4 @@ def points() -> str:
     return table(["", "Sources used", "Error of the width"], rows)
 
 
-TABLES = (shaken, koehler, levin, kinds, sharp, points)
+TABLES = (shaken, koehler, levin, kinds, camera, large, sharp, points)

@@ -47,7 +47,7 @@ def degrade(source: object, *flags: object, output: str = "blurred") -> None:
     run("degrade", source, "-q --overwrite -o", output, *flags)
 
 
-def restore(*flags: object, source: object = "blurred", output: str = "out") -> list[dict]:
+def restore(*flags: object, source: object = "blurred", output: object = "out") -> list[dict]:
     """The records, by name."""
     lines = run("restore", source, "-q --overwrite --json -o", output, *flags).splitlines()
     return sorted(map(json.loads, lines), key=lambda record: record["input"])

@@ -1,0 +1,99 @@
+"""`--psf auto` on simulated shots of real scenes, for which the truth is known."""
+
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from benchmarks.camera import Camera
+from benchmarks.common import DATA, kernel, middle, restore, scores, table
+from restore_cli.imaging import Array, psf
+from restore_cli.imaging.model import Field
+from restore_cli.imaging.varying import blurred
+
+SCENES = DATA / "photos" / "soft" / "sharp"
+SIDE, CELLS = 720, 5
+PLACES = (np.arange(CELLS) + 0.5) / CELLS - 0.5
+"""Of the cells' centres, from the middle of the frame, over its side."""
+HEADER = ["PSNR", "Input", "`--psf auto`", "Least gain", "Tones", "A field"]
+
+
+def scene(name: str, zoom: float) -> Array:
+    with Image.open(SCENES / f"{name}.jpg") as image:
+        size = round(image.width * zoom), round(image.height * zoom)
+        return np.asarray(image.resize(size, Image.Resampling.LANCZOS))
+
+
+def rolled(degrees: float) -> Field:
+    """A curved shake of 15 px, during which the camera turns about its axis."""
+    time = np.linspace(-0.5, 0.5, 200)
+    path, turn = 15 * (time + 1j * (time**2 - 1 / 12)), 1j * np.radians(degrees) * time
+    paths = [[path + turn * SIDE * (x + 1j * y) for x in PLACES] for y in PLACES]
+    kernels = np.float32([[psf.trace(p.imag, p.real, 33) for p in row] for row in paths])
+    return Field(kernels / kernels.sum(axis=(2, 3), keepdims=True))
+
+
+def soft_corners() -> Field:
+    """σ runs from 1 in the middle to 3.5 in the frame's corners."""
+    sigmas = 1 + 5 * np.add.outer(PLACES**2, PLACES**2)
+    return Field(np.float32([[psf.Gaussian(s, 23).render() for s in row] for row in sigmas]))
+
+
+def _row(label: str, shots: dict[str, tuple[Array, bytes]], reach: int = 12) -> list:
+    for folder in ("truth", "blurred"):
+        Path(label, folder).mkdir(parents=True)
+    for name, (truth, jpeg) in shots.items():
+        imagecodecs.imwrite(Path(label, "truth", f"{name}.png"), truth)
+        if "PNG" in label:
+            imagecodecs.imwrite(
+                Path(label, "blurred", f"{name}.png"), imagecodecs.jpeg8_decode(jpeg)
+            )
+        else:
+            Path(label, "blurred", f"{name}.jpg").write_bytes(jpeg)
+    source, out = Path(label, "blurred"), Path(label, "out")
+    found = [
+        r["psf_estimate"] for r in restore("--psf auto --format png", source=source, output=out)
+    ]
+    flags = f"--crop {2 * reach} --align {reach}"
+    before, after = (scores("psnr", flags, of=f, truth=Path(label, "truth")) for f in (source, out))
+    tones = ", ".join(sorted({each["tones"] or "left alone" for each in found}))
+    fields = f"{sum('field' in each['summary'] for each in found)} of {len(found)}"
+    return [label, before.mean(), after.mean(), (after - before).min(), tones, fields]
+
+
+def _uniform(spec: str) -> Field:
+    return Field.uniform(kernel(spec))
+
+
+def camera() -> str:
+    rng, rows = np.random.default_rng(0), []
+    scenes = {name: middle(scene(name, 0.53), SIDE) for name in ("building", "mural")}
+    shake = _uniform("shake:size=27,seed=2")
+    for label, blur, body in (
+        ("Shake", shake, Camera()),
+        ("Shake, with lamps", shake, Camera(photons=1000)),
+        ("Shake, in a PNG with no tone curve", shake, Camera(quality=100, curve=False)),
+        ("Shake and a roll of 1°", rolled(1), Camera()),
+        ("Soft corners", soft_corners(), Camera()),
+        ("Defocus of radius 12", _uniform("disk:radius=12"), Camera()),
+        ("Softness of σ = 1.3", _uniform("gaussian:sigma=1.3"), Camera()),
+    ):
+        lights = {name: body.light(x, rng, night="lamps" in label) for name, x in scenes.items()}
+        shots = {name: (body.developed(x), body.shot(x, blur, rng)) for name, x in lights.items()}
+        rows.append(_row(label, shots))
+    body, subject = Camera(), np.hypot(*np.indices((SIDE, SIDE)) - SIDE * 0.6) < SIDE / 6
+    subject, shots = ndimage.gaussian_filter(np.float32(subject), 1), {}
+    for name, picture in scenes.items():
+        light = body.light(picture, rng)
+        light += (1 - subject) * (blurred(light, _uniform("disk:radius=7"), "reflect") - light)
+        shots[name] = body.developed(light), body.shot(light, _uniform("none"), rng)
+    return table(HEADER, [*rows, _row("A sharp subject, a soft background", shots)])
+
+
+def large() -> str:
+    rng, body = np.random.default_rng(0), Camera()
+    light = body.light(scene("building", 2.1), rng)
+    shot = body.developed(light), body.shot(light, _uniform("shake:size=181,seed=2"), rng)
+    return table(HEADER, [_row("12 megapixels, shaken by 181 px", {"building": shot}, 40)])
