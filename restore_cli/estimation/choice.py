@@ -32,6 +32,8 @@ FREEDOM, PIECES, AREA = 0.43, 1.14, 0.013
 area. A camera draws one thin line, whereas rows of print or of windows leave islands."""
 PRIOR, WIDTH, SOFTNESS = -3.1, 3.7, 2.9
 """For any kernel; for one of `FULL_SPREAD`; and by the logarithm of the picture's edge width."""
+LONG_ODDS = 3.0
+"""Log-odds of 20 to 1."""
 EDGE_WIDTHS = 0.5, 3.0
 """Pixels. Beyond these, a measured edge width says no more."""
 CONFIRMED = 0.9
@@ -104,7 +106,9 @@ class Candidate(NamedTuple):
 
     @property
     def credible(self) -> bool:
-        return self.odds > 0 or self.is_mild_blur
+        """A path whose restoration is cluttered with ghosts needs long odds."""
+        cluttered = not self.shape and self.signs.verdict.clutter > CLEAR_GAIN
+        return self.odds > LONG_ODDS * cluttered or self.is_mild_blur
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:

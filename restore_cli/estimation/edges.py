@@ -1,7 +1,8 @@
 """The PSF from a scene's edges and spectrum: try each kind, and choose by the evidence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -35,6 +36,8 @@ from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions, noise
 from restore_cli.specs import format_kind
 
+Fit = Callable[[spectral.Spectrum, int], tuple[float, psf.Shape]]
+
 REGION = 1200
 JUDGED, JUDGED_COARSELY = 512, 384
 """The sides of the part of a large image that is studied, and of the parts that are judged."""
@@ -44,11 +47,19 @@ LARGEST_ROUND = 33
 zeros drown in noise, and it would fit any soft picture."""
 SMALLEST_IMAGE, SMALLEST_COPY = 48, 100
 """Pixels a side. A smaller reduced copy has too rough a spectrum."""
-COARSE_FITS = {2: ("disk", "motion"), 4: ("disk",)}
-"""The kinds that are also fitted to a copy that is reduced by each factor."""
+COARSE_FITS: dict[int, dict[str, Fit]] = {
+    2: {"disk": spectral.disk, "motion": spectral.motion},
+    4: {"disk": partial(spectral.disk, least=3.5)},
+}
+"""What is also fitted to a copy that is reduced by each factor. The coarsest keeps to wide disks,
+whose later zeros a narrower disk would claim as its first."""
 LEAST_REACH = 9
 """Pixels of such a copy that a PSF must be allowed, for a fit to be worth it."""
-FITS = {"gaussian": spectral.gaussian, "disk": spectral.disk, "motion": spectral.motion}
+FITS: dict[str, Fit] = {
+    "gaussian": spectral.gaussian,
+    "disk": spectral.disk,
+    "motion": spectral.motion,
+}
 HANDICAP = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
 """Nats added to the cost of the kinds that can also absorb the scene's own spectrum."""
 TWIN = 0.93
@@ -124,7 +135,7 @@ class _Study:
         trial = (self.coarse_judges[factor] if factor > 1 else self.judge).trials[tones]
         most, unasked = self.most // factor, self.search == Auto(field=self.search.field)
         most = min(most, LARGEST_ROUND) if unasked and kind != "motion" else most
-        surprise, shape = FITS[kind](trial.spectrum, most)
+        surprise, shape = COARSE_FITS.get(factor, FITS)[kind](trial.spectrum, most)
         assert isinstance(shape, Formula)
         return surprise - trial.sharp_surprise, kind, binning.widened(shape, factor)
 

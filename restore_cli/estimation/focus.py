@@ -13,8 +13,8 @@ SCALES = 0.8, 2.0
 DIRECTIONS = 4
 STRONGEST = 0.002
 """The share of the pixels that is measured in each direction."""
-LEAST_SLOPE = 1.5
-"""Of 255 a pixel, under the wider Gaussian: a step of 8 levels. Noise alone stays below."""
+LEAST_SLOPE = 3.0
+"""Of 255 a pixel, under the wider Gaussian: a step of 15 levels. Noise alone stays below."""
 BLOCK = 64
 SUBJECT = 3
 """A subject is sought among squares of this many blocks a side."""

@@ -127,11 +127,11 @@ def gaussian(spectrum: Spectrum, most: int) -> tuple[float, psf.Shape]:
     return cost, make(max(found.sigma**2 - OWN_SOFTNESS**2, 0) ** 0.5)
 
 
-def disk(spectrum: Spectrum, most: int) -> tuple[float, psf.Shape]:
+def disk(spectrum: Spectrum, most: int, least: float = 1.0) -> tuple[float, psf.Shape]:
     def make(radius: float) -> psf.Shape:
-        return psf.Disk(round(float(np.clip(radius, 0.6, most / 2)), 2))
+        return psf.Disk(round(float(np.clip(radius, least - 0.4, most / 2)), 2))
 
-    return _best(spectrum, make, zip(np.geomspace(1, most / 2, 45)), (0.1,))
+    return _best(spectrum, make, zip(np.geomspace(least, most / 2, 45)), (0.1,))
 
 
 def motion(spectrum: Spectrum, most: int) -> tuple[float, psf.Shape]:

@@ -27,6 +27,8 @@ FLAT = 0.01
 """A step in that root which is as good as none."""
 PSF_ERROR = 0.3
 """The share of a light that an estimated PSF may put in the wrong place."""
+LAMP_WEIGHT = 30.0
+"""On light above white, of which the first iterations find only a part."""
 NEARBY = 0.6
 """Of the PSF's size: the window in which the darkest light is sought."""
 GLARE = 0.3
@@ -66,7 +68,7 @@ def _curvature(light: Array) -> Array:
     return np.asarray(down - np.roll(down, 1, 1) + across - np.roll(across, 1, 2))
 
 
-def _floor(light: Array, blur: Blur) -> Array:
+def _floor(light: Array, blur: Blur, lamps: Array | float = 0.0) -> Array:
     """Beside a lamp, a small error of the PSF outweighs the scene, and would leave black holes.
 
     So the scene may not fall below that error, or the darkest light nearby if that is less.
@@ -74,7 +76,7 @@ def _floor(light: Array, blur: Blur) -> Array:
     smooth = ndimage.uniform_filter(light, (1, 3, 3))
     sides = (max(3, int(NEARBY * side)) for side in blur.psf.shape)
     darkest = ndimage.minimum_filter(smooth, (1, *sides), mode="wrap")
-    error = PSF_ERROR * (blur.adjoint(light) - 2 * darkest)
+    error = PSF_ERROR * (blur.adjoint(light + LAMP_WEIGHT * lamps) - 2 * darkest)
     return np.asarray(np.minimum(darkest, error).clip(1e-5))
 
 
@@ -92,6 +94,8 @@ class Exposure(NamedTuple):
         least = np.where(self.values >= NEARLY_WHITE, np.float32(0), np.float32(-1))
         scene, ahead, floor = light, light, _floor(light, blur) if floored else 1e-5
         for count in range(ITERATIONS):
+            if floored and count == ITERATIONS // 3:  # by now the lamps have shown themselves
+                floor = _floor(light, blur, blur(np.maximum(scene - 1, 0)))
             excess = np.maximum(light / np.maximum(blur(ahead), 1e-5) - 1, least)
             excess *= self.seen
             factor = 1 + blur.adjoint(excess) + SMOOTHING * _curvature(ahead)
