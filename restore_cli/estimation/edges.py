@@ -66,6 +66,8 @@ TWIN = 0.93
 """The likeness at which two kernels are much the same."""
 SURE, SETBACK = 1.0, 0.5
 """Log-odds under which a PSF is doubtful, and that finishing it may lose."""
+UNLIKE = 1.5
+"""The ratio of two disks' radii at which one of them must be wrong."""
 DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
 
 
@@ -223,6 +225,13 @@ def _shows_a_path(candidates: list[Candidate]) -> bool:
     return any(free_form.spread(kernel) > 2 * COMPACT for kernel in whole)
 
 
+def _is_ambiguous(best: Candidate, candidates: list[Candidate]) -> bool:
+    """Whether a wide disk and a much narrower one both do about as well as the best."""
+    close = (each.shape for each in candidates if each.odds > max(0, best.odds - SURE))
+    radii = [shape.radius for shape in close if isinstance(shape, psf.Disk)]
+    return bool(radii) and max(radii) > max(LARGEST_ROUND / 2, UNLIKE * min(radii))
+
+
 def _unexplained(
     study: _Study, candidates: list[Candidate], evidence: dict[str, float]
 ) -> Estimate:
@@ -260,6 +269,8 @@ def _by_evidence(study: _Study) -> Estimate:
     believed = best.credible or (best.is_softness and not _shows_a_path(candidates))
     if too_fine or not believed:
         return _unexplained(study, candidates, evidence)
+    if _is_ambiguous(best, candidates):
+        return left_alone("is out of focus, but by how much cannot be told", evidence)
     if study.would_harm_subject(best.kernel):
         return left_alone("seems sharp in one part and blurred in another", evidence)
     return _restorable(study, best, evidence)
