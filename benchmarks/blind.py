@@ -103,7 +103,7 @@ def sharp() -> str:
     for name in SHARP.split():
         imagecodecs.imwrite(f"truth/{name}.png", getattr(data, name)())
     for path in [*(DATA / "training" / "gb82").iterdir(), *(PHOTOS / "soft" / "sharp").iterdir()]:
-        if not path.name.startswith("mc"):  # those are rendered
+        if not path.name.startswith(("mc", "house")):  # those are rendered
             shutil.copy(path, "truth")
     records = restore("--psf auto", source="truth")
     untouched = sum(record["psf"] == "none" for record in records)

@@ -94,6 +94,8 @@ class Candidate(NamedTuple):
     @property
     def is_mild_blur(self) -> bool:
         """The odds are shy of these, which a search that collapsed resembles."""
+        if not self.shape and self.signs.edge_width < SOFT:  # it can fit any lens's own softness
+            return False
         least = GREAT_GAIN if self.signs.edge_width < CRISP else CLEAR_GAIN
         return free_form.spread(self.kernel) < COMPACT and -self.signs.verdict.cost > least
 
