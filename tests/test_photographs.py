@@ -1,6 +1,7 @@
 """`--psf auto` on what a camera makes: tone curves, lamps, JPEG, and blur that varies."""
 
 import json
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -13,7 +14,16 @@ from scipy import ndimage, signal
 from benchmarks.camera import Camera
 from benchmarks.real_photos import likeness
 from benchmarks.shots import rolled
-from restore_cli import degrade, estimate_psf, evaluate, psfs, restore
+from restore_cli import (
+    RestoreError,
+    config,
+    container,
+    degrade,
+    estimate_psf,
+    evaluate,
+    psfs,
+    restore,
+)
 from restore_cli.estimation import binning, free_form, local
 from restore_cli.imaging import psf
 from restore_cli.imaging.blur import Blur
@@ -23,6 +33,7 @@ from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.rings import without_rings
 from restore_cli.imaging.varying import blurred
 from restore_cli.inspection import Assumptions
+from restore_cli.pipeline.layout import layout
 
 SHAKE = psf.Shake(15, 4).render()
 
@@ -135,3 +146,12 @@ def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):
     shot = np.uint8(signal.fftconvolve(ndimage.zoom(leaves(260), 2), shake, "valid").round())
     assert binning.factor_for(Plane(shot[None])) == 2
     assert likeness(estimate_psf(shot), shake) > 0.9
+
+
+def test_a_long_shake_may_pass_the_default_memory_but_not_a_stated_one(monkeypatch):
+    monkeypatch.setattr(container, "memory", lambda: 16 * 2**30)
+    settings = config.settings(config.merged({"psf": "auto"}, {}), restoring=True).restoration
+    shape, field = (3, 4000, 6000), Field.uniform(np.ones((301, 301)))
+    assert len(layout(shape, field, settings)) > 1
+    with pytest.raises(RestoreError, match="needs at least --memory"):
+        layout(shape, field, replace(settings, memory=2**31))

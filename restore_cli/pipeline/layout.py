@@ -2,6 +2,7 @@
 
 import math
 
+from restore_cli import container
 from restore_cli.errors import InputError
 from restore_cli.imaging import tiles
 from restore_cli.imaging.model import Field
@@ -47,8 +48,9 @@ def _by_memory(shape: tuple[int, ...], field: Field, settings: Restoration) -> t
     if math.prod(grid) <= (most if settings.memory else min(most, LARGEST_TILE)):
         return 1, 1
     least = math.prod(min(tiles.least_side(reach), side) for side in grid)
-    if 2 * least > max(most, MODEST // per_pixel):
-        need = RUNTIME + settings.resident_bytes + 2 * least * per_pixel
+    need = RUNTIME + settings.resident_bytes + 2 * least * per_pixel
+    affordable = not settings.memory and need <= container.memory() // 2  # as for a long shake
+    if 2 * least > max(most, MODEST // per_pixel) and not affordable:
         raise InputError(f"a {reach} px PSF needs at least --memory {need // 2**20 + 1}M")
     size = max(least, min(most // 2, max(LARGEST_TILE, 40 * halo**2)))
     return tiles.cheapest((height, width), reach, size, periodic=settings.assumptions.periodic)
