@@ -120,7 +120,7 @@ def test_banding_is_not_amplified(shot, axis):
 @pytest.mark.parametrize("photons", [0.05, 0.4])
 def test_low_counts_keep_their_total(shot, photons):
     counts = np.random.default_rng(0).poisson(shot[1] / shot[1].mean() * photons).astype("u2")
-    assert restore(counts, BLUR).mean() == pytest.approx(counts.mean(), rel=0.02)
+    assert restore(counts, BLUR).mean() == pytest.approx(counts.mean(), rel=0.01)
 
 
 def test_a_psf_is_estimated_from_the_data_alone(camera):

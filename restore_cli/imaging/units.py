@@ -64,6 +64,7 @@ def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
     """Integers with the same local total, where rounding and clipping would lose or add light.
 
     Rounding is dithered by the R2 sequence (Roberts, 2018), which is even in any small square.
+    Just so many pixels are rounded up as keep each plane's total.
     """
     from scipy import ndimage
 
@@ -72,7 +73,11 @@ def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
         wanted, kept = (ndimage.uniform_filter(v, (1, POOL, POOL)) for v in (signed, clipped))
         values = least + clipped * np.clip(wanted / np.maximum(kept, 1e-9), 0, 1)
     rows, columns = np.ogrid[: values.shape[1], : values.shape[2]]
-    return np.asarray(np.floor(values + (rows / PLASTIC**2 + columns / PLASTIC) % 1))
+    thresholds, whole = 1 - (rows / PLASTIC**2 + columns / PLASTIC) % 1, np.floor(values)
+    for plane, fractions in zip(whole, np.nan_to_num(values - whole), strict=True):
+        if owed := round(float(fractions.sum(dtype=float))):
+            plane.flat[np.argpartition(fractions / thresholds, -owed, axis=None)[-owed:]] += 1
+    return np.asarray(whole)
 
 
 def sample(pixels: Array) -> Array:
