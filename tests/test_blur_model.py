@@ -11,7 +11,7 @@ from restore_cli import RestoreError, degrade, methods, restore, restore_with_re
 from restore_cli.imaging import psf
 from restore_cli.imaging.blur import dot
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.varying import blurred, centres, operator
+from restore_cli.imaging.varying import blurred, centres, operator, refined
 
 sides = st.tuples(st.integers(4, 20), st.integers(4, 20))
 grids = st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(1, 5), st.integers(1, 5))
@@ -50,6 +50,24 @@ def test_a_varying_blurs_adjoint(shape, grid, margin):
     blur = operator(random_field(grid), places, size)
     x, y = random((2, *size), 2), random((2, *size), 3)
     assert dot(blur(x), y) == pytest.approx(dot(x, blur.adjoint(y)), rel=1e-4)
+
+
+SHAKES = np.array([[psf.Shake(17, seed=row + n).render() for n in (1, 2)] for row in (0, 2)])
+
+
+@pytest.mark.parametrize("kernels", [LENS, SHAKES], ids=["lens", "shakes"])
+def test_unlike_neighbours_do_not_make_the_default_diverge(camera, kernels):
+    scene = camera[60:220, 150:310]
+    image = degrade(scene, kernels, 1)
+    assert psnr(restore(image, kernels), scene) > psnr(restore(image, kernels, "huber"), scene) + 1
+
+
+def test_a_refined_field_is_the_same_blur():
+    scene, field = random((1, 120, 200)), Field(np.float32(SHAKES))
+    finer = refined(field, scene.shape[1:])
+    assert min(finer.kernels.shape[:2]) > 2
+    fine, given = (blurred(scene, each, "reflect") for each in (finer, field))
+    assert fine == pytest.approx(given, abs=1e-5)
 
 
 @pytest.mark.parametrize("method", methods.BUILT_IN)

@@ -11,11 +11,21 @@ import numpy as np
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, fast_grid
+from restore_cli.imaging.blur import Blur, Grid, fast_grid, roughness
 from restore_cli.imaging.model import Field, shares
 
 TAPER = 12
 """Pixels over which a patch fades to its mean, so that inverse filters meet no cut edge."""
+REFINEMENTS = (3, 5, 7)
+"""Cells into which one is cut, along an axis. Odd ones keep its centre, and so the same blur."""
+LEAST_CELL = 16
+"""Pixels on a side, and at least half of the kernel's: smaller patches would be all halo."""
+PENALTY = 1e-3
+"""A Wiener filter's, at a usual level of noise."""
+COARSEST = 0.05
+"""|∇|² of a wave of about 30 px. Below it, the power of detail counts as level."""
+MOST_MISMATCH = 0.2
+"""Between neighbouring kernels. Beyond it, iterations may diverge between their centres."""
 
 Places = tuple[Array, Array]
 """Where each row and each column of a frame lies in the whole image, from 0 to 1."""
@@ -118,6 +128,38 @@ class VaryingBlur(Blur):
             part[:, rows.inner, columns.inner] = own * np.outer(rows.weights, columns.weights)
             _scatter(blur.adjoint(part), rows.lines, columns.lines, total)
         return total
+
+
+def _mismatch(kernels: Array) -> float:
+    """How far two neighbours' blended inverses miss the inverse of their blend, at worst.
+
+    It is the root mean square over a photograph's detail, for neighbours along the first axis.
+    """
+    grid, worst = fast_grid(*(2 * side for side in kernels.shape[2:])), 0.0
+    detail = 1 / (roughness(grid) + COARSEST)
+    for first, second in (pair for line in kernels.swapaxes(0, 1) for pair in pairwise(line)):
+        blurs = [Blur(kernel, grid) for kernel in (first, second, (first + second) / 2)]
+        one, other, own = (blur.transfer.conj() / (blur.power + PENALTY) for blur in blurs)
+        error = np.abs(((one + other) / 2 - own) * blurs[-1].transfer) ** 2
+        worst = max(worst, float(np.sqrt(np.sum(detail * error) / detail.sum())))
+    return worst
+
+
+def refined(field: Field, frame: tuple[int, ...]) -> Field:
+    """The same blur on a finer grid, where neighbouring kernels are too unlike.
+
+    `locally` blends their inverses, which is the inverse of their blend only if they are alike.
+    """
+    kernels, least = field.kernels, max(LEAST_CELL, max(field.kernel_shape) // 2)
+    for side in frame:  # each axis in turn is the first
+        given, cells = kernels, len(kernels)
+        for factor in REFINEMENTS:
+            if cells * factor * least > side or _mismatch(kernels) <= MOST_MISMATCH:
+                break
+            weights = shares(centres(range(cells * factor), cells * factor), cells)
+            kernels = np.einsum("ab,a...->b...", weights, given)
+        kernels = kernels.swapaxes(0, 1)
+    return field._replace(kernels=kernels)
 
 
 def operator(field: Field, places: Places, grid: Grid) -> Blur:

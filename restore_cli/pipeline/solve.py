@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from restore_cli.imaging.model import Field
 from restore_cli.imaging.rings import without_rings
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import in_whole_counts
-from restore_cli.imaging.varying import centres, operator
+from restore_cli.imaging.varying import centres, operator, refined
 from restore_cli.inspection import Inspection, PixelClass
 from restore_cli.methods import Method, Problem, Stop
 from restore_cli.methods.loop import Solution, solve
@@ -49,6 +50,11 @@ class Solver:
     settings: Restoration
     observer: Observer
 
+    @cached_property
+    def _invertible(self) -> Field:
+        inverts = self.field.varies and self.settings.method.takes_fields
+        return refined(self.field, self.frame) if inverts else self.field
+
     def _problem(self, tile: Tile, *, whole: bool) -> tuple[Problem, Array]:
         """And the count of each class, among the pixels that are this tile's own."""
         method, statistics = self.settings.method, self.inspection.statistics
@@ -60,7 +66,7 @@ class Solver:
             centres(span.read, side) + crop.start / side
             for span, crop, side in zip(tile, self.inspection.place[1:], self.frame, strict=True)
         )
-        blur, counts = operator(self.field, (rows, columns), grid), classified.counts(tile)
+        blur, counts = operator(self._invertible, (rows, columns), grid), classified.counts(tile)
         if tones := self.settings.assumptions.tones:
             classified = without_camera(classified, blur, tones, statistics.noise.sigma)
         problem = build_problem(classified, blur, statistics)
