@@ -159,7 +159,7 @@ def peers() -> str:
     results: dict[str, list] = {}
     for blur in BLURS:
         photographed(scenes, "--noise 2 --psf", blur)
-        for method in METHODS:
+        for method in (*METHODS, "learned --set views=1", "learned --set views=8"):
             # The second image of a run is timed, when the method is loaded.
             seconds = min(r["seconds"] for r in restore("--psf", blur, "--method", method, "-j 1"))
             results.setdefault(method, []).append((gains().mean(), seconds))
@@ -175,7 +175,8 @@ def peers() -> str:
     means = {name: np.mean(values, axis=0) / (1, megapixels) for name, values in results.items()}
     figure = Figure((8, 4.6), layout="constrained")
     axes = figure.subplots()
-    for name, (gain, seconds) in means.items():
+    for name in (*METHODS, *PEERS):
+        gain, seconds = means[name]
         colour = "tab:gray" if name in PEERS else "tab:red" if name == "learned" else "tab:blue"
         axes.plot(seconds, gain, "s" if name in PEERS else "o", color=colour)
         axes.annotate(

@@ -28,10 +28,8 @@ BLOCK = 560
 """A network sees blocks of up to this side, one to a thread, each with a halo."""
 HALO = 16
 """Pixels. A block that spans the grid has half of it, as only the margin wraps around."""
-VIEWS_UP_TO = {40_000: 8, 120_000: 5, 350_000: 4}
-"""For grids of so many pixels. Four views gain 0.11 dB over one, and eight 0.12."""
-BOLDNESS = 0.96
-"""On white noise's σ. On held-out photographs, the networks do best when told of this part."""
+TWO_VIEWS_UP_TO = 1_200_000
+"""Pixels of the grid. A second view gains 0.11 dB for a second or so, and six more only 0.04."""
 
 Block = tuple[range, ...]
 Memory = dict[Block, Array]
@@ -150,7 +148,7 @@ class Learned(Method, frozen=True):
     ] = 1.0
     views: Annotated[
         Annotated[int, Meta(ge=1, le=8)] | None,
-        Meta(description="turned copies to average; auto: more for small images"),
+        Meta(description="turned copies to average; auto: 2 up to a megapixel, then 1"),
     ] = None
     device: Annotated[
         Literal["cpu", "gpu"], Meta(description="gpu runs the networks there, if there is one")
@@ -179,8 +177,7 @@ class Learned(Method, frozen=True):
         return Adaptive(self.strength)
 
     def settle(self, problem: Problem) -> Self:
-        pixels = problem.observed[0].size if problem.whole else np.inf
-        views = next((count for most, count in VIEWS_UP_TO.items() if pixels <= most), 1)
+        views = 2 if problem.whole and problem.observed[0].size <= TWO_VIEWS_UP_TO else 1
         sparse = sky.is_sparse(problem) if self.sky is None else self.sky
         device = "gpu" if self.device == "gpu" and gpu() else "cpu"
         if not problem.whole and device == "cpu":  # or all tiles would wait for the first to load
@@ -189,11 +186,10 @@ class Learned(Method, frozen=True):
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.views
-        strength = self.strength * (1 if problem.correlated else BOLDNESS)
-        blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma * strength
+        blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma * self.strength
         noise: Array = np.full((1, *(-(-side // 2) for side in grid)), sigma, np.float32)
         if problem.noise_map is not None:
-            noise = problem.noise_map[:, ::2, ::2] * strength
+            noise = problem.noise_map[:, ::2, ::2] * self.strength
         frequency = cache(lambda grid: np.log(roughness(grid) / 4 + 0.01))
         conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
         memories: dict[View, Memory] = {view: {} for view in VIEWS[: self.views]}
