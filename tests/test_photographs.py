@@ -133,11 +133,11 @@ def test_each_corner_of_a_rolled_shot_gets_its_own_path():
 def test_a_lens_that_is_soft_in_its_corners_gets_a_field():
     places = np.linspace(-0.4, 0.4, 5) ** 2
     lens = [[psf.Gaussian(1 + 5 * (x + y), 19).render() for x in places] for y in places]
-    field = local.of_a_lens(cells_under(lens, 700), psf.Gaussian(1.5), asked=False)
+    field = local.of_a_lens(cells_under(lens, 700), asked=False)
     for place in (0.1, 0.5):
         truth = free_form.spread(Field(np.array(lens)).at(place, place))
-        assert free_form.spread(field.at(place, place)) == pytest.approx(truth, rel=0.3)
-    assert local.of_a_lens(cells_under([[lens[1][1]]], 700), psf.Gaussian(1.4), asked=False) is None
+        assert 0.6 * truth < free_form.spread(field.at(place, place)) < truth
+    assert local.of_a_lens(cells_under([[lens[1][1]]], 700), asked=False) is None
 
 
 def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):

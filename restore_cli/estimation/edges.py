@@ -204,7 +204,7 @@ class _Study:
             return None
         cells, asked = local.Cells(self.plane, self.assumptions, tones), bool(self.search.field)
         if isinstance(shape, psf.Gaussian | psf.Disk):
-            return local.of_a_lens(cells, shape, asked=asked)
+            return local.of_a_lens(cells, asked=asked)
         return local.of_a_shake(cells, kernel, asked=asked)
 
 
@@ -248,6 +248,7 @@ def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> E
     if not best.shape:
         kernel = study.finished(best, tones)
     field, text = study.field(kernel, best.shape, tones), None
+    kind = "gaussian" if field and best.kind == "disk" else best.kind
     if best.shape and not field:
         shape = binning.widened(best.shape, study.binning)
         field, text = Field.uniform(shape.render()), format_kind(shape, psf.KINDS)
@@ -255,7 +256,7 @@ def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> E
         field = binning.enlarged(field or Field.uniform(kernel), study.binning)
     doubtful = best.odds < SURE and not (best.is_mild_blur or best.is_softness)
     known = tones if is_photograph(study.plane) else None
-    return Estimate((field,), best.kind, text, DOUBTFUL * doubtful, doubtful, evidence, tones=known)
+    return Estimate((field,), kind, text, DOUBTFUL * doubtful, doubtful, evidence, tones=known)
 
 
 def _by_evidence(study: _Study) -> Estimate:

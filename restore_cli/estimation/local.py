@@ -13,7 +13,6 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.estimation import focus, spectral
-from restore_cli.estimation.binning import widened
 from restore_cli.estimation.judge import Trial
 from restore_cli.estimation.pyramid import Pyramid
 from restore_cli.estimation.region import Region, region_of
@@ -41,6 +40,8 @@ LEAST_BLUR = 0.5
 SOFTER, SOFTEST = 1.35, 4.5
 """A lens's corners over its middle: at least, unasked, in all four; and at most, or they are a
 background that is out of focus."""
+CAUTION = 0.8
+"""On the widths that the edges show. Too wide a PSF rings; too narrow a one only restores less."""
 LAWFUL = 0.35
 """The share by which the median cell may miss a lens's law, unasked."""
 FIELD_CELLS = 5, 5
@@ -154,8 +155,8 @@ def _round_blur(region: Region) -> float:
     return float(max(focus.edge_width(region) ** 2 - OWN_WIDTH**2, LEAST_BLUR**2) ** 0.5)
 
 
-def of_a_lens(cells: Cells, shape: psf.Gaussian | psf.Disk, *, asked: bool) -> Field | None:
-    """None where `shape` will do for the whole frame."""
+def of_a_lens(cells: Cells, *, asked: bool) -> Field | None:
+    """None where one kernel will do. Of Gaussians, as a disk of a slightly wrong width rings."""
     if min(cells.shape) < 2:
         return None
     side = min(STUDIED, min(cells.plane.pixels.shape[1:]) // FIELD_CELLS[0])
@@ -178,5 +179,4 @@ def of_a_lens(cells: Cells, shape: psf.Gaussian | psf.Disk, *, asked: bool) -> F
     lawful = np.median(np.abs(blurs / law - 1)[known]) < LAWFUL
     if not middle < law.max() < SOFTEST * middle or not (asked or (soft and lawful)):
         return None
-    sigma = shape.radius / 2 if isinstance(shape, psf.Disk) else shape.sigma
-    return _field([widened(shape, each / sigma).render() for each in law.tolist()], FIELD_CELLS)
+    return _field([psf.Gaussian(CAUTION * each).render() for each in law.tolist()], FIELD_CELLS)
