@@ -255,7 +255,9 @@ def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> E
     else:
         field = binning.enlarged(field or Field.uniform(kernel), study.binning)
     doubtful = best.odds < SURE and not (best.is_mild_blur or best.is_softness)
-    known = tones if is_photograph(study.plane) else None
+    # Such a formula is as good as a given PSF, and damping rings would only cost detail.
+    exact = text and tones is Tones.LINEAR and not study.plane.lossy
+    known = tones if is_photograph(study.plane) and not exact else None
     return Estimate((field,), kind, text, DOUBTFUL * doubtful, doubtful, evidence, tones=known)
 
 
