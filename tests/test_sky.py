@@ -280,6 +280,18 @@ def test_spots_wider_than_the_psf_are_no_stars():
     assert not is_sky(restore_with_record(spots, PSF, params={"views": 1})[1])
 
 
+@pytest.mark.parametrize(
+    ("photons", "glow"), [((300, 900), 0.02), ((100, 3000), 0.02), ((3000, 9000), 20)]
+)
+def test_spots_barely_wider_than_the_psf_come_nearer_to_the_truth(photons, glow):
+    rng, points = np.random.default_rng(1), np.zeros((160, 160))
+    points[tuple(rng.integers(10, 150, (2, 30)))] = rng.permutation(np.geomspace(*photons, 30))
+    scene = ndimage.gaussian_filter(points, 1) + glow
+    counts = rng.poisson(ndimage.gaussian_filter(scene, 1.8)).astype("u2")
+    result = restore(counts, "gaussian:sigma=1.8")
+    assert np.std(result - scene) < 0.7 * np.std(counts - scene)
+
+
 @pytest.mark.parametrize("unit", ["um", "pixel"])
 def test_beads_in_a_microscopes_file_are_no_stars(run, unit):
     tifffile.imwrite(

@@ -24,6 +24,8 @@ SMALLEST = 24
 """Pixels a side."""
 NO_BLUR = 0.95
 """A kernel with a higher peak leaves nothing to narrow."""
+FEW_PHOTONS = 200
+"""Under this at the brightest, and with most pixels at 0, sources' widths measure too small."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,13 @@ class SkyView:
         missing = (marked(part, None, detect=False) > 0) | (part.pixels == 0)
         return np.asarray(np.where(missing, np.nan, part.pixels.astype(float))[0])
 
+    @property
+    def is_starved(self) -> bool:
+        """Whether it holds a few counts on a background of none, unlike any sky's glow."""
+        values = sample(self.plane.pixels)
+        counted = np.mean(values == 0) > 0.5 and np.array_equal(values, np.rint(values))
+        return bool(counted and values.max() < FEW_PHOTONS)
+
     def may_be_sky(self, widths: tuple[float, float]) -> bool:
         """By tests that cost little, the cheaper first."""
         shape = self.plane.pixels.shape[1:]
@@ -88,6 +97,8 @@ class SkyView:
             return False
         if self.plane.astronomical:
             return True
+        if self.is_starved:
+            return False
         if glance.is_full_of_edges([self._glimpse(*part) for part in glance.parts_of(shape)]):
             return False
         middle = survey.patch_of(self.middle(MIDDLE), (0, 0), widths)

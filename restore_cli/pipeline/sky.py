@@ -230,7 +230,7 @@ def restore_sky(
     if look is None:
         return None
     width = width_of(kernel)
-    fwhm = asked.fwhm or target_width(width, look.signal)
+    fwhm = asked.fwhm or max(target_width(width, look.signal), look.own_width(width))
     method, marks = (
         Starlight(fwhm, asked.grain, asked.strength),
         marked(plane, None, detect=settings.assumptions.detect),

@@ -136,6 +136,12 @@ class Look(NamedTuple):
         varied = heights.max() > MAGNITUDES * heights.min()
         return AS_WIDE[0] < ratio < (NEARLY_AS_WIDE if varied else AS_WIDE[1])
 
+    def own_width(self, width: float) -> float:
+        """What the sources have beyond this PSF's, if they may be spots and not stars."""
+        if self.astronomical or not (stars := self.stars):
+            return 0.0
+        return float(np.sqrt(max(0.0, _outline_width(stars) ** 2 - width**2)))
+
     @property
     def shows_its_psf(self) -> bool:
         if not (self.is_sky and (stars := self.stars)):
