@@ -58,10 +58,10 @@ def save(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkpoint", type=Path)
-    saved = torch.load(parser.parse_args().checkpoint)
-    network = Unrolled(**saved["shape"])
-    network.load_state_dict(saved["network"])
+    parser.add_argument("checkpoints", type=Path, nargs="+", help="their weights are averaged")
+    saved = [torch.load(path) for path in parser.parse_args().checkpoints]
+    network, states = Unrolled(**saved[0]["shape"]), [each["network"] for each in saved]
+    network.load_state_dict({key: sum(s[key] for s in states) / len(states) for key in states[0]})
     channels = network.channels
     folder = "colour" if channels == 3 else "grey"
     for old in (MODELS / folder).glob("*.onnx"):
