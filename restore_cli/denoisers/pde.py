@@ -71,7 +71,7 @@ def diffuse(
     def advance(plane: Array) -> None:
         _advance(plane, round(time / STEP), np.float32(k), improved, directional)  # type: ignore[arg-type]
 
-    list(threads.each(advance, framed))
+    threads.for_all(advance, framed)
     return framed[:, 1:-1, 1:-1].copy()
 
 

@@ -126,7 +126,7 @@ def _corrected(stage: Stage, images: Inputs, memory: Memory) -> Array:
         inner = part[:, top : top + len(rows), left : left + len(columns)]
         result[:, rows.start : rows.stop, columns.start : columns.stop] = inner
 
-    list(threads.each(run, product(*map(_spans, result.shape[1:]))))
+    threads.for_all(run, product(*map(_spans, result.shape[1:])))
     return result
 
 
