@@ -178,8 +178,12 @@ class _Study:
         return part if _is_large_enough(part) and focus.has_edges(part) else None
 
     @cached_property
+    def subject_width(self) -> float:
+        return focus.edge_width(self.subject) if self.subject else np.inf
+
+    @cached_property
     def edge_width(self) -> float:
-        return min(focus.edge_width(part) for part in (self.subject, self.region) if part)
+        return min(self.subject_width, focus.edge_width(self.region))
 
     def finished(self, found: Candidate, tones: Tones) -> Array:
         """Unless that loses odds, as when JPEG's own edges draw a path into one point."""
@@ -193,7 +197,7 @@ class _Study:
 
     def would_harm_subject(self, kernel: Array) -> bool:
         """As where the background alone is out of focus, or streaked by panning."""
-        if not self.subject or focus.edge_width(self.subject) > CRISP:
+        if not self.subject or self.subject_width > CRISP:
             return False
         verdict = Judge(self.subject, 0, self.judge.trials)(kernel)
         return verdict.surprise > 0 and verdict.clutter > 0
