@@ -12,6 +12,9 @@ from restore_cli import container
 T = TypeVar("T")
 R = TypeVar("R")
 
+PIECE = 2**17
+"""Values that stay in the cache. Pieces, and so results, never depend on the number of threads."""
+
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -81,3 +84,9 @@ def for_all(work: Callable[[T], object], items: Iterable[T]) -> None:
         drain()
         for other in others:
             other.result()
+
+
+def in_pieces(work: Callable[[slice], object], length: int, size: int, piece: int = PIECE) -> None:
+    """Call `work` on runs along an axis of this length, of an array of `size` values."""
+    step = max(1, piece * length // size)
+    for_all(work, (slice(n, min(n + step, length)) for n in range(0, length, step)))

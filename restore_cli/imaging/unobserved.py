@@ -161,7 +161,7 @@ class BandedUnobserved(Unobserved):
 
     def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
         misfit.put(self.holes, 0)  # in small holes, the estimate's own values will do
-        self._improve_margin(misfit, ratio, steps)
+        self._improve_margin(misfit, ratio, -(-steps // 2))
 
     def _improve_margin(self, image: Array, ratio: float, steps: int) -> None:
         for band in self.bands:

@@ -1,24 +1,15 @@
 """Convolution with one 3-D kernel on a periodic grid, in pieces that stay in the cache."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
 
-from restore_cli import threads
 from restore_cli.imaging import Array
+from restore_cli.threads import in_pieces
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
-
-PIECE = 2**17
-"""Voxels that are transformed at once. The pieces, and so the result, never depend on threads."""
-
-
-def in_pieces(work: Callable[[slice], object], length: int, size: int) -> None:
-    """Call `work` on runs along an axis of this length, of an array of `size` voxels."""
-    step = max(1, PIECE * length // size)
-    threads.for_all(work, (slice(n, min(n + step, length)) for n in range(0, length, step)))
 
 
 def cropped(kernel: Array, reach: Sequence[int]) -> Array:

@@ -18,10 +18,11 @@ from msgspec.structs import replace
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.volume_blur import along_z, from_planes, in_pieces, of_planes, roughness
+from restore_cli.imaging.volume_blur import along_z, from_planes, of_planes, roughness
 from restore_cli.methods import adaptive_kernels as kernels
 from restore_cli.methods.base import Step, Stop
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
+from restore_cli.threads import in_pieces
 
 ITERATIONS = 12
 """From the overview's estimate. Twenty gain about 0.1 dB."""

@@ -8,8 +8,7 @@ The PSF enters only through d, so one network serves every blur. `training/` mak
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from itertools import product
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta
@@ -24,15 +23,8 @@ from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.methods.volume import VolumeMethod
 from restore_cli.models.stages import STRIDE, Inputs, Stage, gpu, stages_for
 
-BLOCK = 560
-"""A network sees blocks of up to this side, one to a thread, each with a halo."""
-HALO = 16
-"""Pixels. A block that spans the grid has half of it, as only the margin wraps around."""
-TWO_VIEWS_UP_TO = 1_200_000
-"""Pixels of the grid. A second view gains 0.11 dB for a second or so, and six more only 0.04."""
-
-Block = tuple[range, ...]
-Memory = dict[Block, Array]
+HALO = 8
+"""Pixels that wrap around the periodic grid, so that the network sees no edge of it."""
 
 
 class View(NamedTuple):
@@ -68,34 +60,12 @@ VIEWS = (
 )
 
 
-def _spans(side: int) -> list[range]:
-    """Equal blocks whose edges are multiples of `STRIDE`."""
-    size = STRIDE * -(-side // (STRIDE * -(-side // BLOCK)))
-    return [range(start, min(start + size, side)) for start in range(0, side, size)]
-
-
-def _halo(span: range, side: int) -> int:
-    return HALO // 2 if len(span) == side else HALO
-
-
-def _window(image: Array, block: Block, halos: list[int], scale: int = 1) -> Array:
-    """A block with its halo, wrapped around the grid, from an image `scale` times as coarse."""
-    for axis, (span, halo) in enumerate(zip(block, halos, strict=True), 1):
-        start, stop = span.start - halo, span.stop + -len(span) % STRIDE + halo
-        start, stop = start // scale, stop // scale
-        side, before = image.shape[axis], (slice(None),) * axis
-        if start >= 0 and stop <= side:
-            image = image[(*before, slice(start, stop))]
-        else:
-            pieces = (
-                (max(start - n, 0), stop - n) for n in range(start // side * side, stop, side)
-            )
-            image = np.concatenate([image[(*before, slice(*piece))] for piece in pieces], axis)
-    return image
-
-
-def _seen_from(view: View, images: Inputs) -> Inputs:
-    return Inputs(view.of(images.estimate), view.of(images.steps), view.of(images.levels, 2))
+def _wrapped(image: Array, grid: Grid, scale: int = 1) -> Array:
+    """With its halo, in whole strides. It is `scale` times as coarse as the grid."""
+    before = HALO // scale
+    sides = ((side + 2 * HALO + -(side + 2 * HALO) % STRIDE) // scale for side in grid)
+    after = (side - before - own for side, own in zip(sides, image.shape[1:], strict=True))
+    return np.pad(image, [(0, 0), *((before, n) for n in after)], "wrap")
 
 
 def _steps(
@@ -113,28 +83,15 @@ def _steps(
     return steps
 
 
-def _corrected(stage: Stage, images: Inputs, memory: Memory) -> Array:
-    """Run one stage's network over the grid. It replaces each block's features in `memory`."""
-    result = np.empty_like(images.estimate)
-
-    def run(block: Block) -> None:
-        halos = list(map(_halo, block, result.shape[1:]))
-        estimate, steps = (_window(image, block, halos) for image in images[:2])
-        seen = Inputs(estimate, steps, _window(images.levels, block, halos, 2))
-        part, memory[block] = stage(seen, memory.get(block))
-        (rows, columns), (top, left) = block, halos
-        inner = part[:, top : top + len(rows), left : left + len(columns)]
-        result[:, rows.start : rows.stop, columns.start : columns.stop] = inner
-
-    threads.for_all(run, product(*map(_spans, result.shape[1:])))
-    return result
-
-
-def _averaged(stage: Stage, images: Inputs, memories: dict[View, Memory]) -> Array:
-    """The mean correction over the views."""
+def _averaged(stage: Stage, images: Inputs, memories: dict[View, Any]) -> Array:
+    """One stage's estimate, as the mean over the views. It replaces their memories."""
 
     def corrected(view: View) -> Array:
-        return view.undo(_corrected(stage, _seen_from(view, images), memories[view]))
+        estimate, steps = map(view.of, images[:2])
+        grid, levels = estimate.shape[1:], view.of(images.levels, 2)
+        seen = Inputs(_wrapped(estimate, grid), _wrapped(steps, grid), _wrapped(levels, grid, 2))
+        result, memories[view] = stage(seen, memories[view])
+        return view.undo(result[:, HALO : HALO + grid[0], HALO : HALO + grid[1]])
 
     results = list(threads.each(corrected, memories))
     return results[0] if len(results) == 1 else np.asarray(np.mean(results, axis=0))
@@ -148,7 +105,7 @@ class Learned(Method, frozen=True):
     ] = 1.0
     views: Annotated[
         Annotated[int, Meta(ge=1, le=8)] | None,
-        Meta(description="turned copies to average; auto: 2 up to a megapixel, then 1"),
+        Meta(description="turned copies to average; auto: 1"),
     ] = None
     device: Annotated[
         Literal["cpu", "gpu"], Meta(description="gpu runs the networks there, if there is one")
@@ -177,12 +134,11 @@ class Learned(Method, frozen=True):
         return Adaptive(self.strength)
 
     def settle(self, problem: Problem) -> Self:
-        views = 2 if problem.whole and problem.observed[0].size <= TWO_VIEWS_UP_TO else 1
         sparse = sky.is_sparse(problem) if self.sky is None else self.sky
         device = "gpu" if self.device == "gpu" and gpu() else "cpu"
         if not problem.whole and device == "cpu":  # or all tiles would wait for the first to load
             threads.ahead(partial(stages_for, len(problem.observed)))
-        return replace(self, views=self.views or views, sky=sparse, device=device)
+        return replace(self, views=self.views or 1, sky=sparse, device=device)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.views
@@ -192,7 +148,7 @@ class Learned(Method, frozen=True):
             noise = problem.noise_map[:, ::2, ::2] * self.strength
         frequency = cache(lambda grid: np.log(roughness(grid) / 4 + 0.01))
         conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
-        memories: dict[View, Memory] = {view: {} for view in VIEWS[: self.views]}
+        memories = dict.fromkeys(VIEWS[: self.views])
         scene = problem.observed
         stages = stages_for(len(scene), gpu() if self.device == "gpu" else None)
         estimate, refreshing = to_opponent(scene), 0
@@ -205,7 +161,7 @@ class Learned(Method, frozen=True):
             levels = np.concatenate([level, level * problem.correlated, noise])
             estimate = _averaged(stage, Inputs(estimate, steps[:-1], levels), memories)
             del steps, levels
-            scene, refreshing = from_opponent(estimate), 4 if self.views > 1 else 2
+            scene, refreshing = from_opponent(estimate), 4
             yield Step(self._finished(scene, problem) if stage is stages[-1] else scene)
 
     def _finished(self, scene: Array, problem: Problem) -> Array:

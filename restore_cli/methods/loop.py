@@ -10,9 +10,9 @@ import numpy as np
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import dot
-from restore_cli.imaging.volume_blur import in_pieces
 from restore_cli.methods.base import Problem, Step, Stop
 from restore_cli.methods.volume import VolumeProblem
+from restore_cli.threads import in_pieces
 
 Row = dict[str, float]
 Watcher = Callable[[Row, Array, int | None], None]

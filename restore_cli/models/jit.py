@@ -18,6 +18,8 @@ from llvmlite import binding, ir
 from restore_cli.imaging import Array
 
 FLOAT, INDEX = ir.FloatType(), ir.IntType(64)
+LINE = 16
+"""The float32 values in a cache line, and in the widest vector."""
 FUSED = ("contract",)
 """A product and a sum may become one instruction. Nothing is reordered."""
 
@@ -100,7 +102,7 @@ class Floats(_Symbol):
 
     def __add__(self, offset: Index | int) -> "Floats":
         steps = offset.value if isinstance(offset, Index) else INDEX(offset)
-        return Floats(self.builder, self.builder.gep(self.value, [steps], inbounds=True))
+        return Floats(self.builder, self.builder.gep(self.value, [steps]))
 
     def _address(self, offset: Index | int) -> Any:
         vector = ir.VectorType(FLOAT, host().lanes)
@@ -111,6 +113,15 @@ class Floats(_Symbol):
 
     def __setitem__(self, offset: Index | int, vector: Vector) -> None:
         self.builder.store(vector.value, self._address(offset), align=4)
+
+    def prefetch(self, count: int) -> None:
+        """Start to bring so many values into the second cache. They may lie outside the array."""
+        builder, byte, word = self.builder, ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        to_read, soon, data = word(0), word(2), word(1)
+        for offset in range(0, count, LINE):
+            builder.call(hint, [builder.bitcast((self + offset).value, byte), to_read, soon, data])
 
     def repeated(self, offset: int) -> Vector:
         """One value, in every lane."""

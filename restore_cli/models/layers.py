@@ -9,6 +9,7 @@ Features are (height + 2, width + 2, channels), with a border of zeros. Height a
 multiples of 4, and channels of 16.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.models.jit import Code, Compiled, Floats, Index, Vector, host
+from restore_cli.models.jit import LINE, Code, Compiled, Floats, Index, Vector, host
+from restore_cli.threads import in_pieces
 
 TILE, PATCH = 4, 6
 """The sides of an output tile, and of the patch that it is made from."""
@@ -24,21 +26,23 @@ NEAR, FAR = 2 / 3, 3 / 2
 """Polynomials are evaluated at 0, ±NEAR, ±FAR and ∞, which loses fewer digits than ±1 and ±2."""
 BATCH = 24
 """Tiles that are transformed together: they fit the second cache, and share the weights' loads."""
-LINE = 16
-"""The float32 values in a cache line, and in the widest vector."""
 UNROLLED = 4
 """Input channels in one turn of the innermost loop."""
+AHEAD = 16
+"""Pixels that a pointwise layer asks of memory before it needs them."""
+BAND = 2**19
+"""Values that a thread takes at once: half a millisecond's work, which dwarfs the call."""
 
 
-def _aligned(*shape: int) -> Array:
+def aligned(*shape: int) -> Array:
     """Not initialised. Vectors that straddle two cache lines are slower."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     room = np.empty(size + LINE, np.float32)
     return room[-room.ctypes.data // 4 % LINE :][:size].reshape(shape)
 
 
 def _copied(array: Array) -> Array:
-    copy = _aligned(*array.shape)
+    copy = aligned(*array.shape)
     copy[:] = array
     return copy
 
@@ -47,9 +51,10 @@ def _whole_lines(channels: int) -> int:
     return -(-channels // LINE) * LINE
 
 
-def blank(height: int, width: int, channels: int) -> Array:
-    """Features with their border, and nothing yet within it."""
-    features = _aligned(height + 2, width + 2, _whole_lines(channels))
+def blank(height: int, width: int, channels: int, within: Array | None = None) -> Array:
+    """Features with their border, and nothing yet inside it. They may overwrite a flat array."""
+    shape = height + 2, width + 2, _whole_lines(channels)
+    features = aligned(*shape) if within is None else within[: math.prod(shape)].reshape(shape)
     features[[0, -1]] = features[:, [0, -1]] = 0
     return features
 
@@ -108,11 +113,6 @@ class _Product(NamedTuple):
                 target[row * self.outputs + lane] = total
 
 
-def _spacing(channels: int) -> int:
-    """Between a batch's 36 matrices. The odd line keeps them in different sets of the cache."""
-    return BATCH * channels + LINE
-
-
 class _Window(NamedTuple):
     """The top left corner of a patch or tile, in features with `pitch` pixels to a row."""
 
@@ -123,21 +123,26 @@ class _Window(NamedTuple):
     def rows(self, count: int, channel: Index) -> list[Floats]:
         return [self.corner + channel + self.pitch * (n * self.channels) for n in range(count)]
 
+    def prefetch(self, row: Index) -> None:
+        (self.corner + self.pitch * row * self.channels).prefetch(TILE * self.channels)
 
-def _spread(code: Code, patch: _Window, out: Floats) -> None:
-    """Bᵀ d B, over the 36 matrices."""
+
+def _spread(code: Code, patch: _Window, out: Floats, step: int) -> None:
+    """Bᵀ d B, over 36 matrices that lie `step` apart."""
     channels = patch.channels
     for channel in code.loop(channels, host().lanes):
         rows, target = patch.rows(PATCH, channel), out + channel
         columns = [_evaluated([row[n * channels] for row in rows]) for n in range(PATCH)]
         for row, values in enumerate(zip(*columns, strict=True)):
             for column, value in enumerate(_evaluated(values)):
-                target[(row * PATCH + column) * _spacing(channels)] = value
+                target[(row * PATCH + column) * step] = value
 
 
-def _gather(code: Code, sums: Floats, base: _Window, floor: Floats, tile: _Window) -> None:
+def _gather(
+    code: Code, sums: Floats, step: int, base: _Window, floor: Floats, tile: _Window
+) -> None:
     """max(base + Aᵀ m A, floor), from the 36 matrices."""
-    channels, step = tile.channels, _spacing(tile.channels)
+    channels = tile.channels
     for channel in code.loop(channels, host().lanes):
         source, least = sums + channel, floor.repeated(0)
         columns = [
@@ -150,9 +155,14 @@ def _gather(code: Code, sums: Floats, base: _Window, floor: Floats, tile: _Windo
                 new[column * channels] = (old[column * channels] + value).at_least(least)
 
 
+def _spacing(inputs: int, outputs: int) -> int:
+    """Between a batch's matrices. The odd line keeps them in different sets of the cache."""
+    return BATCH * max(inputs, outputs) + LINE
+
+
 @cache
 def _winograd(inputs: int, outputs: int) -> Compiled:
-    product = _Product(PATCH, inputs, outputs)
+    product, step = _Product(BATCH // TILE, inputs, outputs), _spacing(inputs, outputs)
 
     def convolve(
         code: Code,
@@ -167,27 +177,32 @@ def _winograd(inputs: int, outputs: int) -> Compiled:
         adds: Index,
     ) -> None:
         """`adds` is 1 where `base` is laid out as `target`, and 0 where it is one row of a tile."""
-        pitch, patches, sums = across * TILE + 2, room, room + PATCH**2 * _spacing(inputs)
+        pitch = across * TILE + 2
+        sums, patches = room, room + step  # each product overwrites the matrix that was used last
 
-        def corner(tile: Index) -> Index:
-            return (tile // across * pitch + tile % across) * TILE
+        def corner(tile: Index, inset: int) -> Index:
+            return (tile // across * pitch + tile % across) * TILE + (pitch + 1) * inset
+
+        def at(features: Floats, channels: int, tile: Index, inset: int) -> _Window:
+            return _Window(features + corner(tile, inset) * channels, pitch, channels)
 
         for first in code.loop(down * across, BATCH):
             count = (down * across - first).at_most(BATCH)
             for n in code.loop(count):
-                patch = _Window(source + corner(first + n) * inputs, pitch, inputs)
-                _spread(code, patch, patches + n * inputs)
+                _spread(code, at(source, inputs, first + n, 0), patches + n * inputs, step)
             for point in code.loop(PATCH**2):
-                left, out = patches + point * _spacing(inputs), sums + point * _spacing(outputs)
-                factors = weights + point * (inputs * outputs)
+                left, out = patches + point * step, sums + point * step
+                factors, due = weights + point * (inputs * outputs), first + point.at_most(BATCH)
+                # Meanwhile, memory sends this batch's targets and what is new to the next batch.
+                soon = at(target, outputs, due, 1), at(source, inputs, due + BATCH, 2)
                 for n in code.loop(count, product.rows):
+                    for window in soon:
+                        window.prefetch(n // product.rows)
                     product.trace(code, left + n * inputs, factors, out + n * outputs)
             for n in code.loop(count):
-                place = (corner(first + n) + pitch + 1) * outputs
-                old = _Window(base + place * adds, pitch * adds, outputs)
-                _gather(
-                    code, sums + n * outputs, old, floor, _Window(target + place, pitch, outputs)
-                )
+                tile = at(target, outputs, first + n, 1)
+                old = _Window(base + corner(first + n, 1) * outputs * adds, pitch * adds, outputs)
+                _gather(code, sums + n * outputs, step, old, floor, tile)
 
     return Compiled(convolve)
 
@@ -208,11 +223,15 @@ class Convolution:
         height, width = source.shape[0] - 2, source.shape[1] - 2
         assert source.shape[2] == self.inputs and height % TILE == width % TILE == 0
         assert target.shape == (*source.shape[:2], self.outputs)
-        room = _aligned(PATCH**2, _spacing(self.inputs) + _spacing(self.outputs))
-        room[:] = 0
-        base = target if adds else np.zeros((TILE, self.outputs), np.float32)
-        arrays = source, self.weights, base, np.array([floor], np.float32), target, room
-        self.code(*arrays, height // TILE, width // TILE, int(adds))
+        least, zeros = np.array([floor], np.float32), np.zeros((TILE, self.outputs), np.float32)
+
+        def convolve(tiles: slice) -> None:
+            room = aligned(PATCH**2 + 1, _spacing(self.inputs, self.outputs))
+            band, out = source[TILE * tiles.start :], target[TILE * tiles.start :]
+            arrays = band, self.weights, out if adds else zeros, least, out, room
+            self.code(*arrays, tiles.stop - tiles.start, width // TILE, int(adds))
+
+        in_pieces(convolve, height // TILE, source.size, BAND)
 
 
 @cache
@@ -232,6 +251,8 @@ def _pointwise(inputs: int, outputs: int) -> Compiled:
         for row in code.loop(height):
             for column in code.loop(width, product.rows):
                 left, out = source + row * source_pitch, target + row * target_pitch
+                for features, channels in ((left, inputs), (out, outputs)):
+                    (features + (column + AHEAD) * channels).prefetch(TILE * channels)
                 product.trace(code, left + column * inputs, weights, out + column * outputs)
 
     return Compiled(add)

@@ -1,10 +1,13 @@
 """One stage's network in our own layers. `training/network.py` defines it, and the tests hold
 this to what ONNX Runtime makes of the same file."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.models.layers import Convolution, Pointwise, blank
+from restore_cli.models.layers import Convolution, Pointwise, aligned, blank
+from restore_cli.threads import in_pieces
 
 DETAIL, CAUTIOUS, BOLDER, LEVELS, CORRECTION = 15, 5, 8, 5, 5
 """The usual sizes of the inputs and the output, on the scale of 255, as in training."""
@@ -30,21 +33,38 @@ def _local_mean(phases: Array) -> Array:
     return np.asarray(sums / (4 * down[:, None] * across))
 
 
-def _packed(estimate: Array, steps: Array, levels: Array) -> Array:
-    """The network's input, as features."""
-    count, (height, width) = len(estimate), levels.shape[1:]
-    features = blank(height, width, 8 * count + 7)
-    planes = np.zeros((features.shape[2], height, width), np.float32)
-    detail, cautious, bolder = np.split(
-        planes[: 8 * count + 4].reshape(-1, 2, 2, height, width), [count, 2 * count]
-    )
-    np.subtract(_phases(estimate), _local_mean(_phases(estimate))[:, None, None], out=detail)
-    cautious[:] = _phases(steps[:-1])
-    np.subtract(_phases(steps[-1:]), cautious[:1], out=bolder)
-    planes[8 * count + 4 : 8 * count + 7] = levels
-    for row in range(height):  # a row at a time stays in the cache
-        features[row + 1, 1:-1] = planes[:, row].T
-    return features
+def _pack(estimate: Array, steps: Array, levels: Array, features: Array) -> None:
+    """The network's input, in the order of its channels."""
+    local = _local_mean(_phases(estimate))[:, None, None]
+
+    def pack(rows: slice) -> None:
+        start, step = (_phases(image)[..., rows, :] for image in (estimate, steps))
+        groups = start - local[..., rows, :], step[:-1], step[-1:] - step[:1]
+        planes = [group[index] for group in groups for index in np.ndindex(group.shape[:3])]
+        inner = features[1:-1, 1:-1][rows]
+        for channel, plane in enumerate([*planes, *levels[:, rows]]):
+            inner[..., channel] = plane
+        inner[..., channel + 1 :] = 0
+
+    in_pieces(pack, levels.shape[1], features.size)
+
+
+def _add(features: Array, estimate: Array) -> None:
+    """The network's output, to the pixels that its channels stand for."""
+
+    def add(rows: slice) -> None:
+        phases, inner = _phases(estimate)[..., rows, :], features[1:-1, 1:-1][rows]
+        for channel, phase in enumerate(np.ndindex(phases.shape[:3])):
+            phases[phase] += inner[..., channel]
+
+    in_pieces(add, len(features) - 2, features.size)
+
+
+class Memory(NamedTuple):
+    features: Array
+    """What one stage hands to the next."""
+    room: Array
+    """Flat, for all other features in turn. Fresh memory at each stage would cost page faults."""
 
 
 class _Residual:
@@ -73,30 +93,38 @@ class UNet:
             [Pointwise(rows.reshape(2 * self.width, -1)) for rows in each] for each in (down, up)
         )
 
-    def _coarse_level(self, features: Array) -> None:
+    def _coarse_level(self, features: Array, room: Array) -> None:
         height, width = (side // 2 - 1 for side in features.shape[:2])
         pairs = [features[first:-1:2, 1:-1].reshape(height, width, -1) for first in (1, 2)]
-        coarse, room = (blank(height, width, 2 * self.width) for _ in range(2))
-        coarse[:] = 0
-        for down, rows in zip(self.down, pairs, strict=True):
-            down(rows, coarse[1:-1, 1:-1])
+        coarse, spare = (blank(height, width, 2 * self.width, half) for half in np.split(room, 2))
+        inner = coarse[1:-1, 1:-1]
+
+        def descend(rows: slice) -> None:
+            inner[rows] = 0
+            for down, fine in zip(self.down, pairs, strict=True):
+                down(fine[rows], inner[rows])
+
+        def ascend(rows: slice) -> None:
+            for up, fine in zip(self.up, pairs, strict=True):
+                up(inner[rows], fine[rows])
+
+        in_pieces(descend, height, inner.size)
         for residual in self.middle:
-            residual(coarse, room)
-        for up, rows in zip(self.up, pairs, strict=True):
-            up(coarse[1:-1, 1:-1], rows)
+            residual(coarse, spare)
+        in_pieces(ascend, height, inner.size)
 
     def __call__(
-        self, estimate: Array, steps: Array, levels: Array, memory: Array | None
-    ) -> tuple[Array, Array]:
-        estimate, (height, width) = estimate + steps[:-1], levels.shape[1:]
-        estimate = np.ascontiguousarray(estimate)
-        features = blank(height, width, self.width) if memory is None else memory
-        self.head(_packed(estimate, steps, levels), features, adds=memory is not None)
-        room = blank(height, width, self.width)
-        self.before(features, room)
-        self._coarse_level(features)
-        self.after(features, room)
-        self.tail(features, room := blank(height, width, self.tail.outputs))
-        for index, phase in enumerate(np.ndindex(len(estimate), 2, 2)):
-            _phases(estimate)[phase] += room[1:-1, 1:-1, index]
-        return estimate, features
+        self, estimate: Array, steps: Array, levels: Array, memory: Memory | None
+    ) -> tuple[Array, Memory]:
+        estimate, shape = np.add(estimate, steps[:-1], order="C"), levels.shape[1:]
+        features, room = memory or Memory(
+            blank(*shape, self.width), aligned((shape[0] + 4) * (shape[1] + 4) * self.width)
+        )
+        _pack(estimate, steps, levels, inputs := blank(*shape, self.head.inputs, room))
+        self.head(inputs, features, adds=memory is not None)
+        self.before(features, blank(*shape, self.width, room))
+        self._coarse_level(features, room)
+        self.after(features, blank(*shape, self.width, room))
+        self.tail(features, outputs := blank(*shape, self.tail.outputs, room))
+        _add(outputs, estimate)
+        return estimate, Memory(features, room)

@@ -10,9 +10,10 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import Scale
-from restore_cli.imaging.volume_blur import Box, in_pieces
+from restore_cli.imaging.volume_blur import Box
 from restore_cli.inspection import PixelClass
 from restore_cli.pipeline.foreign import put_back
+from restore_cli.threads import in_pieces
 from restore_cli.volumes.noise import NoiseModel
 from restore_cli.volumes.volume import Volume
 

@@ -9,9 +9,10 @@ from scipy import ndimage
 
 from restore_cli.files.microscopy.lazy import shape_of
 from restore_cli.imaging import Array
-from restore_cli.imaging.volume_blur import Box, VolumeBlur, cropped, in_pieces, widths
+from restore_cli.imaging.volume_blur import Box, VolumeBlur, cropped, widths
 from restore_cli.inspection import Assumptions, PixelClass
 from restore_cli.methods.volume import VolumeProblem
+from restore_cli.threads import in_pieces
 from restore_cli.volumes import flicker, overview, sharpness
 from restore_cli.volumes.blocks import Room
 from restore_cli.volumes.classes import Classified

@@ -13,8 +13,9 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.volume_blur import Box, Shape, VolumeBlur, cropped, in_pieces
+from restore_cli.imaging.volume_blur import Box, Shape, VolumeBlur, cropped
 from restore_cli.methods.volume import VolumeProblem
+from restore_cli.threads import in_pieces
 
 LEAST_MARGIN = 8
 """Planes or cells."""
