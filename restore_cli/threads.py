@@ -1,10 +1,13 @@
-"""How many threads the work at hand may use. No result depends on that number."""
+"""How many threads the work at hand may use. No result depends on that number.
+
+Each thread gets a copy of its caller's context, and so NumPy's `errstate`.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 from restore_cli import container
@@ -57,7 +60,7 @@ def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None)
     pending: deque[Future[R]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(share, item))
+            pending.append(pool.submit(copy_context().run, share, item))
             if len(pending) > workers:  # finished results must not pile up in memory
                 yield pending.popleft().result()
         while pending:
@@ -80,7 +83,7 @@ def for_all(work: Callable[[T], object], items: Iterable[T]) -> None:
             deque(left, maxlen=0)  # after an error, the other threads find nothing left
 
     with ThreadPoolExecutor(workers) as pool:
-        others = [pool.submit(drain) for _ in range(workers - 1)]
+        others = [pool.submit(copy_context().run, drain) for _ in range(workers - 1)]
         drain()
         for other in others:
             other.result()

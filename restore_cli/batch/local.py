@@ -24,11 +24,16 @@ Work = Callable[[Job, int, Progress | None], Record]
 
 
 def _keep_freed_memory() -> None:
-    """glibc returns each large array to the system, and then pays to fault its successor in."""
+    """glibc returns each large array to the system, and then pays to fault its successor in.
+
+    Only its main heap can keep a tile's arrays, so all threads share that one.
+    """
     with suppress(AttributeError, OSError, TypeError):
-        library, trim_threshold, mmap_threshold = ctypes.CDLL(None), -1, -3
-        library.mallopt(mmap_threshold, 2**25)
-        library.mallopt(trim_threshold, 2**27)
+        library, trim_threshold, mmap_threshold, arena_max = ctypes.CDLL(None), -1, -3, -8
+        library.mallopt(arena_max, 1)
+        library.mallopt(trim_threshold, 2**30)
+        if not library.mallopt(mmap_threshold, 2**27):
+            library.mallopt(mmap_threshold, 2**25)  # the most that older versions take
 
 
 def _serve(pipe: Connection, work: Work, thread_count: int, reports: bool) -> None:

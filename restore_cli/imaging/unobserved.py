@@ -13,6 +13,8 @@ from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, roughness
 
 DAMPING = 0.005
 """The preconditioner is 1 / (A + DAMPING)."""
+SOONER = 4
+"""A large grid takes this many times fewer steps. Twice as many gain 0.06 dB along its frame."""
 
 
 def interpolated(image: Array, known: Array) -> Array:
@@ -153,16 +155,16 @@ class BandedUnobserved(Unobserved):
         return min(frame) > 9 * _context(psf)
 
     def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
-        if self.holes.size:  # they converge sooner than margins, and need no preconditioner
+        if self.holes.size:  # they need no preconditioner
             penalty = gradient_penalty(blur.grid, ratio)
-            change = _minimise(image, self.index, blur, penalty, -(-steps // 4), plain=True)
+            change = _minimise(image, self.index, blur, penalty, -(-steps // SOONER), plain=True)
             image.put(self.index, image.take(self.index) + change)
         self._improve_margin(image, ratio, steps)
 
     def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
         misfit.put(self.holes, 0)  # in small holes, the estimate's own values will do
-        self._improve_margin(misfit, ratio, -(-steps // 2))
+        self._improve_margin(misfit, ratio, steps)
 
     def _improve_margin(self, image: Array, ratio: float, steps: int) -> None:
         for band in self.bands:
-            image[band.places] += band.change(image, ratio, -(-steps // 2))
+            image[band.places] += band.change(image, ratio, -(-steps // SOONER))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from restore_cli import threads
 from restore_cli.imaging import Array, psf
 from restore_cli.imaging.units import sample, strips
 
@@ -38,16 +39,19 @@ class Evidence(NamedTuple):
 
     def kinks(self) -> Places:
         """Where the picture bends far more than noise does."""
-        found, least = [], 1.5 * self.least_step
-        for rows in strips(self.pixels):
+        least = 1.5 * self.least_step
+
+        def within(rows: slice) -> Array:
             first = max(rows.start - 1, 0)
             kinked: Array = np.zeros(self.pixels[0, first : rows.stop + 1].shape, bool)
             for channel in self.pixels[:, first : rows.stop + 1]:
                 image = channel.astype(np.int16 if channel.itemsize == 1 else np.float32)
                 kinked[1:-1] |= np.abs(np.diff(image, 2, axis=0)) > least
                 kinked[:, 1:-1] |= np.abs(np.diff(image, 2, axis=1)) > least
-            found.append(np.flatnonzero(kinked) + first * kinked.shape[1])
-        down, across = np.divmod(np.concatenate(found), self.pixels.shape[2])
+            return np.flatnonzero(kinked) + first * kinked.shape[1]
+
+        found = np.concatenate(list(threads.each(within, strips(self.pixels))))
+        down, across = np.divmod(found, self.pixels.shape[2])
         return down, across
 
 

@@ -3,7 +3,7 @@
 Such an area ends at once, where a part of the blurred scene would fade.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from itertools import product
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, fast_grid
-from restore_cli.imaging.units import extremes
+from restore_cli.imaging.units import extremes, strips
 from restore_cli.inspection.evidence import Evidence, Places
 
 MOST_COLOURS = 4
@@ -77,6 +78,16 @@ class _Candidate(NamedTuple):
     """What is foreign already. A step into that tells nothing."""
 
 
+def _in_all_channels(holds: np.ufunc, pixels: Array, colour: Iterable[float]) -> Array:
+    found = np.empty(pixels.shape[1:], bool)
+
+    def compare(rows: slice) -> None:
+        found[rows] = reduce(np.logical_and, map(holds, pixels[:, rows], colour))
+
+    threads.for_all(compare, strips(pixels))
+    return found
+
+
 def _candidates(evidence: Evidence, kinks: Places) -> Iterator[_Candidate]:
     """The commonest colours that run on unchanged beside a kink; then nearly black and white."""
     pixels, (rows, columns) = evidence.pixels, (n[:: 1 + len(n) // 100_000] for n in kinks)
@@ -89,12 +100,12 @@ def _candidates(evidence: Evidence, kinks: Places) -> Iterator[_Candidate]:
     for index in np.argsort(-counts, kind="stable")[:MOST_COLOURS]:
         if counts[index] >= SMALLEST_AREA:
             colour = colours[:, index]
-            inside = reduce(np.logical_and, map(np.equal, pixels, colour))
+            inside = _in_all_channels(np.equal, pixels, colour)
             yield _Candidate(inside, colour.max() >= white - evidence.least_step, 0.0)
     tolerance = RINGING * max(evidence.span, 200.0 * (pixels.dtype == np.uint8))
     for limit, near in ((black + tolerance, np.less_equal), (white - tolerance, np.greater_equal)):
         if np.count_nonzero(near(own, limit).all(axis=0) & (steps > 3 * tolerance)) > LEAST_OUTLINE:
-            inside = reduce(np.logical_and, (near(channel, limit) for channel in pixels))
+            inside = _in_all_channels(near, pixels, [limit] * len(pixels))
             yield _Candidate(inside, near is np.greater_equal, tolerance)
 
 
@@ -110,32 +121,47 @@ class _Outlines(NamedTuple):
     blended: Array
 
 
+def _leaving(inside: Array, closed: Array, step: tuple[int, int]) -> Places:
+    """The pixels inside whose neighbour, one step on, is in the frame and not closed."""
+    here, there = (
+        tuple(slice(max(sign * n, 0), min(sign * n, 0) or None) for n in step) for sign in (-1, 1)
+    )
+    leaving = inside[here] > closed[there]
+    rows, columns = np.divmod(np.flatnonzero(leaving), leaving.shape[1])
+    return rows + here[0].start, columns + here[1].start
+
+
 def _outlines(evidence: Evidence, labels: Array, count: int, candidate: _Candidate) -> _Outlines:
-    inside, tally = labels > 0, np.zeros((len(_Outlines._fields), count + 1))
+    inside = candidate.inside
     closed = inside if candidate.known is None else inside | candidate.known
-    for down, across in STEPS:
+
+    def tally(step: tuple[int, int]) -> Array:
+        down, across = step
         spread = evidence.psf.sum(axis=abs(down))
         if spread.max() > (NARROW_IF_CLIPPED if candidate.bright else NARROW):
-            continue
-        leaving = inside & ~np.roll(closed, (-down, -across), (0, 1))
-        np.moveaxis(leaving, abs(across), 0)[-1 if down + across > 0 else 0] = False  # the frame
-        rows, columns = np.divmod(np.flatnonzero(leaving), labels.shape[1])
-        beyond = max(5, int(np.count_nonzero(spread > 0.02 * spread.max())) + 1)
-        colour = evidence.at(rows, columns).astype(float)
-        first, second, third, fourth, far = (
-            np.abs(evidence.at(rows + n * down, columns + n * across) - colour).max(axis=0)
-            for n in (1, 2, 3, 4, beyond)
-        )
-        whole = np.max([second, third, fourth], axis=0)
+            return np.zeros((len(_Outlines._fields), count + 1), int)
+
+        def contrast(distance: int) -> Array:
+            other = evidence.at(rows + distance * down, columns + distance * across)
+            return np.asarray(np.abs(other - colour).max(axis=0))
+
+        rows, columns = _leaving(inside, closed, step)
+        every, colour = labels[rows, columns], evidence.at(rows, columns).astype(float)
         # The image of a point on a black sky ends at once too, but so does the picture beyond it.
-        telling = np.minimum(np.maximum(first, whole), far) > evidence.least_step
+        beyond = max(5, int(np.count_nonzero(spread > 0.02 * spread.max())) + 1)
+        goes_on = contrast(beyond) > evidence.least_step
+        rows, columns, colour = rows[goes_on], columns[goes_on], colour[:, goes_on]
+        first, second, third, fourth = map(contrast, (1, 2, 3, 4))
+        whole = np.max([second, third, fourth], axis=0)
+        telling = np.maximum(first, whole) > evidence.least_step
         clear = telling & (np.maximum(first, second) > 2.5 * candidate.tolerance)
         hard = clear & (first > HARD * whole)
         abrupt = hard | (clear & (second > SOFT * whole))
         blended = abrupt & (first < SOFT * second - 2 * evidence.sigma)
-        for counts, kind in zip(tally, (None, telling, hard, abrupt, blended), strict=True):
-            counts += np.bincount(labels[rows, columns], kind, len(counts))
-    return _Outlines(*tally)
+        kinds = (every[goes_on][kind] for kind in (telling, hard, abrupt, blended))
+        return np.stack([np.bincount(areas, minlength=count + 1) for areas in (every, *kinds)])
+
+    return _Outlines(*reduce(np.add, threads.each(tally, STEPS)))
 
 
 def _may_be_a_light(labels: Array, label: int, box: tuple[slice, ...], psf: Array) -> bool:
@@ -205,8 +231,9 @@ def _ending_at_once(evidence: Evidence, candidate: _Candidate, kinks: Places) ->
 def flat_areas(evidence: Evidence, kinks: Places, known: Array) -> Iterator[Array]:
     """A mask for each colour that is foreign somewhere, beside what is `known` to be already."""
     for candidate in _candidates(evidence, kinks) if len(kinks[0]) else ():
-        rest = candidate._replace(inside=candidate.inside & ~known, known=known)
-        found = _ending_at_once(evidence, rest, kinks)
+        if known.any():
+            candidate = candidate._replace(inside=candidate.inside & ~known, known=known)
+        found = _ending_at_once(evidence, candidate, kinks)
         if found is not None:
             known = known | found
             yield found

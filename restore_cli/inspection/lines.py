@@ -1,9 +1,11 @@
 """Bad rows and columns: lines that stand out more sharply than any wire in the scene could."""
 
 from collections.abc import Iterator
+from itertools import chain, product
 
 import numpy as np
 
+from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.inspection.evidence import Evidence
 
@@ -82,8 +84,11 @@ def _bad_rows(image: Array, evidence: Evidence, spread: Array) -> Iterator[tuple
 
 def bad_lines(evidence: Evidence) -> Iterator[tuple[int, slice, slice]]:
     """Each bad line's channel, rows and columns."""
-    for channel, image in enumerate(evidence.pixels):
-        for rows, columns in _bad_rows(image, evidence, evidence.psf.sum(axis=1)):
-            yield channel, rows, columns
-        for columns, rows in _bad_rows(image.T, evidence, evidence.psf.sum(axis=0)):
-            yield channel, rows, columns
+
+    def of(channel: int, turned: bool) -> list[tuple[int, slice, slice]]:
+        image, spread = evidence.pixels[channel], evidence.psf.sum(axis=int(not turned))
+        found = _bad_rows(image.T if turned else image, evidence, spread)
+        return [(channel, b, a) if turned else (channel, a, b) for a, b in found]
+
+    views = product(range(len(evidence.pixels)), (False, True))
+    return chain.from_iterable(threads.each(lambda view: of(*view), views))

@@ -111,6 +111,9 @@ class Method(Spec, frozen=True):
     def takes_volumes(self) -> bool:
         return type(self).for_volumes is not Method.for_volumes
 
+    def prepare(self, channels: int) -> None:
+        """Load what it will need for so many channels. It may be called in the background."""
+
     def settle(self, problem: Problem) -> Self:
         """Fill in the parameters left to `auto`. Called once for all tiles of an image."""
         return self

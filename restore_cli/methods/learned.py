@@ -25,6 +25,8 @@ from restore_cli.models.stages import STRIDE, Inputs, Stage, gpu, stages_for
 
 HALO = 8
 """Pixels that wrap around the periodic grid, so that the network sees no edge of it."""
+REFRESHING = 4
+"""Steps that bring the unobserved pixels in line with each stage's estimate."""
 
 
 class View(NamedTuple):
@@ -133,11 +135,13 @@ class Learned(Method, frozen=True):
 
         return Adaptive(self.strength)
 
+    def prepare(self, channels: int) -> None:
+        if self.device == "cpu":
+            stages_for(channels)
+
     def settle(self, problem: Problem) -> Self:
         sparse = sky.is_sparse(problem) if self.sky is None else self.sky
         device = "gpu" if self.device == "gpu" and gpu() else "cpu"
-        if not problem.whole and device == "cpu":  # or all tiles would wait for the first to load
-            threads.ahead(partial(stages_for, len(problem.observed)))
         return replace(self, views=self.views or 1, sky=sparse, device=device)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
@@ -161,7 +165,7 @@ class Learned(Method, frozen=True):
             levels = np.concatenate([level, level * problem.correlated, noise])
             estimate = _averaged(stage, Inputs(estimate, steps[:-1], levels), memories)
             del steps, levels
-            scene, refreshing = from_opponent(estimate), 4
+            scene, refreshing = from_opponent(estimate), REFRESHING
             yield Step(self._finished(scene, problem) if stage is stages[-1] else scene)
 
     def _finished(self, scene: Array, problem: Problem) -> Array:

@@ -1,10 +1,12 @@
 """Restore one plane: inspect, solve, check, and put back what is foreign."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from msgspec import structs
 
+from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.plane import Plane
@@ -56,6 +58,7 @@ def restore_plane(
     """Restore into `out`, which has the plane's shape, and return what was used and estimated."""
     if sky := restore_sky(plane, out, model, settings, observer):
         return sky
+    threads.ahead(partial(settings.method.prepare, 3 if plane.rgb else 1))
     assumptions = replace(settings.assumptions, non_negative=settings.method.non_negative)
     inspections, records = inspect(plane, model, assumptions), []
     copy_into(out, plane.pixels, plane.blank)

@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
 
 from restore_cli.imaging import Array
 
@@ -31,6 +30,8 @@ def _split(curvature: Array, spread: Array, stiffness: float) -> tuple[float, Ar
 
     `spread` is each plane's own variance of flicker, in units of the usual one.
     """
+    from scipy import linalg
+
     bands = np.zeros((3, len(curvature)))
     bands[0] = spread[:-2] + 4 * spread[1:-1] + spread[2:] + 1 / stiffness
     bands[1], bands[2] = -2 * (spread[1:-1] + spread[2:]), spread[2:]
