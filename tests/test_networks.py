@@ -59,8 +59,9 @@ def test_every_stage_agrees_with_onnx_runtime(channels):
     pairs = stages.stages_for(channels), stages.stages_for(channels, models.CPU)
     for own, runtime in zip(*pairs, strict=True):
         images = stages.Inputs(*(np.float32(rng.uniform(0, 20, shape)) for shape in shapes))
-        (found, ours), (expected, theirs) = own(images, ours), runtime(images, theirs)
+        expected, theirs = runtime(images, theirs)
         assert np.abs(expected - images.estimate - images.steps[:-1]).max() > 1
+        found, ours = own(images, ours)
         assert np.allclose(found, expected, atol=2e-3)
 
 

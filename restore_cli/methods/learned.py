@@ -8,7 +8,7 @@ The PSF enters only through d, so one network serves every blur. `training/` mak
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta
@@ -70,6 +70,12 @@ def _wrapped(image: Array, grid: Grid, scale: int = 1) -> Array:
     return np.pad(image, [(0, 0), *((before, n) for n in after)], "wrap")
 
 
+def _seen_from(view: View, images: Inputs) -> Inputs:
+    estimate, steps, levels = map(view.of, images, (1, 1, 2))
+    grid = estimate.shape[1], estimate.shape[2]
+    return Inputs(_wrapped(estimate, grid), _wrapped(steps, grid), _wrapped(levels, grid, 2))
+
+
 def _steps(
     penalties: Array, frequency: Callable[[Grid], Array], blur: Blur, misfit: Array
 ) -> Array:
@@ -85,15 +91,15 @@ def _steps(
     return steps
 
 
-def _averaged(stage: Stage, images: Inputs, memories: dict[View, Any]) -> Array:
-    """One stage's estimate, as the mean over the views. It replaces their memories."""
+def _averaged(
+    stage: Stage, seen: dict[View, Inputs], memories: dict[View, Array | None], grid: Grid
+) -> Array:
+    """One stage's estimate, as the mean over the views. It empties `seen`, and renews `memories`."""
 
     def corrected(view: View) -> Array:
-        estimate, steps = map(view.of, images[:2])
-        grid, levels = estimate.shape[1:], view.of(images.levels, 2)
-        seen = Inputs(_wrapped(estimate, grid), _wrapped(steps, grid), _wrapped(levels, grid, 2))
-        result, memories[view] = stage(seen, memories[view])
-        return view.undo(result[:, HALO : HALO + grid[0], HALO : HALO + grid[1]])
+        result, memories[view] = stage(seen.pop(view), memories[view])
+        height, width = grid[::-1] if view.transposed else grid
+        return view.undo(result[:, HALO : HALO + height, HALO : HALO + width])
 
     results = list(threads.each(corrected, memories))
     return results[0] if len(results) == 1 else np.asarray(np.mean(results, axis=0))
@@ -155,17 +161,17 @@ class Learned(Method, frozen=True):
         memories = dict.fromkeys(VIEWS[: self.views])
         scene = problem.observed
         stages = stages_for(len(scene), gpu() if self.device == "gpu" else None)
-        estimate, refreshing = to_opponent(scene), 0
         for stage in stages:
             penalties = np.stack([stage.penalties @ conditions, stage.penalties[:, 2]], axis=1)
-            misfit = to_opponent(problem.misfit(scene, refreshing))
+            misfit = to_opponent(problem.misfit(scene, 0 if stage is stages[0] else REFRESHING))
             steps = blur.locally(partial(_steps, penalties, frequency), misfit)
             del misfit
             level = steps[-1:, ::2, ::2] * noise
             levels = np.concatenate([level, level * problem.correlated, noise])
-            estimate = _averaged(stage, Inputs(estimate, steps[:-1], levels), memories)
-            del steps, levels
-            scene, refreshing = from_opponent(estimate), REFRESHING
+            images = Inputs(to_opponent(scene), steps[:-1], levels)
+            seen = {view: _seen_from(view, images) for view in memories}
+            del steps, levels, images  # the networks need the room
+            scene = from_opponent(_averaged(stage, seen, memories, grid))
             yield Step(self._finished(scene, problem) if stage is stages[-1] else scene)
 
     def _finished(self, scene: Array, problem: Problem) -> Array:

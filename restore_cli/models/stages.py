@@ -41,8 +41,8 @@ class Stage:
         self._session: Any = provider and models.session(name, provider)
         self._own = None if provider else unet.UNet(stored.weights)
 
-    def __call__(self, images: Inputs, memory: Any) -> tuple[Array, Any]:
-        """The next estimate, and the memory to hand to the next stage. The first has None."""
+    def __call__(self, images: Inputs, memory: Array | None) -> tuple[Array, Array]:
+        """The next estimate, and the features for the next stage. It may overwrite the old ones."""
         if self._own:
             return self._own(*images, memory)
         feed = {name: np.ascontiguousarray(image[None]) for name, image in images._asdict().items()}

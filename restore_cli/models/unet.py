@@ -1,8 +1,6 @@
 """One stage's network in our own layers. `training/network.py` defines it, and the tests hold
 this to what ONNX Runtime makes of the same file."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from restore_cli.imaging import Array
@@ -60,13 +58,6 @@ def _add(features: Array, estimate: Array) -> None:
     in_pieces(add, len(features) - 2, features.size)
 
 
-class Memory(NamedTuple):
-    features: Array
-    """What one stage hands to the next."""
-    room: Array
-    """Flat, for all other features in turn. Fresh memory at each stage would cost page faults."""
-
-
 class _Residual:
     def __init__(self, weights: dict[str, Array], name: str) -> None:
         self.first, self.second = (Convolution(weights[f"{name}.{n}"]) for n in ("first", "second"))
@@ -114,17 +105,18 @@ class UNet:
         in_pieces(ascend, height, inner.size)
 
     def __call__(
-        self, estimate: Array, steps: Array, levels: Array, memory: Memory | None
-    ) -> tuple[Array, Memory]:
-        estimate, shape = np.add(estimate, steps[:-1], order="C"), levels.shape[1:]
-        features, room = memory or Memory(
-            blank(*shape, self.width), aligned((shape[0] + 4) * (shape[1] + 4) * self.width)
-        )
-        _pack(estimate, steps, levels, inputs := blank(*shape, self.head.inputs, room))
+        self, estimate: Array, steps: Array, levels: Array, memory: Array | None
+    ) -> tuple[Array, Array]:
+        """It works in place, on `estimate` and on `memory`."""
+        estimate, (height, width) = np.ascontiguousarray(estimate), levels.shape[1:]
+        estimate += steps[:-1]
+        features = blank(height, width, self.width) if memory is None else memory
+        room = aligned((height + 4) * (width + 4) * self.width)  # for all other features, in turn
+        _pack(estimate, steps, levels, inputs := blank(height, width, self.head.inputs, room))
         self.head(inputs, features, adds=memory is not None)
-        self.before(features, blank(*shape, self.width, room))
+        self.before(features, blank(height, width, self.width, room))
         self._coarse_level(features, room)
-        self.after(features, blank(*shape, self.width, room))
-        self.tail(features, outputs := blank(*shape, self.tail.outputs, room))
+        self.after(features, blank(height, width, self.width, room))
+        self.tail(features, outputs := blank(height, width, self.tail.outputs, room))
         _add(outputs, estimate)
-        return estimate, Memory(features, room)
+        return estimate, features
