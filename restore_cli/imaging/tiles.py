@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Grid
+from restore_cli.imaging.blur import Grid, fast_grid
 from restore_cli.imaging.units import cast
 
 FADE = 16
@@ -86,8 +86,8 @@ def _spans(side: int, count: int, halo: int, periodic: bool) -> list[Span]:
 
 
 def halo_for(reach: int) -> int:
-    """How far a tile reads past its own part, for a PSF of this size."""
-    return 4 * math.ceil((1.5 * reach + FADE + 24) / 4)
+    """How far a tile reads past its own part, for a PSF of this size. More gains nothing."""
+    return (reach + 2 * FADE) // 4 * 4
 
 
 def margin_for(reach: int) -> int:
@@ -115,7 +115,8 @@ def cheapest(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = Fals
         if across:
             # An even number of tiles keeps two cores busy to the end.
             total = down * across
-            cost = (total + (total > 1) * (total % 2)) * height * extent(shape[1], across)
+            grid = fast_grid(int(height), int(extent(shape[1], across)))
+            cost = (total + (total > 1) * (total % 2)) * math.prod(grid)
             options.append((cost, down, across))
     return min(options)[1:]
 

@@ -94,7 +94,7 @@ def _steps(
 def _averaged(
     stage: Stage, seen: dict[View, Inputs], memories: dict[View, Array | None], grid: Grid
 ) -> Array:
-    """One stage's estimate, as the mean over the views. It empties `seen`, and renews `memories`."""
+    """One stage's estimate, as the mean over the views. It empties `seen` and renews `memories`."""
 
     def corrected(view: View) -> Array:
         result, memories[view] = stage(seen.pop(view), memories[view])

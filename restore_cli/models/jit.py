@@ -104,30 +104,34 @@ class Floats(_Symbol):
         steps = offset.value if isinstance(offset, Index) else INDEX(offset)
         return Floats(self.builder, self.builder.gep(self.value, [steps]))
 
-    def _address(self, offset: Index | int) -> Any:
-        vector = ir.VectorType(FLOAT, host().lanes)
-        return self.builder.bitcast((self + offset).value, vector.as_pointer())
+    def _address(self, offset: Index | int, kind: Any) -> Any:
+        return self.builder.bitcast((self + offset).value, kind.as_pointer())
 
     def __getitem__(self, offset: Index | int) -> Vector:
-        return Vector(self.builder, self.builder.load(self._address(offset), align=4))
+        address = self._address(offset, ir.VectorType(FLOAT, host().lanes))
+        return Vector(self.builder, self.builder.load(address, align=4))
 
     def __setitem__(self, offset: Index | int, vector: Vector) -> None:
-        self.builder.store(vector.value, self._address(offset), align=4)
+        self.builder.store(vector.value, self._address(offset, vector.value.type), align=4)
+
+    def single(self, offset: Index | int) -> Vector:
+        """One value, as a vector of one lane."""
+        return Vector(self.builder, self.builder.load((self + offset).value))
 
     def prefetch(self, count: int) -> None:
         """Start to bring so many values into the second cache. They may lie outside the array."""
-        builder, byte, word = self.builder, ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        builder, byte, word = self.builder, ir.IntType(8), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer(), word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         to_read, soon, data = word(0), word(2), word(1)
         for offset in range(0, count, LINE):
-            builder.call(hint, [builder.bitcast((self + offset).value, byte), to_read, soon, data])
+            builder.call(hint, [self._address(offset, byte), to_read, soon, data])
 
     def repeated(self, offset: int) -> Vector:
         """One value, in every lane."""
         builder, lanes, lane = self.builder, host().lanes, ir.IntType(32)
         empty = ir.Constant(ir.VectorType(FLOAT, lanes), None)
-        first = builder.insert_element(empty, builder.load((self + offset).value), lane(0))
+        first = builder.insert_element(empty, self.single(offset).value, lane(0))
         zeros = ir.Constant(ir.VectorType(lane, lanes), None)
         return Vector(builder, builder.shuffle_vector(first, empty, zeros))
 

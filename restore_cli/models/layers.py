@@ -47,13 +47,13 @@ def _copied(array: Array) -> Array:
     return copy
 
 
-def _whole_lines(channels: int) -> int:
+def whole_lines(channels: int) -> int:
     return -(-channels // LINE) * LINE
 
 
 def blank(height: int, width: int, channels: int, within: Array | None = None) -> Array:
     """Features with their border, and nothing yet inside it. They may overwrite a flat array."""
-    shape = height + 2, width + 2, _whole_lines(channels)
+    shape = height + 2, width + 2, whole_lines(channels)
     features = aligned(*shape) if within is None else within[: math.prod(shape)].reshape(shape)
     features[[0, -1]] = features[:, [0, -1]] = 0
     return features
@@ -211,7 +211,7 @@ class Convolution:
     """3×3, with no bias. `weights` are (outputs, inputs, 3, 3)."""
 
     def __init__(self, weights: Array) -> None:
-        self.outputs, self.inputs = map(_whole_lines, weights.shape[:2])
+        self.outputs, self.inputs = map(whole_lines, weights.shape[:2])
         padding = (0, self.outputs - len(weights)), (0, self.inputs - weights.shape[1])
         self.weights = _copied(_transformed_filters(np.pad(weights, (*padding, (0, 0), (0, 0)))))
         self.code = _winograd(self.inputs, self.outputs)

@@ -5,57 +5,11 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.models.layers import Convolution, Pointwise, aligned, blank
+from restore_cli.models.phases import phases_of
 from restore_cli.threads import in_pieces
 
 DETAIL, CAUTIOUS, BOLDER, LEVELS, CORRECTION = 15, 5, 8, 5, 5
 """The usual sizes of the inputs and the output, on the scale of 255, as in training."""
-
-
-def _phases(image: Array) -> Array:
-    """A view of (channels, height, width) as (channels, 2, 2, height / 2, width / 2)."""
-    channels, height, width = image.shape
-    return image.reshape(channels, height // 2, 2, width // 2, 2).transpose(0, 2, 4, 1, 3)
-
-
-def _local_mean(phases: Array) -> Array:
-    """At half resolution, over the 6×6 pixels around, or those of them that are in the image."""
-    sums = np.pad(
-        phases[:, 0, 0] + phases[:, 0, 1] + phases[:, 1, 0] + phases[:, 1, 1],
-        ((0, 0), (1, 1), (1, 1)),
-    )
-    sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
-    sums = sums[..., :-2] + sums[..., 1:-1] + sums[..., 2:]
-    down, across = (
-        np.convolve(np.ones(n, np.float32), np.ones(3, np.float32), "same") for n in sums.shape[1:]
-    )
-    return np.asarray(sums / (4 * down[:, None] * across))
-
-
-def _pack(estimate: Array, steps: Array, levels: Array, features: Array) -> None:
-    """The network's input, in the order of its channels."""
-    local = _local_mean(_phases(estimate))[:, None, None]
-
-    def pack(rows: slice) -> None:
-        start, step = (_phases(image)[..., rows, :] for image in (estimate, steps))
-        groups = start - local[..., rows, :], step[:-1], step[-1:] - step[:1]
-        planes = [group[index] for group in groups for index in np.ndindex(group.shape[:3])]
-        inner = features[1:-1, 1:-1][rows]
-        for channel, plane in enumerate([*planes, *levels[:, rows]]):
-            inner[..., channel] = plane
-        inner[..., channel + 1 :] = 0
-
-    in_pieces(pack, levels.shape[1], features.size)
-
-
-def _add(features: Array, estimate: Array) -> None:
-    """The network's output, to the pixels that its channels stand for."""
-
-    def add(rows: slice) -> None:
-        phases, inner = _phases(estimate)[..., rows, :], features[1:-1, 1:-1][rows]
-        for channel, phase in enumerate(np.ndindex(phases.shape[:3])):
-            phases[phase] += inner[..., channel]
-
-    in_pieces(add, len(features) - 2, features.size)
 
 
 class _Residual:
@@ -71,6 +25,7 @@ class UNet:
     def __init__(self, weights: dict[str, Array]) -> None:
         self.width, channels = len(weights["head"]), len(weights["tail"]) // 4
         sizes = np.repeat([DETAIL, CAUTIOUS, BOLDER, LEVELS], [4 * channels, 4 * channels, 4, 3])
+        self.phases = phases_of(channels)
         self.head = Convolution(weights["head"] / sizes[:, None, None])
         self.before, self.after = _Residual(weights, "before"), _Residual(weights, "after")
         depth = sum(name.startswith("middle") for name in weights) // 2
@@ -81,7 +36,7 @@ class UNet:
         down = weights["down"].transpose(2, 3, 1, 0)
         up = weights["up"].reshape(self.width, 2, 2, -1).transpose(1, 3, 2, 0)
         self.down, self.up = (
-            [Pointwise(rows.reshape(2 * self.width, -1)) for rows in each] for each in (down, up)
+            [Pointwise(rows.reshape(2 * self.width, -1)) for rows in way] for way in (down, up)
         )
 
     def _coarse_level(self, features: Array, room: Array) -> None:
@@ -112,11 +67,12 @@ class UNet:
         estimate += steps[:-1]
         features = blank(height, width, self.width) if memory is None else memory
         room = aligned((height + 4) * (width + 4) * self.width)  # for all other features, in turn
-        _pack(estimate, steps, levels, inputs := blank(height, width, self.head.inputs, room))
+        inputs = blank(height, width, self.head.inputs, room)
+        self.phases.pack(estimate, steps, levels, inputs)
         self.head(inputs, features, adds=memory is not None)
         self.before(features, blank(height, width, self.width, room))
         self._coarse_level(features, room)
         self.after(features, blank(height, width, self.width, room))
         self.tail(features, outputs := blank(height, width, self.tail.outputs, room))
-        _add(outputs, estimate)
+        self.phases.add(outputs, estimate)
         return estimate, features
