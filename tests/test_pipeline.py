@@ -134,8 +134,7 @@ def test_tiles_put_an_image_back_together(height, width, reach, periodic):
 @pytest.mark.parametrize("method", ALL)
 def test_tiles_leave_no_seam(camera, method):
     image = degrade(camera[50:400, 100:450], DISK, 2)
-    given = {"params": {"views": 1}} if method == "learned" else {}
-    given |= {"max_iterations": 180} if method == "vancittert" else {}
+    given = {"max_iterations": 180} if method == "vancittert" else {}
     tiled = restore(image, DISK, method, memory="32M", **given)
     assert 44 < psnr(tiled, restore(image, DISK, method, **given)) < 190
 
@@ -157,11 +156,35 @@ def test_a_large_images_margin_is_as_good_in_bands(camera, monkeypatch):
     assert psnr(banded[:10], truth[:10]) > psnr(whole[:10], truth[:10]) - 0.3
 
 
+def test_blown_lamps_are_filled_in_as_well_beside_bands(camera, monkeypatch):
+    scene = np.float32(camera) / 2
+    for row, column in np.random.default_rng(0).integers(50, 460, (6, 2)):
+        scene[row : row + 8, column : column + 8] = 1500
+    blurred, truth = np.uint8(degrade(scene, "disk:radius=4", 1.5).clip(0, 255)), scene.clip(0, 255)
+    banded = restore(blurred, "disk:radius=4")
+    monkeypatch.setattr(BandedUnobserved, "pays", lambda *_: False)
+    whole = restore(blurred, "disk:radius=4")
+    assert not np.array_equal(banded, whole)
+    assert psnr(banded, truth) > psnr(whole, truth) - 0.5
+
+
+def test_the_default_is_as_good_on_a_part_as_on_the_whole(camera):
+    scene = np.pad(np.float32(camera), ((0, 700), (0, 700)), "symmetric")
+    blurred, inner = degrade(scene, DISK, 2), np.s_[40:260, 40:260]
+    part, whole = (restore(image, DISK, noise=2) for image in (blurred[:300, :300], blurred))
+    assert psnr(whole[inner], scene[inner]) > psnr(part[inner], scene[inner]) - 0.03
+
+
+def test_threads_keep_their_callers_way_with_floating_point_errors():
+    with threads.limited(3), np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        list(threads.each(np.reciprocal, np.zeros(3)))
+
+
 def test_threads_change_nothing(camera):
     results, image = [], degrade(np.float32(camera), DISK, 2)
     for count in (1, 4):
         with threads.limited(count):
-            results.append(restore(image, DISK, noise=2, params={"views": 1}))
+            results.append(restore(image, DISK, noise=2))
     assert np.array_equal(*results)
 
 

@@ -6,15 +6,24 @@ yᵀAy with A = λ|∇|² / (|H|² + λ|∇|²). Conjugate gradients minimise th
 entries of y, at two pairs of transforms a step.
 """
 
+import math
+
 import numpy as np
+from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, roughness
 
 DAMPING = 0.005
 """The preconditioner is 1 / (A + DAMPING)."""
-SOONER = 4
-"""A large grid takes this many times fewer steps. Twice as many gain 0.06 dB along its frame."""
+MOST_BAND_STEPS = 4
+"""More gain nothing along the frame, while one in place of two loses up to a decibel there."""
+SETTLED = 120
+"""Times √λ, which makes 10σ. An error of this size in the holes leaves no visible ring."""
+CELL = 32
+"""Pixels a side. Deep holes in neighbouring cells share a window."""
+
+Box = tuple[range, ...]
 
 
 def interpolated(image: Array, known: Array) -> Array:
@@ -51,9 +60,12 @@ def extended(image: Array, grid: Grid) -> Array:
 
 
 def _minimise(
-    misfit: Array, index: Array, blur: Blur, penalty: Array, steps: int, plain: bool = False
+    misfit: Array, index: Array, blur: Blur, penalty: Array, steps: int, enough: float = 0
 ) -> Array:
-    """The change to the flat entries `index` of `misfit` that lowers the cost."""
+    """The change to the flat entries `index` of `misfit` that lowers the cost.
+
+    With `enough`, it takes plain steps, which suit small holes, until the residual is that small.
+    """
     cost = penalty / (blur.power + penalty)
     residual = -blur.filter(misfit, cost).take(index)
     change, direction, size = np.zeros_like(residual), np.zeros_like(residual), np.inf
@@ -64,7 +76,9 @@ def _minimise(
         return blur.filter(canvas, response).take(index)
 
     for _ in range(steps):
-        descent = residual if plain else filtered(residual, inverse)
+        if enough and dot(residual, residual) < enough**2:
+            break
+        descent = residual if enough else filtered(residual, inverse)
         previous, size = size, dot(residual, descent)
         direction = descent + size / previous * direction
         response = filtered(direction, cost)
@@ -81,29 +95,57 @@ def _context(psf: Array) -> int:
     return 2 * int(max(psf.shape)) + 24
 
 
-class _Band:
-    """The margin along one axis with some of the frame on each side, as a small problem."""
+def _around(span: range, side: int, context: int) -> tuple[Array, Array]:
+    """The lines of a window along one axis, and their weights: a cut edge fades, or it rings."""
+    length = fast_grid(len(span) + 2 * context, 1)[0]
+    if length >= side:
+        return np.arange(side), np.ones(side, np.float32)
+    ramp = np.minimum(np.arange(length), np.arange(length)[::-1]) / (context / 2)
+    fade = np.sin(np.pi / 2 * ramp.clip(max=1), dtype=np.float32) ** 2
+    return (span.start - context + np.arange(length)) % side, fade
 
-    def __init__(self, mask: Array, psf: Array, axis: int, start: int, context: int) -> None:
-        side = mask.shape[axis]
-        length = fast_grid(side - start + 2 * context, 1)[0]
-        self.axis, self.lines = axis, (start - context + np.arange(length)) % side
-        own = mask.take(self.lines, axis)
-        self.blur, self.index = Blur(psf, own.shape[1:]), np.flatnonzero(own)
-        places = list(np.nonzero(own))
-        places[axis] = self.lines[places[axis]]
-        self.places = tuple(places)
-        # The band's two cut edges fade out, or they would ring.
-        ramp = np.minimum(np.arange(length), np.arange(length)[::-1]) / (context / 2)
-        self.fade = np.expand_dims(np.sin(np.pi / 2 * ramp.clip(max=1), dtype="f4") ** 2, 2 - axis)
 
-    def change(self, misfit: Array, ratio: float, steps: int) -> Array:
-        part = misfit.take(self.lines, self.axis)
-        mean = part.mean(axis=self.axis, keepdims=True)
-        part = mean + (part - mean) * self.fade
-        return _minimise(
-            part, self.index, self.blur, gradient_penalty(self.blur.grid, ratio), steps
+class _Window:
+    """Some rows and columns of the grid, with what bears on them, as a small problem."""
+
+    def __init__(self, mask: Array, psf: Array, box: Box) -> None:
+        (self.rows, down), (self.columns, across) = (
+            _around(span, side, _context(psf))
+            for span, side in zip(box, mask.shape[1:], strict=True)
         )
+        self.fades = {1: down[:, None], 2: across}
+        own = self._of(mask) & (down[:, None] * across == 1)
+        self.blur, self.index = Blur(psf, own.shape[1:]), np.flatnonzero(own)
+        channels, rows, columns = np.unravel_index(self.index, own.shape)
+        places = channels, self.rows[rows], self.columns[columns]
+        self.places = np.ravel_multi_index(places, mask.shape)
+
+    def _of(self, image: Array) -> Array:
+        if len(self.rows) == image.shape[1]:
+            return image.take(self.columns, 2)
+        return image.take(self.rows, 1).take(self.columns, 2)
+
+    def improve(self, image: Array, ratio: float, steps: int) -> None:
+        part = self._of(image)
+        for axis, fade in self.fades.items():
+            if fade.min() < 1:
+                mean = part.mean(axis=axis, keepdims=True)
+                part = mean + (part - mean) * fade
+        penalty = gradient_penalty(self.blur.grid, ratio)
+        change = _minimise(part, self.index, self.blur, penalty, steps)
+        image.put(self.places, image.take(self.places) + change)
+
+
+def _boxes(rows: Array, columns: Array, grid: Grid, context: int) -> list[Box]:
+    """One for each cluster of these pixels; or one for all, if windows would fill the grid."""
+    cells = np.zeros([side // CELL + 1 for side in grid], bool)
+    cells[rows // CELL, columns // CELL] = True
+    boxes = [
+        tuple(range(span.start * CELL, span.stop * CELL) for span in found)
+        for found in ndimage.find_objects(ndimage.label(cells, np.ones((3, 3)))[0])
+    ]
+    area = sum(math.prod(len(span) + 2 * context for span in box) for box in boxes)
+    return boxes if area < math.prod(grid) else [tuple(map(range, grid))]
 
 
 def gradient_penalty(grid: Grid, ratio: float) -> Array:
@@ -142,12 +184,19 @@ class Unobserved:
 
 
 class BandedUnobserved(Unobserved):
-    """Faster on a large grid whose holes are small: the margin is solved in two narrow bands."""
+    """Faster on a large grid: the margin is solved in two narrow bands, and deep holes in windows.
+
+    A hole is deep where its first guess was far off, as in a blown lamp.
+    """
 
     def __init__(self, mask: Array, at_least: Array | None, frame: Grid, psf: Array) -> None:
         super().__init__(mask, at_least)
-        self.bands = [_Band(mask, psf, axis, frame[axis - 1], _context(psf)) for axis in (1, 2)]
-        self.holes = np.ravel_multi_index(np.nonzero(mask[:, : frame[0], : frame[1]]), mask.shape)
+        (height, width), (rows, columns) = frame, map(range, mask.shape[1:])
+        margins = (rows[height:], columns), (rows, columns[width:])
+        self.bands = [_Window(mask, psf, box) for box in margins]
+        self.windows: list[_Window] = []
+        inside = np.unravel_index(self.index, mask.shape)
+        self.holes = self.shallow = self.index[(inside[1] < height) & (inside[2] < width)]
 
     @staticmethod
     def pays(frame: Grid, psf: Array) -> bool:
@@ -155,16 +204,29 @@ class BandedUnobserved(Unobserved):
         return min(frame) > 9 * _context(psf)
 
     def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
-        if self.holes.size:  # they need no preconditioner
-            penalty = gradient_penalty(blur.grid, ratio)
-            change = _minimise(image, self.index, blur, penalty, -(-steps // SOONER), plain=True)
-            image.put(self.index, image.take(self.index) + change)
         self._improve_margin(image, ratio, steps)
+        if not self.holes.size:
+            return
+        penalty, settled = gradient_penalty(blur.grid, ratio), SETTLED * ratio
+        change = _minimise(image, self.holes, blur, penalty, -(-steps // 4), settled)
+        image.put(self.holes, image.take(self.holes) + change)
+        _, rows, columns = np.unravel_index(self.holes[np.abs(change) > settled], image.shape)
+        boxes = _boxes(rows, columns, blur.grid, _context(blur.psf))
+        self.windows, shallow = (
+            [_Window(self.mask, blur.psf, box) for box in boxes],
+            self.mask.copy(),
+        )
+        for window in self.windows:
+            window.improve(image, ratio, steps)
+            shallow.put(window.places, False)
+        self.shallow = self.holes[shallow.take(self.holes)]
 
     def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
-        misfit.put(self.holes, 0)  # in small holes, the estimate's own values will do
+        misfit.put(self.shallow, 0)  # there, the estimate's own values will do
         self._improve_margin(misfit, ratio, steps)
+        for window in self.windows:
+            window.improve(misfit, ratio, steps)
 
     def _improve_margin(self, image: Array, ratio: float, steps: int) -> None:
         for band in self.bands:
-            image[band.places] += band.change(image, ratio, -(-steps // SOONER))
+            band.improve(image, ratio, min(-(-steps // 2), MOST_BAND_STEPS))

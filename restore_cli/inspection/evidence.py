@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
                 image = channel.astype(np.int16 if channel.itemsize == 1 else np.float32)
                 kinked[1:-1] |= np.abs(np.diff(image, 2, axis=0)) > least
                 kinked[:, 1:-1] |= np.abs(np.diff(image, 2, axis=1)) > least
-            return np.flatnonzero(kinked) + first * kinked.shape[1]
+            return np.asarray(np.flatnonzero(kinked) + first * kinked.shape[1])
 
         found = np.concatenate(list(threads.each(within, strips(self.pixels))))
         down, across = np.divmod(found, self.pixels.shape[2])
