@@ -84,6 +84,24 @@ def text(rng: np.random.Generator, size: int) -> Array:
     return np.asarray(tilted, float)[8:-8, 8:-8]
 
 
+def _smooth(rng: np.random.Generator, size: int, width: float) -> Array:
+    """A random field of deviation 1, which changes over about `width` pixels."""
+    field = gaussian_filter(rng.normal(size=(size, size)), width)
+    return (field - field.mean()) / field.std()
+
+
+def stripes(rng: np.random.Generator, size: int) -> Array:
+    """A bent grating or two, about 0 and within ±1: cloth, fences, muscle, a crystal's lattice."""
+    rows, columns = np.mgrid[:size, :size]
+    period, angle, waves = log_uniform(rng, 2.6, 12), rng.uniform(0, np.pi), []
+    for turn in (0, rng.normal(np.pi / 2, 0.3))[: 1 + (rng.random() < 0.3)]:
+        along = rows * np.sin(angle + turn) + columns * np.cos(angle + turn)
+        along += _smooth(rng, size, size / 4) * rng.uniform(0, size / 16)
+        hardness = rng.uniform(0.2, period / 4)
+        waves.append(np.tanh(hardness * np.sin(2 * np.pi * along / period)) / np.tanh(hardness))
+    return np.mean(waves, axis=0)
+
+
 class Scenes:
     """Draws (channels, size, size) crops on the 0..255 scale."""
 
@@ -124,6 +142,12 @@ class Scenes:
             scene = scene + disk * colour * log_uniform(rng, 200, 2000)
         return scene
 
+    def striped(self, rng: np.random.Generator, size: int) -> Array:
+        """A photograph, with a fine pattern on a part of it."""
+        part = np.clip(4 * (_smooth(rng, size, size / 6) + rng.uniform(0, 2)), 0, 1)
+        depth = log_uniform(rng, 0.08, 0.6)
+        return self._crop(rng, size, self.photos) * (1 + depth * part * (stripes(rng, size) - 0.5))
+
     @staticmethod
     def _crop(rng: np.random.Generator, size: int, images: list[Array]) -> Array:
         photo = images[rng.integers(len(images))]
@@ -135,9 +159,10 @@ class Scenes:
         return max((self._crop(rng, size, self.photos) for _ in range(2)), key=lambda c: c[0].std())
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        makers = [self.photo, stars, filaments, leaves, text, self.night, self.micrograph]
-        shares = np.array([0.82, 0.04, 0.01, 0.05, 0.02, 0.02, 0.04 * bool(self.micrographs)])
-        scene = makers[rng.choice(len(makers), p=shares / shares.sum())](rng, size)
+        makers = {self.photo: 79, self.striped: 3, self.night: 2, leaves: 5, text: 2}
+        makers |= {stars: 4, filaments: 1, self.micrograph: 4 * bool(self.micrographs)}
+        shares = np.array([*makers.values()]) / sum(makers.values())
+        scene = [*makers][rng.choice(len(makers), p=shares)](rng, size)
         if scene.ndim == 2:
             scene = scene * rng.uniform(1 - 0.2 * (self.channels - 1), 1, (self.channels, 1, 1))
         scene = np.rot90(scene[: self.channels], rng.integers(4), (1, 2))

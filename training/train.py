@@ -48,7 +48,7 @@ def psnr(network: Unrolled, batch: list[Tensor]) -> float:
 def loss_of(estimates: list[Tensor], scene: Tensor) -> Tensor:
     """The logarithm makes a decibel worth the same on every crop."""
     losses = [torch.log((x - scene).square().mean((1, 2, 3)) + 2).mean() for x in estimates]
-    return losses[-1] + 0.05 * sum(losses[:-1])
+    return losses[-1] + 0.02 * sum(losses[:-1])
 
 
 class Muon(torch.optim.Optimizer):
@@ -69,10 +69,11 @@ class Muon(torch.optim.Optimizer):
             gradient = torch.stack([weight.grad.flatten(1) for weight in weights])
             momentum = self.state[weights[0]].setdefault("momentum", torch.zeros_like(gradient))
             update = gradient.lerp(momentum.lerp_(gradient, 0.05), 0.95)
-            update = (update / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).to(FAST)
+            update = update.mul_(1 / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).to(FAST)
             for _ in range(5):
                 gram = update @ update.mT
-                update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+                polynomial = gram.baddbmm(gram, gram, beta=-4.775, alpha=2.0315)
+                update = update.baddbmm(polynomial, update, beta=3.4445)
             for weight, change in zip(weights, update, strict=True):
                 weight.mul_(1 - 0.02 * group["lr"]).sub_(
                     change.view(weight.shape), alpha=group["lr"]
