@@ -19,6 +19,8 @@ from training.network import FAST, Unrolled, shipped
 from training.scenes import Scenes, photo_paths
 
 CHECKPOINT_EVERY = 500
+RIM = 4
+"""Pixels that are not scored: a periodic crop has a step there, which no real picture has."""
 
 
 def stack(examples: list[Example]) -> list[Tensor]:
@@ -47,7 +49,8 @@ def psnr(network: Unrolled, batch: list[Tensor]) -> float:
 
 def loss_of(estimates: list[Tensor], scene: Tensor) -> Tensor:
     """The logarithm makes a decibel worth the same on every crop."""
-    losses = [torch.log((x - scene).square().mean((1, 2, 3)) + 2).mean() for x in estimates]
+    errors = ((x - scene)[..., RIM:-RIM, RIM:-RIM] for x in estimates)
+    losses = [torch.log(error.square().mean((1, 2, 3)) + 2).mean() for error in errors]
     return losses[-1] + 0.02 * sum(losses[:-1])
 
 
