@@ -22,7 +22,6 @@ from benchmarks.common import (
 from benchmarks.papers import SCENARIOS
 from restore_cli import config, psfs
 
-QUICK = "--set views=1"
 BLURS = ("shake:size=21", "gaussian:sigma=1.6", "disk:radius=4", "shake:size=41")
 CELLS = 5
 """Along each side of the varying PSF's grid."""
@@ -46,13 +45,13 @@ def _alarms(label: str, records: list[dict]) -> list:
 def alarms() -> str:
     """Clean images with their true PSFs."""
     levin = DATA / "levin"
-    captures = restore(QUICK, "--psf", levin / "psf" / "{stem}.txt", source=levin / "blurred")
+    captures = restore("--psf", levin / "psf" / "{stem}.txt", source=levin / "blurred")
     rows, records = [_alarms("Levin's captures", captures)], []
     save("truth", classic("cameraman", "lena"))
     for path in SCENARIOS:
         degrade("truth", "-c", path)
         psf = psfs.describe(config.load(path)["psf"])
-        records += restore(QUICK, "--boundary periodic --psf", psf)
+        records += restore("--boundary periodic --psf", psf)
     rows.append(_alarms("The six scenarios", records))
     stars = {f"field{n}": star_field(n, n, width)[0] + 100 for n, width in ((60, 1.5), (600, 0))}
     noises = ("--noise 1 --noise jpeg:quality=80", "--noise poisson:gain=0.25")
@@ -63,7 +62,7 @@ def alarms() -> str:
         records = []
         for blur, noise in trials:
             photographed(scenes, "--psf", blur, noise)
-            records += restore(QUICK, "--psf", blur)
+            records += restore("--psf", blur)
         rows.append(_alarms(label, records))
     save("truth", stars)
     save("blurred", {})
@@ -85,7 +84,7 @@ def wrong() -> str:
         ("shake:size=21,seed=1", "shake:size=21,seed=2"),
     ):
         photographed(grey_photos(), "--noise 2 --psf", true)
-        warned = np.array([bool(record["warnings"]) for record in restore(QUICK, "--psf", told)])
+        warned = np.array([bool(record["warnings"]) for record in restore("--psf", told)])
         worse = gains() < 0
         rows.append([f"`{true}`", f"`{told}`", worse.sum(), (warned & worse).sum()])
     return table(["The blur", "The PSF given", "Worse than the input, of 8", "Warned of"], rows)

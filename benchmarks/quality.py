@@ -159,7 +159,7 @@ def peers() -> str:
     results: dict[str, list] = {}
     for blur in BLURS:
         photographed(scenes, "--noise 2 --psf", blur)
-        for method in (*METHODS, "learned --set views=1", "learned --set views=8"):
+        for method in (*METHODS, "learned --set views=2", "learned --set views=8"):
             # The second image of a run is timed, when the method is loaded.
             seconds = min(r["seconds"] for r in restore("--psf", blur, "--method", method, "-j 1"))
             results.setdefault(method, []).append((gains().mean(), seconds))

@@ -41,12 +41,14 @@ def soft_corners() -> Field:
     return Field(np.float32([[psf.Gaussian(s, 23).render() for s in row] for row in sigmas]))
 
 
-def _row(label: str, shots: dict[str, tuple[Array, bytes]], reach: int = 12) -> list:
+def _row(
+    label: str, shots: dict[str, tuple[Array, bytes]], reach: int = 12, *, png: bool = False
+) -> list:
     for folder in ("truth", "blurred"):
         Path(label, folder).mkdir(parents=True)
     for name, (truth, jpeg) in shots.items():
         imagecodecs.imwrite(Path(label, "truth", f"{name}.png"), truth)
-        if "PNG" in label:
+        if png:
             imagecodecs.imwrite(
                 Path(label, "blurred", f"{name}.png"), imagecodecs.jpeg8_decode(jpeg)
             )
@@ -82,7 +84,7 @@ def camera() -> str:
     ):
         lights = {name: body.light(x, rng, night="lamps" in label) for name, x in scenes.items()}
         shots = {name: (body.developed(x), body.shot(x, blur, rng)) for name, x in lights.items()}
-        rows.append(_row(label, shots))
+        rows.append(_row(label, shots, png=not body.curve))
     body, subject = Camera(), np.hypot(*np.indices((SIDE, SIDE)) - SIDE * 0.6) < SIDE / 6
     subject, shots = ndimage.gaussian_filter(np.float32(subject), 1), {}
     for name, picture in scenes.items():

@@ -1,5 +1,7 @@
 """Whether an image is a sky, and whether it has been stretched."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +101,8 @@ def _outline_width(stars: Sources) -> float:
     return float(np.median(np.nan_to_num(found, nan=width)))
 
 
-class Look(NamedTuple):
+@dataclass(frozen=True)
+class Look:
     """The evidence. Without an astronomer's file to vouch for it, a sky has to show its stars."""
 
     purity: Purity
@@ -113,9 +116,14 @@ class Look(NamedTuple):
         """As far as its structure tells. Fluorescent spots and nuclei look the same."""
         return self.purity.reaches(POSSIBLE if self.astronomical else LIKELY)
 
-    @property
+    @cached_property
     def stars(self) -> Sources | None:
         return self.sources and self.sources.chosen(alike(self.sources, locus(self.sources)))
+
+    @cached_property
+    def outline(self) -> float:
+        """The stars' width, or 0 without any."""
+        return _outline_width(self.stars) if self.stars else 0.0
 
     @property
     def signal(self) -> float:
@@ -132,15 +140,13 @@ class Look(NamedTuple):
             return self.is_sky
         if not (stars := self.stars) or stars.number < 3:
             return False
-        heights, ratio = stars.profiles.heights, _outline_width(stars) / width
+        heights, ratio = stars.profiles.heights, self.outline / width
         varied = heights.max() > MAGNITUDES * heights.min()
         return AS_WIDE[0] < ratio < (NEARLY_AS_WIDE if varied else AS_WIDE[1])
 
     def own_width(self, width: float) -> float:
         """What the sources have beyond this PSF's, if they may be spots and not stars."""
-        if self.astronomical or not (stars := self.stars):
-            return 0.0
-        return float(np.sqrt(max(0.0, _outline_width(stars) ** 2 - width**2)))
+        return 0.0 if self.astronomical else float(np.sqrt(max(0.0, self.outline**2 - width**2)))
 
     @property
     def shows_its_psf(self) -> bool:
@@ -178,4 +184,4 @@ def look_at(
     """Sources are fitted only in what may be a sky, or is `forced` to be one."""
     look = Look(_purity(patches, widths), None, astronomical, _lift(patches))
     wanted = forced or look.is_sky
-    return look._replace(sources=sources_in(patches, widths[1], LOOKED_AT)) if wanted else look
+    return replace(look, sources=sources_in(patches, widths[1], LOOKED_AT)) if wanted else look
