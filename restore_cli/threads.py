@@ -36,12 +36,16 @@ def limited(threads: int) -> Iterator[None]:
         _limit.reset(token)
 
 
-def ahead(work: Callable[[], object]) -> None:
-    """Fill a cache in the background, if a thread is free. Whoever needs it meets any error."""
-    if available() > 1:
-        pool = ThreadPoolExecutor(1)
-        pool.submit(work)
-        pool.shutdown(wait=False)
+@contextmanager
+def ahead(work: Callable[[], object]) -> Iterator[None]:
+    """Fill a cache meanwhile, if a thread is free. Whoever needs it meets any error.
+
+    It ends with the block, or a later fork might inherit a lock that it holds.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        if available() > 1:
+            pool.submit(copy_context().run, work)
+        yield
 
 
 def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None) -> Iterator[R]:

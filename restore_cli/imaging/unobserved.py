@@ -12,12 +12,14 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, roughness
+from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, ifft, roughness
 
 DAMPING = 0.005
 """The preconditioner is 1 / (A + DAMPING)."""
 MOST_BAND_STEPS = 4
 """More gain nothing along the frame, while one in place of two loses up to a decibel there."""
+NEGLIGIBLE = 7e-5
+"""The part of the energy of A's impulse response that a window may cut off, for about 0.1 dB."""
 SETTLED = 120
 """Times √λ, which makes 10σ. An error of this size in the holes leaves no visible ring."""
 CELL = 32
@@ -90,9 +92,19 @@ def _minimise(
     return np.asarray(change)
 
 
-def _context(psf: Array) -> int:
-    """How many pixels of the frame bear on the margin."""
+def _least_context(psf: Array) -> int:
     return 2 * int(max(psf.shape)) + 24
+
+
+def _context(blur: Blur, ratio: float) -> int:
+    """How far an unobserved pixel bears on others. Straight motion at low noise rings on and on."""
+    penalty = gradient_penalty(blur.grid, ratio)
+    energy, reaches = ifft(penalty / (blur.power + penalty), blur.grid) ** 2, []
+    for axis in (0, 1):
+        profile = energy.sum(axis=axis, dtype=float)
+        beyond = 2 * np.cumsum(profile[len(profile) // 2 :: -1])
+        reaches.append(int(np.count_nonzero(beyond > NEGLIGIBLE * profile.sum())))
+    return max(_least_context(blur.psf), *reaches)
 
 
 def _around(span: range, side: int, context: int) -> tuple[Array, Array]:
@@ -108,13 +120,12 @@ def _around(span: range, side: int, context: int) -> tuple[Array, Array]:
 class _Window:
     """Some rows and columns of the grid, with what bears on them, as a small problem."""
 
-    def __init__(self, mask: Array, psf: Array, box: Box) -> None:
+    def __init__(self, mask: Array, psf: Array, box: Box, context: int) -> None:
         (self.rows, down), (self.columns, across) = (
-            _around(span, side, _context(psf))
-            for span, side in zip(box, mask.shape[1:], strict=True)
+            _around(span, side, context) for span, side in zip(box, mask.shape[1:], strict=True)
         )
         self.fades = {1: down[:, None], 2: across}
-        own = self._of(mask) & (down[:, None] * across == 1)
+        own = self._of(mask) & (down[:, None] * across > 0.999)
         self.blur, self.index = Blur(psf, own.shape[1:]), np.flatnonzero(own)
         channels, rows, columns = np.unravel_index(self.index, own.shape)
         places = channels, self.rows[rows], self.columns[columns]
@@ -189,19 +200,23 @@ class BandedUnobserved(Unobserved):
     A hole is deep where its first guess was far off, as in a blown lamp.
     """
 
-    def __init__(self, mask: Array, at_least: Array | None, frame: Grid, psf: Array) -> None:
-        super().__init__(mask, at_least)
-        (height, width), (rows, columns) = frame, map(range, mask.shape[1:])
+    def __init__(self, plain: Unobserved, frame: Grid, psf: Array, context: int) -> None:
+        super().__init__(plain.mask, plain.at_least)
+        (height, width), (rows, columns) = frame, map(range, self.mask.shape[1:])
         margins = (rows[height:], columns), (rows, columns[width:])
-        self.bands = [_Window(mask, psf, box) for box in margins]
+        self.context = context
+        self.bands = [_Window(self.mask, psf, box, context) for box in margins]
         self.windows: list[_Window] = []
-        inside = np.unravel_index(self.index, mask.shape)
-        self.holes = self.shallow = self.index[(inside[1] < height) & (inside[2] < width)]
+        places = np.unravel_index(self.index, self.mask.shape)
+        self.holes = self.shallow = self.index[(places[1] < height) & (places[2] < width)]
 
-    @staticmethod
-    def pays(frame: Grid, psf: Array) -> bool:
-        """Whether the bands are a small part of the grid."""
-        return min(frame) > 9 * _context(psf)
+    @classmethod
+    def where_it_pays(cls, plain: Unobserved, frame: Grid, blur: Blur, ratio: float) -> Unobserved:
+        """That is, where the bands are a small part of the grid."""
+        if frame == blur.grid or min(frame) <= 9 * _least_context(blur.psf):
+            return plain
+        context = _context(blur, ratio)
+        return cls(plain, frame, blur.psf, context) if min(frame) > 5 * context else plain
 
     def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
         self._improve_margin(image, ratio, steps)
@@ -211,11 +226,9 @@ class BandedUnobserved(Unobserved):
         change = _minimise(image, self.holes, blur, penalty, -(-steps // 4), settled)
         image.put(self.holes, image.take(self.holes) + change)
         _, rows, columns = np.unravel_index(self.holes[np.abs(change) > settled], image.shape)
-        boxes = _boxes(rows, columns, blur.grid, _context(blur.psf))
-        self.windows, shallow = (
-            [_Window(self.mask, blur.psf, box) for box in boxes],
-            self.mask.copy(),
-        )
+        boxes = _boxes(rows, columns, blur.grid, self.context)
+        self.windows = [_Window(self.mask, blur.psf, box, self.context) for box in boxes]
+        shallow = self.mask.copy()
         for window in self.windows:
             window.improve(image, ratio, steps)
             shallow.put(window.places, False)

@@ -79,6 +79,7 @@ class Phases:
     def pack(self, estimate: Array, steps: Array, levels: Array, features: Array) -> None:
         """Write the local contrast, the cautious steps, what the bold one adds, and the levels."""
         assert estimate.flags.c_contiguous and steps.shape[1:] == estimate.shape[1:]
+        assert estimate.shape[1:] == tuple(2 * side - 4 for side in features.shape[:2])
         steps = np.ascontiguousarray(steps)
         coarse = np.array([*each(_local_mean, estimate), *levels])
 

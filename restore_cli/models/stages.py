@@ -58,7 +58,7 @@ def _stages(channels: int, provider: str | None) -> list[Stage]:
 
 
 def stages_for(channels: int, provider: str | None = None) -> list[Stage]:
-    with _loading:  # tiles that start together load them once
+    with _loading:  # threads that start together load them once
         return _stages(channels, provider)
 
 

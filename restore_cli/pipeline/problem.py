@@ -27,8 +27,8 @@ def grid_for(frame: tuple[int, ...], kernel_shape: tuple[int, ...]) -> Grid:
     return fast_grid(frame[0] + kernel_shape[0] + SEAM, frame[1] + kernel_shape[1] + SEAM)
 
 
-def _unobserved(classes: Array, blur: Blur, saturation: float | None) -> Unobserved | None:
-    frame = classes.shape[1:]
+def _unobserved(classes: Array, problem: Problem, saturation: float | None) -> Unobserved | None:
+    frame, blur = classes.shape[1:], problem.blur
     margin = (0, 0), (0, blur.grid[0] - frame[0]), (0, blur.grid[1] - frame[1])
     mask = np.pad(classes != PixelClass.DATA, margin, constant_values=True)
     if not mask.any():
@@ -36,11 +36,11 @@ def _unobserved(classes: Array, blur: Blur, saturation: float | None) -> Unobser
     at_least, bounded = None, classes == PixelClass.LOWER_BOUND
     if saturation is not None and bounded.any():
         at_least = np.where(np.pad(bounded, margin)[mask], saturation, -np.inf)
+    plain = Unobserved(mask, at_least)
     # The rim of a foreign area needs the same care as the frame's, which bands alone would get.
-    rims = np.count_nonzero(classes == PixelClass.FOREIGN) > blur.psf.size
-    if frame != blur.grid and BandedUnobserved.pays(frame, blur.psf) and not rims:
-        return BandedUnobserved(mask, at_least, frame, blur.psf)
-    return Unobserved(mask, at_least)
+    if np.count_nonzero(classes == PixelClass.FOREIGN) > blur.psf.size:
+        return plain
+    return BandedUnobserved.where_it_pays(plain, frame, blur, problem.ratio())
 
 
 def without_camera(tile: Classified, blur: Blur, tones: Tones, sigma: float) -> Classified:
@@ -68,9 +68,9 @@ def build_problem(tile: Classified, blur: Blur, statistics: Statistics) -> Probl
         noise.sigma,
         correlated=noise.correlated,
         noise_map=noise.map(image),
-        unobserved=_unobserved(classes, blur, statistics.saturation),
         ceiling=np.inf if bounded.any() else statistics.ceiling,
     )
+    problem.unobserved = _unobserved(classes, problem, statistics.saturation)
     if problem.unobserved:
         problem.unobserved.complete(image, blur, problem.ratio(), COMPLETION_STEPS)
     return problem

@@ -58,10 +58,10 @@ def restore_plane(
     """Restore into `out`, which has the plane's shape, and return what was used and estimated."""
     if sky := restore_sky(plane, out, model, settings, observer):
         return sky
-    threads.ahead(partial(settings.method.prepare, 3 if plane.rgb else 1))
     assumptions = replace(settings.assumptions, non_negative=settings.method.non_negative)
-    inspections, records = inspect(plane, model, assumptions), []
-    copy_into(out, plane.pixels, plane.blank)
+    with threads.ahead(partial(settings.method.prepare, 3 if plane.rgb else 1)):
+        inspections, records = inspect(plane, model, assumptions), []
+        copy_into(out, plane.pixels, plane.blank)
     for inspection in inspections:
         field = model.of(inspection.plane.first_channel)
         solver = Solver(inspection, field, plane.pixels.shape[1:], settings, observer)
