@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -121,15 +122,29 @@ def folder() -> str:
     return table(["Pictures of 256²", "Seconds", *RELEASE], rows)
 
 
+def cpu_seconds() -> float:
+    """Of all commands that have ended."""
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def cores() -> str:
-    """By Amdahl's law, two cores take (1 + the serial share) / 2 of one core's time."""
+    """While one of two cores idles, the work is serial. Amdahl's law counts other losses too."""
     tifffile.imwrite("truth.tif", mosaic(colour_photos()["astronaut"], 4000, 6000))
     degrade("truth.tif", "--noise 2 --psf", SHAKE, output="in.tif")
-    one, two = (timed(f"restore in.tif -o {n}.tif -q -j {n} --psf", SHAKE) for n in (1, 2))
+    one, before = timed("restore in.tif -o 1.tif -q -j 1 --psf", SHAKE), cpu_seconds()
+    two = timed("restore in.tif -o 2.tif -q -j 2 --psf", SHAKE)
+    idle = 2 * two - (cpu_seconds() - before)
     same = np.array_equal(tifffile.imread("1.tif"), tifffile.imread("2.tif"))
     return table(
-        ["24 megapixels, colour", "One core", "Two", "Serial share", "Same output"],
-        [["Seconds", one, two, f"{2 * two / one - 1:.0%}", same]],
+        [
+            "24 megapixels, colour",
+            "One core",
+            "Two",
+            "Serial share",
+            "By Amdahl's law",
+            "Same output",
+        ],
+        [["Seconds", one, two, f"{idle / one:.1%}", f"{2 * two / one - 1:.0%}", same]],
     )
 
 

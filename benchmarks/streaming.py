@@ -1,7 +1,6 @@
 """Stores that are larger than the memory they are restored in."""
 
 import math
-import resource
 import shutil
 
 import numpy as np
@@ -9,7 +8,7 @@ import zarr
 
 from benchmarks.common import table
 from benchmarks.specimens import Microscope, imaged
-from benchmarks.speed import watched
+from benchmarks.speed import cpu_seconds, watched
 
 WIDEFIELD = Microscope("widefield:na=1.4,wavelength=520,immersion=1.515", (0.25, 0.1, 0.1))
 PATCH = (100, 256, 256)
@@ -36,16 +35,12 @@ def write_store(name: str, patch: np.ndarray, side: int) -> None:
     ]
 
 
-def _cpu_seconds() -> float:
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-
 def row(patch: np.ndarray, side: int, flags: str = "-j 1") -> list[object]:
     write_store("in.ome.zarr", patch, side)
     shutil.rmtree("out.ome.zarr", ignore_errors=True)
-    before, shape = _cpu_seconds(), (len(patch), side, side)
+    before, shape = cpu_seconds(), (len(patch), side, side)
     _, peak = watched("restore in.ome.zarr -o out.ome.zarr -q --psf", WIDEFIELD.psf, flags)
-    seconds = _cpu_seconds() - before
+    seconds = cpu_seconds() - before
     return ["×".join(map(str, shape)), round(seconds), seconds / math.prod(shape) * 1e6, peak]
 
 

@@ -133,7 +133,7 @@ class Learned(Method, frozen=True):
 
     ends_itself = True
     takes_fields = True
-    bytes_per_sample = 50
+    bytes_per_sample = 70
     bytes_per_pixel = 110
 
     def for_volumes(self) -> VolumeMethod:
