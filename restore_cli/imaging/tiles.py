@@ -86,7 +86,7 @@ def _spans(side: int, count: int, halo: int, periodic: bool) -> list[Span]:
 
 
 def halo_for(reach: int) -> int:
-    """How far a tile reads past its own part, for a PSF of this size. More gains nothing."""
+    """How far a tile reads past its own part, for a PSF of this size. More gains little."""
     return (reach + 2 * FADE) // 4 * 4
 
 
