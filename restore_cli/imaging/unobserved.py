@@ -61,14 +61,20 @@ def extended(image: Array, grid: Grid) -> Array:
     return grown
 
 
+def _cost(blur: Blur, ratio: float) -> Array:
+    """A, at each frequency."""
+    penalty = gradient_penalty(blur.grid, ratio)
+    return np.asarray(penalty / (blur.power + penalty))
+
+
 def _minimise(
-    misfit: Array, index: Array, blur: Blur, penalty: Array, steps: int, enough: float = 0
+    misfit: Array, index: Array, blur: Blur, ratio: float, steps: int, enough: float = 0
 ) -> Array:
     """The change to the flat entries `index` of `misfit` that lowers the cost.
 
     With `enough`, it takes plain steps, which suit small holes, until the residual is that small.
     """
-    cost = penalty / (blur.power + penalty)
+    cost = _cost(blur, ratio)
     residual = -blur.filter(misfit, cost).take(index)
     change, direction, size = np.zeros_like(residual), np.zeros_like(residual), np.inf
     canvas, inverse = np.zeros(misfit.shape, np.float32), 1 / (cost + DAMPING)
@@ -98,8 +104,7 @@ def _least_context(psf: Array) -> int:
 
 def _context(blur: Blur, ratio: float) -> int:
     """How far an unobserved pixel bears on others. Straight motion at low noise rings on and on."""
-    penalty = gradient_penalty(blur.grid, ratio)
-    energy, reaches = ifft(penalty / (blur.power + penalty), blur.grid) ** 2, []
+    energy, reaches = ifft(_cost(blur, ratio), blur.grid) ** 2, []
     for axis in (0, 1):
         profile = energy.sum(axis=axis, dtype=float)
         beyond = 2 * np.cumsum(profile[len(profile) // 2 :: -1])
@@ -142,8 +147,7 @@ class _Window:
             if fade.min() < 1:
                 mean = part.mean(axis=axis, keepdims=True)
                 part = mean + (part - mean) * fade
-        penalty = gradient_penalty(self.blur.grid, ratio)
-        change = _minimise(part, self.index, self.blur, penalty, steps)
+        change = _minimise(part, self.index, self.blur, ratio, steps)
         image.put(self.places, image.take(self.places) + change)
 
 
@@ -187,7 +191,7 @@ class Unobserved:
         observed.put(self.index, values if self.at_least is None else values.clip(self.at_least))
 
     def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
-        change = _minimise(image, self.index, blur, gradient_penalty(blur.grid, ratio), steps)
+        change = _minimise(image, self.index, blur, ratio, steps)
         image.put(self.index, image.take(self.index) + change)
 
     def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
@@ -222,8 +226,8 @@ class BandedUnobserved(Unobserved):
         self._improve_margin(image, ratio, steps)
         if not self.holes.size:
             return
-        penalty, settled = gradient_penalty(blur.grid, ratio), SETTLED * ratio
-        change = _minimise(image, self.holes, blur, penalty, -(-steps // 4), settled)
+        settled = SETTLED * ratio
+        change = _minimise(image, self.holes, blur, ratio, -(-steps // 4), settled)
         image.put(self.holes, image.take(self.holes) + change)
         _, rows, columns = np.unravel_index(self.holes[np.abs(change) > settled], image.shape)
         boxes = _boxes(rows, columns, blur.grid, self.context)
