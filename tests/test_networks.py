@@ -7,8 +7,9 @@ from conftest import psnr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from restore_cli import degrade, models, restore_with_record
-from restore_cli.models import jit, layers, stages
+from restore_cli import degrade, restore_with_record
+from restore_cli.methods import network
+from restore_cli.methods.network import jit, layers, stages
 
 
 def convolved(features, weights):
@@ -56,7 +57,7 @@ def test_vectors_of_either_width_serve(lanes, monkeypatch):
 def test_every_stage_agrees_with_onnx_runtime(channels):
     rng, ours, theirs = np.random.default_rng(0), None, None
     shapes = (channels, 48, 80), (channels + 1, 48, 80), (3, 24, 40)
-    pairs = stages.stages_for(channels), stages.stages_for(channels, models.CPU)
+    pairs = stages.stages_for(channels), stages.stages_for(channels, network.CPU)
     for own, runtime in zip(*pairs, strict=True):
         images = stages.Inputs(*(np.float32(rng.uniform(0, 20, shape)) for shape in shapes))
         expected, theirs = runtime(images, theirs)
@@ -83,16 +84,16 @@ class Card:
 
 @pytest.mark.parametrize("card", ["working", "absent", "failing", "falling back"])
 def test_a_gpu_is_used_where_one_starts(card, grey, monkeypatch, request):
-    cuda, on_cpu = "CUDAExecutionProvider", models.session
+    cuda, on_cpu = "CUDAExecutionProvider", network.session
 
     def session(name, provider):
         if card == "failing":
             raise RuntimeError("no CUDA-capable device is detected")
-        return Card(on_cpu(name), provider if card == "working" else models.CPU)
+        return Card(on_cpu(name), provider if card == "working" else network.CPU)
 
-    offered = [models.CPU] if card == "absent" else [cuda, models.CPU]
+    offered = [network.CPU] if card == "absent" else [cuda, network.CPU]
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: offered)
-    monkeypatch.setattr(models, "session", session)
+    monkeypatch.setattr(network, "session", session)
     monkeypatch.setattr(Card, "runs", 0)
     stages.gpu.cache_clear()
     request.addfinalizer(stages.gpu.cache_clear)

@@ -11,9 +11,10 @@ from pathlib import Path
 import pytest
 from conftest import COMMAND
 
-from restore_cli import container, models
+from restore_cli import container
 from restore_cli.batch import cluster
 from restore_cli.denoisers import compiled
+from restore_cli.methods import network
 
 GIB = 2**30
 
@@ -122,8 +123,8 @@ def test_stray_files_are_no_models(tmp_path, monkeypatch):
     stray = ".DS_Store", "._stage1.onnx", "stage1 copy.onnx", "stage2.onnx.bak"
     for name in ("stage10.onnx", "stage2.onnx", *stray):
         (tmp_path / "grey" / name).touch()
-    monkeypatch.setattr(models, "files", lambda _: tmp_path)
-    assert models.names("grey") == ["grey/stage2.onnx", "grey/stage10.onnx"]
+    monkeypatch.setattr(network, "files", lambda _: tmp_path)
+    assert network.names("grey") == ["grey/stage2.onnx", "grey/stage10.onnx"]
 
 
 @pytest.mark.parametrize("loss", [signal.SIGKILL, signal.SIGSTOP], ids=["dies", "freezes"])

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import restore_cli
 from training.network import Stage, Unrolled
 
-MODELS = Path(restore_cli.__file__).parent / "models"
+MODELS = Path(restore_cli.__file__).parent / "methods" / "network"
 
 
 class Exported(nn.Module):

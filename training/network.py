@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from restore_cli import models
 from restore_cli.imaging.blur import roughness
 from restore_cli.imaging.colour import OPPONENT
-from restore_cli.models.weights import parse
+from restore_cli.methods.network import content, names
+from restore_cli.methods.network.weights import parse
 
 FAST = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
 """bfloat16 is several times as fast where the CPU has it, and many times slower elsewhere."""
@@ -118,8 +118,8 @@ class Unrolled(nn.Module):
 
 def shipped(channels: int) -> dict[str, Tensor]:
     """The state of the network that is in the package."""
-    names = models.names("colour" if channels == 3 else "grey")
-    stages = [parse(models.content(name)) for name in names]
+    shipped = names("colour" if channels == 3 else "grey")
+    stages = [parse(content(name)) for name in shipped]
     state = {"penalties": torch.tensor([json.loads(stage.notes["penalties"]) for stage in stages])}
     for index, stage in enumerate(stages):
         for layer, weight in stage.weights.items():

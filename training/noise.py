@@ -92,7 +92,7 @@ def main() -> None:
     torch.manual_seed(0)
     torch.set_num_threads(1)
     layers = fit(np.load(args.evidence)["arr_0"])
-    np.savez(Path(restore_cli.__file__).parent / "models" / "noise.npz", *layers)
+    np.savez(Path(restore_cli.__file__).parent / "inspection" / "noise.npz", *layers)
 
 
 if __name__ == "__main__":

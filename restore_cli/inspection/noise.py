@@ -186,7 +186,7 @@ def measure(patches: Array, psf: Array) -> tuple[NoiseLevel, Array | None]:
 
 @cache
 def _layers() -> list[Array]:
-    with (files("restore_cli") / "models" / "noise.npz").open("rb") as stream:
+    with (files("restore_cli") / "inspection" / "noise.npz").open("rb") as stream:
         return list(np.load(stream).values())
 
 

@@ -20,8 +20,8 @@ from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
 from restore_cli.imaging.colour import from_opponent, to_opponent
 from restore_cli.methods import sky
 from restore_cli.methods.base import Method, Problem, Step
+from restore_cli.methods.network.stages import STRIDE, Inputs, Stage, gpu, stages_for
 from restore_cli.methods.volume import VolumeMethod
-from restore_cli.models.stages import STRIDE, Inputs, Stage, gpu, stages_for
 
 HALO = 8
 """Pixels that wrap around the periodic grid, so that the network sees no edge of it."""

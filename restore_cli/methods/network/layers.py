@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.models.jit import LINE, Code, Compiled, Floats, Index, Vector, host
+from restore_cli.methods.network.jit import LINE, Code, Compiled, Floats, Index, Vector, host
 from restore_cli.threads import in_pieces
 
 TILE, PATCH = 4, 6

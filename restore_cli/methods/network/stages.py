@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from restore_cli import models
 from restore_cli.imaging import Array
+from restore_cli.methods import network
 
 STRIDE = 16
 """A stage takes images whose sides are multiples of this: two halvings, and tiles of 4."""
@@ -32,13 +32,13 @@ class Stage:
     """In ONNX Runtime, or with no `provider` in our own layers, which are faster on a CPU."""
 
     def __init__(self, name: str, provider: str | None) -> None:
-        from restore_cli.models import unet, weights
+        from restore_cli.methods.network import unet, weights
 
-        stored = weights.parse(models.content(name))
+        stored = weights.parse(network.content(name))
         self.penalties = np.array(json.loads(stored.notes["penalties"]), np.float32)
         """log P = w · (1, log(σ/4), log(|∇|²/4 + 0.01), correlated), for each step."""
         self._width = len(stored.weights["head"])
-        self._session: Any = provider and models.session(name, provider)
+        self._session: Any = provider and network.session(name, provider)
         self._own = None if provider else unet.UNet(stored.weights)
 
     def __call__(self, images: Inputs, memory: Array | None) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ class Stage:
 
 @cache
 def _stages(channels: int, provider: str | None) -> list[Stage]:
-    return [Stage(name, provider) for name in models.names("colour" if channels == 3 else "grey")]
+    return [Stage(name, provider) for name in network.names("colour" if channels == 3 else "grey")]
 
 
 def stages_for(channels: int, provider: str | None = None) -> list[Stage]:
@@ -70,7 +70,7 @@ def gpu() -> str | None:
     for provider in (f"{name}ExecutionProvider" for name in GPUS):
         if provider in onnxruntime.get_available_providers():
             try:
-                if provider in models.session(models.names("grey")[0], provider).get_providers():
+                if provider in network.session(network.names("grey")[0], provider).get_providers():
                     return provider
             except Exception:  # its errors have no common base: no driver, no device, no memory
                 continue

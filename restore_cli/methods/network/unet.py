@@ -4,8 +4,8 @@ this to what ONNX Runtime makes of the same file."""
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.models.layers import Convolution, Pointwise, aligned, blank
-from restore_cli.models.phases import phases_of
+from restore_cli.methods.network.layers import Convolution, Pointwise, aligned, blank
+from restore_cli.methods.network.phases import phases_of
 from restore_cli.threads import in_pieces
 
 DETAIL, CAUTIOUS, BOLDER, LEVELS, CORRECTION = 15, 5, 8, 5, 5

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.models.jit import Code, Compiled, Floats, Index, host
-from restore_cli.models.layers import BAND, whole_lines
+from restore_cli.methods.network.jit import Code, Compiled, Floats, Index, host
+from restore_cli.methods.network.layers import BAND, whole_lines
 from restore_cli.threads import each, in_pieces
 
 
