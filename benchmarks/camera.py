@@ -9,7 +9,7 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.varying import blurred
+from restore_cli.imaging.operators.varying import blurred
 
 LENS = 0.5
 """σ in pixels of the softness that the sharp shot has too."""

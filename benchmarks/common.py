@@ -14,9 +14,9 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from restore_cli import psfs
 from restore_cli.imaging import Array
 from restore_cli.methods import BUILT_IN
+from restore_cli.psf import sources
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS, CONFIGS = ROOT / "docs", ROOT / "configs"
@@ -124,7 +124,7 @@ def star_field(seed: int, count: int, width: float = 0, side: int = 304) -> tupl
 
 
 def kernel(spec: str) -> Array:
-    return psfs.parse(spec).render()
+    return sources.parse(spec).render()
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:

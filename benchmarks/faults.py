@@ -20,7 +20,8 @@ from benchmarks.common import (
     table,
 )
 from benchmarks.papers import SCENARIOS
-from restore_cli import config, psfs
+from restore_cli import config
+from restore_cli.psf import sources
 
 BLURS = ("shake:size=21", "gaussian:sigma=1.6", "disk:radius=4", "shake:size=41")
 CELLS = 5
@@ -50,7 +51,7 @@ def alarms() -> str:
     save("truth", classic("cameraman", "lena"))
     for path in SCENARIOS:
         degrade("truth", "-c", path)
-        psf = psfs.describe(config.load(path)["psf"])
+        psf = sources.describe(config.load(path)["psf"])
         records += restore("--boundary periodic --psf", psf)
     rows.append(_alarms("The six scenarios", records))
     stars = {f"field{n}": star_field(n, n, width)[0] + 100 for n, width in ((60, 1.5), (600, 0))}

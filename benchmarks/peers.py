@@ -3,7 +3,7 @@
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, fft
+from restore_cli.imaging.operators.blur import Blur, fft
 
 
 def _with_margin(solver, image: Array, psf: Array) -> Array:

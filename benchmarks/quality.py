@@ -28,7 +28,8 @@ from benchmarks.common import (
 )
 from benchmarks.papers import SCENARIOS, beside
 from benchmarks.peers import PEERS
-from restore_cli import config, psfs
+from restore_cli import config
+from restore_cli.psf import sources
 
 IDD_BM3D = {
     "cameraman": (31.08, 29.28, 31.21, 28.60, 27.67, 34.71),
@@ -46,7 +47,7 @@ def scenarios() -> str:
         degrade("truth", "-c", path)
         restore(
             "--boundary periodic --psf",
-            psfs.describe(config.load(path)["psf"]),
+            sources.describe(config.load(path)["psf"]),
         )
         ours.append(scores("psnr"))
     rows = [

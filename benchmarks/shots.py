@@ -9,9 +9,10 @@ from scipy import ndimage
 
 from benchmarks.camera import Camera
 from benchmarks.common import DATA, kernel, middle, restore, scores, table
-from restore_cli.imaging import Array, psf
+from restore_cli.imaging import Array
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.varying import blurred
+from restore_cli.imaging.operators.varying import blurred
+from restore_cli.psf import shapes
 
 SCENES = DATA / "photos" / "soft" / "sharp"
 SIDE, CELLS = 720, 5
@@ -31,14 +32,14 @@ def rolled(degrees: float) -> Field:
     time = np.linspace(-0.5, 0.5, 200)
     path, turn = 15 * (time + 1j * (time**2 - 1 / 12)), 1j * np.radians(degrees) * time
     paths = [[path + turn * SIDE * (x + 1j * y) for x in PLACES] for y in PLACES]
-    kernels = np.float32([[psf.trace(p.imag, p.real, 33) for p in row] for row in paths])
+    kernels = np.float32([[shapes.trace(p.imag, p.real, 33) for p in row] for row in paths])
     return Field(kernels / kernels.sum(axis=(2, 3), keepdims=True))
 
 
 def soft_corners() -> Field:
     """σ runs from 1 in the middle to 3.5 in the frame's corners."""
     sigmas = 1 + 5 * np.add.outer(PLACES**2, PLACES**2)
-    return Field(np.float32([[psf.Gaussian(s, 23).render() for s in row] for row in sigmas]))
+    return Field(np.float32([[shapes.Gaussian(s, 23).render() for s in row] for row in sigmas]))
 
 
 def _row(

@@ -17,13 +17,13 @@ from benchmarks import skies
 from benchmarks.common import DATA, DOCS, ROOT, kernel, middle, restore, run, table
 from benchmarks.skies import Seeing, Sky
 from benchmarks.speed import watched
-from restore_cli.estimation import points
-from restore_cli.estimation.options import Auto
 from restore_cli.imaging import Array
 from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.stretch import stretch_for
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.sky import SkyView, sky_under
-from restore_cli.sky.stretch import stretch_for
+from restore_cli.psf.estimate import stars as points
+from restore_cli.psf.estimate.options import Auto
 
 FRAMES = {
     "M51, Kitt Peak": "sky/m51_kitt_peak.fits",

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal, spatial
 
-from restore_cli.imaging import Array, optical
+from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Optics, Spacing
+from restore_cli.psf import optics
 from restore_cli.specs import parse_kind
 
 BEYOND = (12, 24, 24)
@@ -65,7 +66,7 @@ class Microscope(NamedTuple):
     """The standard deviation of the planes' exposure."""
 
     def kernel(self, shape: tuple[int, ...], *, true: bool = False) -> Array:
-        spec = parse_kind(self.psf + self.aberration * true, optical.KINDS, "PSF")
+        spec = parse_kind(self.psf + self.aberration * true, optics.KINDS, "PSF")
         return spec.completed(Optics()).render(Spacing(*self.voxel), shape)
 
 

@@ -19,7 +19,7 @@ from restore_cli import container, files
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
-from restore_cli.imaging.volume_blur import cropped
+from restore_cli.imaging.operators.volume import cropped
 
 MICROSCOPES = {
     "widefield": Microscope("widefield:na=1.4,wavelength=520,immersion=1.515", (0.25, 0.1, 0.1)),

@@ -13,10 +13,10 @@ import numpy as np
 import numpy.typing as npt
 
 from restore_cli import config, operations, unused
-from restore_cli.estimation.options import Auto
 from restore_cli.files.picture import Picture, from_array, to_array
 from restore_cli.imaging import Array
 from restore_cli.methods import Stop
+from restore_cli.psf.estimate.options import Auto
 from restore_cli.records import Record
 from restore_cli.specs import build
 

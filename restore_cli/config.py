@@ -10,20 +10,21 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from msgspec import Meta
 
-from restore_cli import files, methods, psfs
+from restore_cli import files, methods
 from restore_cli.errors import InputError, UsageError
-from restore_cli.estimation.options import Auto
 from restore_cli.files import formats
+from restore_cli.files.axes import parse_voxel_size, with_spacing
+from restore_cli.files.frames import Foreign, painted
 from restore_cli.files.picture import Picture
 from restore_cli.files.text import read_text
 from restore_cli.files.yaml_text import parse_yaml
 from restore_cli.imaging import Array, noise
-from restore_cli.imaging.measured import Cleaning
 from restore_cli.inspection import Assumptions
-from restore_cli.pipeline.pictures import Foreign, painted
 from restore_cli.pipeline.settings import Restoration
+from restore_cli.psf import sources
+from restore_cli.psf.estimate.options import Auto
+from restore_cli.psf.measured import Cleaning
 from restore_cli.specs import Count, Positive, Spec, build, unknown
-from restore_cli.volumes.axes import parse_voxel_size, with_spacing
 
 MAX_BYTES = 2**18
 SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop")
@@ -88,7 +89,7 @@ class Options(Spec, frozen=True):
 class Settings(NamedTuple):
     """All that `degrade` or `restore` is told."""
 
-    psf: psfs.Source
+    psf: sources.Source
     mask: Path | Array | None
     assumptions: Assumptions
     options: Options
@@ -99,7 +100,7 @@ class Settings(NamedTuple):
     def with_paths(self, change: Callable[[Path], Path]) -> Self:
         """With the path of each file that it reads changed."""
         mask = change(self.mask) if isinstance(self.mask, Path) else self.mask
-        return self._replace(psf=psfs.with_paths(self.psf, change), mask=mask)
+        return self._replace(psf=sources.with_paths(self.psf, change), mask=mask)
 
     def for_input(self, source: Path) -> Self:
         stem = formats.stem_of(source)
@@ -113,7 +114,7 @@ class Settings(NamedTuple):
     @property
     def paths(self) -> list[Path]:
         """The files that it reads."""
-        return psfs.paths(self.psf) + ([self.mask] if isinstance(self.mask, Path) else [])
+        return sources.paths(self.psf) + ([self.mask] if isinstance(self.mask, Path) else [])
 
     @property
     def foreign(self) -> Foreign:
@@ -144,11 +145,11 @@ def _options(values: Mapping[str, Any], what: str) -> Options:
     return build(Options, given, what)
 
 
-def _beside(folder: Path, spec: object) -> psfs.Stated | Auto:
+def _beside(folder: Path, spec: object) -> sources.Stated | Auto:
     """A config's PSF, whose file is sought from the config's folder."""
     named = isinstance(spec, str) and os.path.isfile(folder / spec)  # noqa: PTH113
-    source = Path(str(spec)) if named else psfs.parse(spec)
-    return psfs.with_paths(source, lambda path: folder.absolute() / path)
+    source = Path(str(spec)) if named else sources.parse(spec)
+    return sources.with_paths(source, lambda path: folder.absolute() / path)
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -170,7 +171,7 @@ def load(path: Path) -> dict[str, Any]:
         for key in values.keys() & PATHS:
             if not isinstance(values[key], str) or "\0" in values[key]:
                 raise UsageError(f"{key} must be a path; quote one that starts with {{ or [")
-            values[key] = str(path.parent.absolute() / psfs.user_path(str(values[key])))
+            values[key] = str(path.parent.absolute() / sources.user_path(str(values[key])))
         _options(values, "config")
         build(methods.Stop, values.get("stop", {}), "stop")
         noise.parse(values.get("noise"))
@@ -182,14 +183,14 @@ def load(path: Path) -> dict[str, Any]:
     return values
 
 
-def _psf_source(values: Mapping[str, Any]) -> psfs.Source | None:
+def _psf_source(values: Mapping[str, Any]) -> sources.Source | None:
     if "psf" in values and "psfs" in values:
         raise UsageError("give either psf or psfs")
     if "psfs" in values:
-        return psfs.parse_each(values["psfs"])
-    if isinstance(text := values.get("psf"), str) and (each := psfs.split(text)):
-        return psfs.parse_each(each)
-    return psfs.parse(values["psf"]) if "psf" in values else None
+        return sources.parse_each(values["psfs"])
+    if isinstance(text := values.get("psf"), str) and (each := sources.split(text)):
+        return sources.parse_each(each)
+    return sources.parse(values["psf"]) if "psf" in values else None
 
 
 def _method_name(values: Mapping[str, Any]) -> str:
@@ -223,7 +224,7 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
     options = _options(values, "option")
     mask = values.get("mask")
     if mask is not None:
-        mask = psfs.user_path(str(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
+        mask = sources.user_path(str(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
     assumptions = Assumptions(
         noise.parse(values.get("noise")),
         options.data_range,

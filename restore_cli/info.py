@@ -5,13 +5,13 @@ from dataclasses import asdict
 import numpy as np
 from msgspec import Struct, structs
 
-from restore_cli import psfs
 from restore_cli.config import Settings
-from restore_cli.estimation.options import Auto
+from restore_cli.files.frames import planes_of
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Optics
 from restore_cli.inspection import inspect
-from restore_cli.pipeline.pictures import planes_of
+from restore_cli.psf import sources
+from restore_cli.psf.estimate.options import Auto
 from restore_cli.records import NoiseRecord, PixelCounts
 
 MOST_CHANNELS = 16
@@ -50,7 +50,7 @@ def _image(picture: Picture, settings: Settings) -> ImageInfo:
     acquisition = picture.acquisition
     model = None
     if not isinstance(settings.psf, Auto):
-        model = psfs.blur_model(settings.psf, settings.options.cleaning, picture)
+        model = sources.blur_model(settings.psf, settings.options.cleaning, picture)
         model = None if model.volumetric else model
     records = []
     for channel in sorted({plane.first_channel for plane in planes})[:MOST_CHANNELS]:

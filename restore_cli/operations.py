@@ -13,24 +13,24 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from restore_cli import psfs
 from restore_cli.config import Settings
 from restore_cli.errors import InputError
-from restore_cli.estimation.estimate import Estimate
-from restore_cli.estimation.options import Auto
+from restore_cli.files.frames import Foreign, blank_like, dtype_warnings, planes_of
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
-from restore_cli.imaging.folding import within_reach
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.operators.folding import within_reach
 from restore_cli.pipeline import parts
 from restore_cli.pipeline.degrade import Degradation, degrade_plane
-from restore_cli.pipeline.pictures import Foreign, blank_like, dtype_warnings, planes_of
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.pipeline.sheets import Task, restore_planes
+from restore_cli.pipeline.stacks import Stack
+from restore_cli.psf import sources
+from restore_cli.psf.estimate.options import Auto
+from restore_cli.psf.estimate.result import Estimate
 from restore_cli.records import PlaneRecord, Record
 from restore_cli.specs import format_kind
-from restore_cli.volumes.pictures import Stack
 
 
 class Outcome(NamedTuple):
@@ -46,12 +46,11 @@ class Choice(NamedTuple):
 
 
 def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
-    from restore_cli.estimation import auto
-    from restore_cli.volumes import auto as microscope
+    from restore_cli.psf.estimate import auto, optics
 
     assert isinstance(settings.psf, Auto) and settings.restoration
     picture, volumes = settings.options.sized(picture), settings.restoration.method.takes_volumes
-    estimate, warnings = microscope.estimate_psf(picture, settings.psf, settings.foreign, volumes)
+    estimate, warnings = optics.estimate_psf(picture, settings.psf, settings.foreign, volumes)
     if estimate is None:
         box, (mask, nodata) = parts.middle(picture), settings.foreign
         foreign = Foreign(parts.of_mask(mask, picture, box), nodata)
@@ -67,11 +66,11 @@ def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
     source, options = settings.psf, settings.options
     if not isinstance(source, Auto):
         return Choice(
-            [psfs.blur_model(source, options.cleaning, options.sized(p)) for p in pictures]
+            [sources.blur_model(source, options.cleaning, options.sized(p)) for p in pictures]
         )
     first = estimate_psf(pictures[0], settings)
     others = (estimate_psf(p, settings) if first.kind == "optics" else first for p in pictures[1:])
-    return Choice([each.model(psfs.describe(source)) for each in (first, *others)], first)
+    return Choice([each.model(sources.describe(source)) for each in (first, *others)], first)
 
 
 def _within_reach(models: list[BlurModel], pictures: list[Picture]) -> list[BlurModel]:

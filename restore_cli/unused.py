@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from restore_cli import psfs
 from restore_cli.config import Settings
 from restore_cli.files.picture import Picture
-from restore_cli.imaging import noise, psf
-from restore_cli.imaging.measured import Cleaning
+from restore_cli.imaging import noise
+from restore_cli.psf import shapes
+from restore_cli.psf import sources as psfs
+from restore_cli.psf.measured import Cleaning
 from restore_cli.records import Record
 from restore_cli.specs import key_of
 
@@ -50,7 +51,7 @@ def of_psf(source: psfs.Source, cleaning: Cleaning) -> list[str]:
     each = source if isinstance(source, tuple) else (source,)
     measured = psfs.paths(source) or any(isinstance(one, np.ndarray) for one in each)
     turned_round = any(
-        isinstance(one, psf.Gaussian) and one.angle and one.minor in (None, one.sigma)
+        isinstance(one, shapes.Gaussian) and one.angle and one.minor in (None, one.sigma)
         for one in each
     )
     return worded(
@@ -69,7 +70,7 @@ def _is_random(source: noise.Noise) -> bool:
 
 def _of_degrading(settings: Settings, flags: Mapping[str, Any]) -> Causes:
     options, sources = settings.options, settings.assumptions.noise
-    blurs = not isinstance(settings.psf, psf.Identity)
+    blurs = not isinstance(settings.psf, shapes.Identity)
     has_white = options.linear or any(isinstance(s, noise.Impulse | noise.Jpeg) for s in sources)
     return {
         ("--seed", "without random noise; a shake takes its own, as seed=..."): (

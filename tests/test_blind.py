@@ -6,8 +6,8 @@ import pytest
 from conftest import psnr
 from msgspec.structs import astuple
 
-from restore_cli import RestoreError, degrade, estimate_psf, evaluate, psfs, restore
-from restore_cli.imaging import psf
+from restore_cli import RestoreError, degrade, estimate_psf, evaluate, restore
+from restore_cli.psf import shapes, sources
 
 
 @pytest.fixture(scope="module")
@@ -15,10 +15,10 @@ def scene(camera):
     return camera[60:316, 140:396]
 
 
-@pytest.mark.parametrize("truth", [psf.Disk(4.5), psf.Motion(13, 60), psf.Gaussian(2)])
+@pytest.mark.parametrize("truth", [shapes.Disk(4.5), shapes.Motion(13, 60), shapes.Gaussian(2)])
 def test_parametric_blur_is_named(cli, scene, truth):
     imagecodecs.imwrite("a.png", degrade(scene, truth, 1.5))
-    found = psfs.parse(cli("psf estimate a.png").stdout.strip())
+    found = sources.parse(cli("psf estimate a.png").stdout.strip())
     assert type(found) is type(truth)
     assert np.allclose(*([n or 0 for n in astuple(s)] for s in (found, truth)), rtol=0.12)
 

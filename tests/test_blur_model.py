@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from restore_cli import RestoreError, degrade, methods, restore, restore_with_record
-from restore_cli.imaging import psf
-from restore_cli.imaging.blur import dot
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.varying import blurred, centres, operator, refined
+from restore_cli.imaging.operators.blur import dot
+from restore_cli.imaging.operators.varying import blurred, centres, operator, refined
+from restore_cli.psf import shapes
 
 sides = st.tuples(st.integers(4, 20), st.integers(4, 20))
 grids = st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(1, 5), st.integers(1, 5))
-LENS = np.array([[psf.Gaussian(s, size=17).render() for s in row] for row in ((1, 2), (2, 2.5))])
+LENS = np.array([[shapes.Gaussian(s, size=17).render() for s in row] for row in ((1, 2), (2, 2.5))])
 
 
 def random(shape, seed=0):
@@ -52,7 +52,7 @@ def test_a_varying_blurs_adjoint(shape, grid, margin):
     assert dot(blur(x), y) == pytest.approx(dot(x, blur.adjoint(y)), rel=1e-4)
 
 
-SHAKES = np.array([[psf.Shake(17, seed=row + n).render() for n in (1, 2)] for row in (0, 2)])
+SHAKES = np.array([[shapes.Shake(17, seed=row + n).render() for n in (1, 2)] for row in (0, 2)])
 
 
 @pytest.mark.parametrize("kernels", [LENS, SHAKES], ids=["lens", "shakes"])
@@ -91,7 +91,7 @@ def test_a_field_is_saved_loaded_and_previewed(cli, grey):
 
 
 def test_each_channel_has_its_own_psf(colour, tmp_path):
-    kernels = [psf.Gaussian(sigma, size=15).render() for sigma in (0.8, 1.3, 2)]
+    kernels = [shapes.Gaussian(sigma, size=15).render() for sigma in (0.8, 1.3, 2)]
     image = degrade(colour, psfs=kernels)
     apart = [restore(image[..., c], kernel, "wiener") for c, kernel in enumerate(kernels)]
     for channel, kernel in enumerate(kernels):
@@ -106,7 +106,7 @@ def test_each_channel_has_its_own_psf(colour, tmp_path):
 
 @pytest.mark.parametrize("side", [15, 32])
 def test_a_psf_in_fft_order_is_unwrapped(grey, side):
-    kernel = np.pad(psf.Motion(7, 30).render(), 20)
+    kernel = np.pad(shapes.Motion(7, 30).render(), 20)
     start = len(kernel) // 2 - side // 2
     kernel = kernel[start : start + side, start : start + side]
     assert np.array_equal(degrade(grey, np.fft.ifftshift(kernel)), degrade(grey, kernel))
@@ -115,7 +115,7 @@ def test_a_psf_in_fft_order_is_unwrapped(grey, side):
 def test_an_oversampled_psf_is_binned(tmp_path):
     from astropy.io import fits
 
-    fits.writeto(tmp_path / "fine.fits", psf.Gaussian(6).render(), fits.Header({"OVERSAMP": 4}))
+    fits.writeto(tmp_path / "fine.fits", shapes.Gaussian(6).render(), fits.Header({"OVERSAMP": 4}))
     star = degrade(np.pad([[1.0]], 12), str(tmp_path / "fine.fits"))
     variance = star.sum(axis=0) @ (np.arange(25) - 12) ** 2
     assert variance == pytest.approx(1.5**2 + 1 / 12, rel=0.02)

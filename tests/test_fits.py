@@ -9,7 +9,7 @@ from PIL import Image
 
 from restore_cli import RestoreError, files
 from restore_cli.files import formats
-from restore_cli.pipeline.pictures import Foreign, planes_of
+from restore_cli.files.frames import Foreign, planes_of
 
 RNG = np.random.default_rng(0)
 SHAPE = (24, 30)

@@ -4,12 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from restore_cli import RestoreError, degrade, psfs
-from restore_cli.imaging import psf
-from restore_cli.imaging.blur import Blur, dot, fft, spectral_dot
+from restore_cli import RestoreError, degrade
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
-from restore_cli.imaging.measured import Cleaning, centre_of_mass, prepared
+from restore_cli.imaging.operators.blur import Blur, dot, fft, spectral_dot
 from restore_cli.imaging.unobserved import Unobserved, gradient_penalty
+from restore_cli.psf import shapes as psf
+from restore_cli.psf import sources
+from restore_cli.psf.measured import Cleaning, centre_of_mass, prepared
 
 shapes = st.tuples(st.integers(1, 12), st.integers(1, 12))
 
@@ -74,7 +75,7 @@ def test_shapes_have_their_stated_widths():
 
 @given(st.floats(0.1, 50), st.floats(-360, 360))
 def test_psf_strings_round_trip(length, angle):
-    assert psfs.parse(psfs.describe(psf.Motion(length, angle))) == psf.Motion(length, angle)
+    assert sources.parse(sources.describe(psf.Motion(length, angle))) == psf.Motion(length, angle)
 
 
 @given(
@@ -83,7 +84,7 @@ def test_psf_strings_round_trip(length, angle):
 )
 def test_any_psf_string_parses_or_is_refused(start, rest):
     try:
-        source = psfs.parse(start + rest)
+        source = sources.parse(start + rest)
         total = source.render().sum() if isinstance(source, psf.Shape) else 1
     except RestoreError as error:
         assert "\n" not in str(error)

@@ -4,10 +4,10 @@ from conftest import psnr
 from scipy import ndimage, optimize
 
 from restore_cli import RestoreError, degrade, methods, restore
-from restore_cli.imaging import psf
-from restore_cli.imaging.blur import Blur
+from restore_cli.imaging.operators.blur import Blur
 from restore_cli.methods import Problem, Stop
 from restore_cli.methods.loop import solve
+from restore_cli.psf import shapes
 
 ALL = list(methods.BUILT_IN)
 EXACT = {"boundary": "periodic", "data_range": 255}
@@ -71,7 +71,7 @@ def test_richardson_lucy_equals_its_formula(small):
 def test_wiener_agrees_with_scikit_image(small):
     from skimage.restoration import wiener
 
-    kernel = psf.Gaussian(1, size=5).render()
+    kernel = shapes.Gaussian(1, size=5).render()
     result = restore(small, kernel, "wiener", params={"balance": 0.05, "slope": 2}, **EXACT)
     assert np.allclose(result, wiener(small, kernel, 0.05, clip=False), atol=1e-2)
 
@@ -120,7 +120,7 @@ def test_huber_finds_the_minimiser_of_a_general_optimiser(small, precondition):
 
 @pytest.mark.parametrize("prior, norm", [("tv", "l2"), ("tv", "l1"), ("laplacian", "l2")])
 def test_the_dynamic_system_rests_on_its_constraint(grey, prior, norm):
-    kernel = psf.Box(5).render()
+    kernel = shapes.Box(5).render()
     blurred = degrade(np.float32(grey), kernel, 4, boundary="periodic")
     params = {"prior": prior, "norm": norm, "bound": "noise"}
     result = restore(blurred, kernel, "variational", noise=4, params=params, **EXACT)
@@ -139,7 +139,7 @@ def test_an_unknown_margin_does_not_loosen_the_denoised_bound(grey):
 
 
 def test_mu_rises_as_the_noise_falls(grey):
-    blur, finals = Blur(psf.Box(5).render(), grey.shape), []
+    blur, finals = Blur(shapes.Box(5).render(), grey.shape), []
     for sigma in (8, 3, 1):
         observed, rows = degrade(np.float32(grey), blur.psf, sigma, boundary="periodic")[None], []
         solve(

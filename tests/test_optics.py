@@ -5,20 +5,20 @@ import pytest
 import tifffile
 from scipy import ndimage, signal, special
 
-from restore_cli import psfs
-from restore_cli.estimation import beads
 from restore_cli.imaging.acquisition import Optics, Spacing
-from restore_cli.imaging.diffraction import Objective, through_pinhole
-from restore_cli.imaging.measured import Cleaning, centred_together
-from restore_cli.imaging.measured_volume import prepared_volume
-from restore_cli.imaging.volume_blur import widths
+from restore_cli.imaging.operators.volume import widths
+from restore_cli.psf import sources
+from restore_cli.psf.diffraction import Objective, through_pinhole
+from restore_cli.psf.estimate import beads
+from restore_cli.psf.measured import Cleaning, centred_together
+from restore_cli.psf.measured_volume import prepared_volume
 
 OIL = "na=1.4,wavelength=520,immersion=1.515"
 VOXEL = 0.2, 0.06, 0.06
 
 
 def rendered(spec, voxel=VOXEL, shape=(13, 25, 25)):
-    return psfs.parse(spec).completed(Optics()).render(Spacing(*voxel), shape)
+    return sources.parse(spec).completed(Optics()).render(Spacing(*voxel), shape)
 
 
 def difference(first, second):

@@ -11,17 +11,18 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from restore_cli import config, psfs
+from restore_cli import config
 from restore_cli.batch.plan import _shard
 from restore_cli.errors import UsageError
 from restore_cli.evaluation import gates
 from restore_cli.files.text import parse_table, read_text
 from restore_cli.files.yaml_text import parse_yaml
-from restore_cli.imaging import noise, psf
+from restore_cli.imaging import noise
+from restore_cli.psf import shapes, sources
 from restore_cli.specs import build, format_kind, parse_kind
 
 ODD = ["0", "-1", "2.5", "1e999", "1e-400", "nan", "9" * 400, "9" * 5000, "x" * 300, "٣", "\0", ""]
-WORDS = [*psfs.KINDS, *noise.KINDS, "sigma", "size", "kind", "path", "true", "~a", "a/b", "2G"]
+WORDS = [*sources.KINDS, *noise.KINDS, "sigma", "size", "kind", "path", "true", "~a", "a/b", "2G"]
 KEYS = [*config.SECTIONS, *config.Options.__struct_fields__]
 thorough = settings(max_examples=150)
 
@@ -140,7 +141,7 @@ def test_any_config_gives_settings_or_is_refused(path, key, value):
 @example("~\ud800.txt")
 def test_any_flag_is_understood_or_refused(text):
     for parse in (
-        psfs.parse,
+        sources.parse,
         noise.parse,
         config.parse_memory,
         lambda text: _shard([], text),
@@ -151,12 +152,12 @@ def test_any_flag_is_understood_or_refused(text):
 
 
 @given(
-    st.builds(psf.Gaussian, st.floats(1e-300, 1e300), st.none() | st.integers(1))
-    | st.builds(psf.Shake, st.integers(3, 99), st.integers(0, 2**128))
-    | st.builds(psf.Motion, st.floats(0.1, 99), st.floats(-1e20, 1e20))
+    st.builds(shapes.Gaussian, st.floats(1e-300, 1e300), st.none() | st.integers(1))
+    | st.builds(shapes.Shake, st.integers(3, 99), st.integers(0, 2**128))
+    | st.builds(shapes.Motion, st.floats(0.1, 99), st.floats(-1e20, 1e20))
 )
 def test_a_psf_reads_back_from_its_string(shape):
-    assert parse_kind(format_kind(shape, psf.KINDS), psf.KINDS, "PSF") == shape
+    assert parse_kind(format_kind(shape, shapes.KINDS), shapes.KINDS, "PSF") == shape
 
 
 @given(st.integers(0, 2**256), st.sampled_from(["{}", "{}.0", " +{} ", "{}e0"]))

@@ -14,28 +14,19 @@ from scipy import ndimage, signal
 from benchmarks.camera import Camera
 from benchmarks.real_photos import likeness
 from benchmarks.shots import rolled
-from restore_cli import (
-    RestoreError,
-    config,
-    container,
-    degrade,
-    estimate_psf,
-    evaluate,
-    psfs,
-    restore,
-)
-from restore_cli.estimation import binning, free_form, local
-from restore_cli.imaging import psf
-from restore_cli.imaging.blur import Blur
+from restore_cli import RestoreError, config, container, degrade, estimate_psf, evaluate, restore
 from restore_cli.imaging.lights import Exposure, Tones
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.operators.blur import Blur
+from restore_cli.imaging.operators.varying import blurred
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.rings import without_rings
-from restore_cli.imaging.varying import blurred
 from restore_cli.inspection import Assumptions
 from restore_cli.pipeline.layout import layout
+from restore_cli.psf import shapes, sources
+from restore_cli.psf.estimate import binning, free_form, local
 
-SHAKE = psf.Shake(15, 4).render()
+SHAKE = shapes.Shake(15, 4).render()
 
 
 @pytest.fixture(scope="module")
@@ -76,9 +67,9 @@ def test_linear_light_is_chosen_where_it_explains_a_shot(cli, portrait, body, na
 def test_a_blown_lamp_leaves_fewer_black_pixels_under_an_inexact_psf():
     light = np.full((1, 96, 96), 0.05, np.float32)
     light[0, 47:50, 47:50] = 20
-    values = Tones.SRGB.values(Blur(psf.Motion(15, 30).render(), (96, 96))(light))
+    values = Tones.SRGB.values(Blur(shapes.Motion(15, 30).render(), (96, 96))(light))
     exposure = Exposure(values, np.ones(values.shape, bool), Tones.SRGB)
-    blur = Blur(psf.Motion(17, 36).render(), (96, 96))
+    blur = Blur(shapes.Motion(17, 36).render(), (96, 96))
     scene = exposure.scene(blur, floored=True)
     assert scene.max() > 2
     assert np.count_nonzero(scene < 0.01) < 0.8 * np.count_nonzero(exposure.scene(blur) < 0.01)
@@ -87,21 +78,21 @@ def test_a_blown_lamp_leaves_fewer_black_pixels_under_an_inexact_psf():
 def test_rings_fade_and_edges_stay():
     scene = np.float32(np.tile(np.repeat([60, 180], 64), (1, 128, 1)))
     rings = np.float32(4 * np.sin(2 * np.pi * np.arange(128) / 16))  # the PSF's first zero
-    calm = without_rings(scene + rings, Blur(psf.Motion(16).render(), (128, 128)))
+    calm = without_rings(scene + rings, Blur(shapes.Motion(16).render(), (128, 128)))
     assert np.abs(calm - scene)[..., 20:44].mean() < 0.7 * np.abs(rings).mean()
     assert (calm[..., 64] - calm[..., 63]).min() > 110
 
 
 def test_a_real_photograph_of_a_clock_shows_its_motion(cli):
-    found = psfs.parse(cli("psf estimate", ROOT / "sample_images" / "clock.png").stdout.strip())
-    assert isinstance(found, psf.Motion)
+    found = sources.parse(cli("psf estimate", ROOT / "sample_images" / "clock.png").stdout.strip())
+    assert isinstance(found, shapes.Motion)
     assert 30 < found.length < 42 and abs((found.angle + 90) % 180 - 90) < 5
 
 
 def test_a_wide_defocus_is_found_under_jpeg():
     body, rng = Camera(quality=75), np.random.default_rng(0)
     light = body.light(np.dstack([leaves(400)] * 3), rng)
-    shot = imagecodecs.jpeg8_decode(body.shot(light, Field.uniform(psf.Disk(20).render()), rng))
+    shot = imagecodecs.jpeg8_decode(body.shot(light, Field.uniform(shapes.Disk(20).render()), rng))
     kernel = estimate_psf(shot, "disk")
     assert (np.pi * kernel.max()) ** -0.5 == pytest.approx(20, rel=0.05)
 
@@ -132,7 +123,7 @@ def test_each_corner_of_a_rolled_shot_gets_its_own_path():
 
 def test_a_lens_that_is_soft_in_its_corners_gets_a_field():
     places = np.linspace(-0.4, 0.4, 5) ** 2
-    lens = [[psf.Gaussian(1 + 5 * (x + y), 19).render() for x in places] for y in places]
+    lens = [[shapes.Gaussian(1 + 5 * (x + y), 19).render() for x in places] for y in places]
     field = local.of_a_lens(cells_under(lens, 700), asked=False)
     for place in (0.1, 0.5):
         truth = free_form.spread(Field(np.array(lens)).at(place, place))
@@ -142,7 +133,7 @@ def test_a_lens_that_is_soft_in_its_corners_gets_a_field():
 
 def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):
     monkeypatch.setattr(binning, "SIDE", 200)
-    shake = psf.Shake(41, 4).render()
+    shake = shapes.Shake(41, 4).render()
     shot = np.uint8(signal.fftconvolve(ndimage.zoom(leaves(260), 2), shake, "valid").round())
     assert binning.factor_for(Plane(shot[None])) == 2
     assert likeness(estimate_psf(shot), shake) > 0.9

@@ -9,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from restore_cli import degrade, methods, restore, restore_with_record, threads
-from restore_cli.imaging import psf, tiles
+from restore_cli.imaging import tiles
 from restore_cli.imaging.unobserved import BandedUnobserved
+from restore_cli.psf import shapes
 
 ALL = list(methods.BUILT_IN)
-DISK = psf.Disk(2.5)
+DISK = shapes.Disk(2.5)
 pytestmark = pytest.mark.filterwarnings("error")
 
 

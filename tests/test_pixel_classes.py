@@ -10,9 +10,9 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from restore_cli import RestoreError, degrade, estimate_psf, methods, restore, restore_with_record
-from restore_cli.imaging import psf
+from restore_cli.psf import shapes
 
-BLUR = psf.Gaussian(1.7)
+BLUR = shapes.Gaussian(1.7)
 SIDE = 112
 ROWS, COLUMNS = np.indices((SIDE, SIDE))
 pytestmark = pytest.mark.filterwarnings("error")
@@ -79,7 +79,7 @@ def test_a_bad_line_is_mended(shot, line, value):
     assert psnr(result, truth) > psnr(quick(image).image, truth) - 0.5
 
 
-@pytest.mark.parametrize("blur", [BLUR, psf.Box(5), psf.Disk(3), psf.Motion(9, 20)])
+@pytest.mark.parametrize("blur", [BLUR, shapes.Box(5), shapes.Disk(3), shapes.Motion(9, 20)])
 def test_wires_bars_and_black_in_the_scene_are_data(blur):
     scene = np.full((SIDE, SIDE), 200, np.uint8)
     scene[:, 30], scene[:, 50:55], scene[80:], scene[:2] = 0, 0, 0, 20

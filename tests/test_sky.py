@@ -15,12 +15,12 @@ from scipy import ndimage
 from benchmarks import skies
 from benchmarks.skies import Seeing, Sky
 from restore_cli import degrade, restore, restore_with_record
-from restore_cli.imaging.blur import fast_grid
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.varying import blurred, centres
-from restore_cli.pipeline import sky as pipeline
-from restore_cli.sky.glance import is_full_of_edges
-from restore_cli.sky.varying import ComponentBlur
+from restore_cli.imaging.operators.blur import fast_grid
+from restore_cli.imaging.operators.components import ComponentBlur
+from restore_cli.imaging.operators.varying import blurred, centres
+from restore_cli.inspection.stars.screening import is_full_of_edges
+from restore_cli.pipeline.problems import sky as pipeline
 
 LEVEL = 300.0
 SIGMA = np.hypot(LEVEL**0.5, skies.READ_NOISE)

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import restore_cli
 from benchmarks.specimens import Microscope, imaged, matched_psnr
-from restore_cli.imaging.volume_blur import VolumeBlur
-from restore_cli.volumes.blocks import Room
+from restore_cli.imaging.operators.volume import VolumeBlur
+from restore_cli.pipeline.blocks import Room
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

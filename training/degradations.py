@@ -6,8 +6,9 @@ import imagecodecs
 import numpy as np
 from scipy import ndimage
 
-from restore_cli.imaging import Array, psf
-from restore_cli.imaging.blur import Blur, fft, roughness
+from restore_cli.imaging import Array
+from restore_cli.imaging.operators.blur import Blur, fft, roughness
+from restore_cli.psf import shapes as psf
 from training.scenes import log_uniform
 
 

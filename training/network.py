@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from restore_cli.imaging.blur import roughness
 from restore_cli.imaging.colour import OPPONENT
+from restore_cli.imaging.operators.blur import roughness
 from restore_cli.methods.network import content, names
 from restore_cli.methods.network.weights import parse
 

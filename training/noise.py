@@ -13,8 +13,8 @@ from torch import nn
 
 import restore_cli
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur
-from restore_cli.inspection.noise import measure
+from restore_cli.imaging.operators.blur import Blur
+from restore_cli.inspection.noise.spectral import measure
 from training.degradations import equivalent_sigma, mistaken, random_psf, through_camera
 from training.scenes import Scenes, log_uniform, photo_paths
 
@@ -92,7 +92,7 @@ def main() -> None:
     torch.manual_seed(0)
     torch.set_num_threads(1)
     layers = fit(np.load(args.evidence)["arr_0"])
-    np.savez(Path(restore_cli.__file__).parent / "inspection" / "noise.npz", *layers)
+    np.savez(Path(restore_cli.__file__).parent / "inspection" / "noise" / "weights.npz", *layers)
 
 
 if __name__ == "__main__":

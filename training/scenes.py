@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.psf import trace
+from restore_cli.psf.shapes import trace
 
 HELD_OUT = 10
 """Every tenth photograph is for validation only."""

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from restore_cli.imaging import psf
-from restore_cli.imaging.blur import Blur
+from restore_cli.imaging.operators.blur import Blur
+from restore_cli.psf import shapes as psf
 from training.degradations import Example, degrade
 from training.network import FAST, Unrolled, shipped
 from training.scenes import Scenes, photo_paths

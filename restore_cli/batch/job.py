@@ -14,10 +14,10 @@ from restore_cli.batch.streaming import Runner, Way
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
 from restore_cli.files import find, formats, provenance
+from restore_cli.files.frames import blank_like
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.operations import Outcome
-from restore_cli.pipeline.pictures import blank_like
 from restore_cli.pipeline.settings import Observer, Progress
 from restore_cli.records import Record
 

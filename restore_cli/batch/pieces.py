@@ -18,17 +18,17 @@ from restore_cli import files, operations
 from restore_cli.batch.spool import Piece, Spool
 from restore_cli.config import Settings
 from restore_cli.errors import InputError
-from restore_cli.files.microscopy.lazy import Box, shape_of
+from restore_cli.files.axes import volume_shape, with_depth
 from restore_cli.files.picture import Picture
+from restore_cli.imaging.boxes import Box, shape_of
 from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.volume import Volume
 from restore_cli.operations import Choice
 from restore_cli.pipeline import parts
+from restore_cli.pipeline.blocks import Block, blocks_of
+from restore_cli.pipeline.plan import Plan, Tally, plan_volume
 from restore_cli.pipeline.settings import Restoration
-from restore_cli.volumes.axes import volume_shape, with_depth
-from restore_cli.volumes.blocks import Block, blocks_of
-from restore_cli.volumes.pictures import Place, kernel_at, places_in, volume_at
-from restore_cli.volumes.plan import Plan, Tally, plan_volume
-from restore_cli.volumes.volume import Volume
+from restore_cli.pipeline.stacks import Place, kernel_at, places_in, volume_at
 
 
 @dataclass(frozen=True)

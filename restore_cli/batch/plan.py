@@ -7,12 +7,12 @@ from pathlib import Path
 
 from msgspec import structs
 
-from restore_cli import psfs
 from restore_cli.batch.job import Job
 from restore_cli.config import Options, Settings
 from restore_cli.errors import UsageError, warn
-from restore_cli.estimation.options import Auto
 from restore_cli.files import atomic, find, formats
+from restore_cli.psf import sources as psfs
+from restore_cli.psf.estimate.options import Auto
 
 
 def _images_in(folder: Path, output: Path, recursive: bool) -> list[Path]:

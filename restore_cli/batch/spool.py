@@ -13,8 +13,9 @@ import numpy as np
 
 from restore_cli.errors import InputError, cause_of
 from restore_cli.files import atomic
-from restore_cli.files.microscopy.lazy import Box, lazy, of_raw, paste, shape_of
+from restore_cli.files.microscopy.lazy import lazy, of_raw
 from restore_cli.imaging import Array
+from restore_cli.imaging.boxes import Box, paste, shape_of
 
 SUFFIX = ".restore-work"
 SLAB_BYTES = 2**26

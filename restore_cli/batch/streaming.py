@@ -19,9 +19,9 @@ from restore_cli.batch.pieces import Step, Unit, Work
 from restore_cli.batch.spool import Spool
 from restore_cli.config import Settings
 from restore_cli.files import find
+from restore_cli.files.frames import blank_like
 from restore_cli.files.picture import Picture
 from restore_cli.operations import Choice, Outcome
-from restore_cli.pipeline.pictures import blank_like
 from restore_cli.pipeline.settings import DEFAULT_MEMORY, Progress
 from restore_cli.records import PlaneRecord
 

@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from restore_cli import config, files, methods, operations, psfs, unused
+from restore_cli import config, files, methods, operations, unused
 from restore_cli.batch import local
 from restore_cli.batch.job import Job, run
 from restore_cli.batch.plan import check_distinct
 from restore_cli.errors import InputError, warn
-from restore_cli.estimation.options import Auto
 from restore_cli.evaluation import page
 from restore_cli.evaluation.pairs import Pair, Result, load
 from restore_cli.evaluation.score import Compared, Scoring, score
 from restore_cli.evaluation.seen import BACKDROPS, MID_GREY
 from restore_cli.files import atomic, formats
 from restore_cli.files.picture import from_array
-from restore_cli.imaging.psf import Identity
 from restore_cli.pipeline.settings import Progress
+from restore_cli.psf import sources
+from restore_cli.psf.estimate.options import Auto
+from restore_cli.psf.shapes import Identity
 from restore_cli.records import Record
 from restore_cli.specs import unknown
 
@@ -105,7 +106,7 @@ class Comparison:
             psf = psf if volumetric or estimate.kind == "optics" else estimate.fields[0].kernels
         else:
             picture = first.options.sized(pictures[0])
-            volumetric = psfs.blur_model(psf, first.options.cleaning, picture).volumetric
+            volumetric = sources.blur_model(psf, first.options.cleaning, picture).volumetric
         runs = _for_volumes(runs) if volumetric else runs
         self.jobs = {
             label: Job(source, targets[label], settings._replace(psf=psf, mask=first.mask), kind)

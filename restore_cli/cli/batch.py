@@ -22,7 +22,7 @@ from restore_cli.cli.output import progress_bar, say
 from restore_cli.errors import UsageError, logger, warn
 from restore_cli.files import atomic, formats
 from restore_cli.files.find import is_folder
-from restore_cli.imaging.psf import Shape
+from restore_cli.psf.shapes import Shape
 from restore_cli.records import Record
 
 

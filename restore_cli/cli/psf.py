@@ -39,11 +39,12 @@ outputs = options.together(
 
 def _check(flags: dict[str, Any], sources: list[Path]) -> None:
     from restore_cli.batch.plan import check_distinct
-    from restore_cli.files import atomic, psf
+    from restore_cli.files import atomic
+    from restore_cli.psf import storage
 
     targets = [(flags[name], f"--{name}") for name in ("output", "preview") if flags[name]]
     if flags["output"]:
-        psf.check_suffix(flags["output"])
+        storage.check_suffix(flags["output"])
     if flags["preview"] and flags["preview"].suffix.lower() != ".png":
         raise UsageError(f"--preview {flags['preview']}: the name must end in .png")
     if flags["overwrite"] and not targets:
@@ -54,16 +55,16 @@ def _check(flags: dict[str, Any], sources: list[Path]) -> None:
 
 
 def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
-    from restore_cli.files import psf, psf_preview
+    from restore_cli.psf import preview, storage
 
     for warning in () if flags["quiet"] else model.warnings:
         say("warning", prefix + warning)
     if flags["output"] and model.volumetric:
-        psf.write_volumes(flags["output"], model.fields)
+        storage.write_volumes(flags["output"], model.fields)
     elif flags["output"]:
-        psf.write(flags["output"], model.fields[0], as_grid=bool(flags.get("field")))
+        storage.write(flags["output"], model.fields[0], as_grid=bool(flags.get("field")))
     if flags["preview"]:
-        psf_preview.write(flags["preview"], model.fields[: None if model.volumetric else 1])
+        preview.write(flags["preview"], model.fields[: None if model.volumetric else 1])
 
 
 @click.group("psf", epilog=RENDER + ESTIMATE.removeprefix("\b\nExamples:\n"))
@@ -76,9 +77,10 @@ def command() -> None:
 @options.together(outputs, options.psf_cleaning, options.voxel_size)
 def render(spec: str, **flags: Any) -> None:
     """Write a PSF to a file, as degrade and restore would use it."""
-    from restore_cli import psfs, unused
-    from restore_cli.estimation.options import Auto
-    from restore_cli.imaging.measured import Cleaning
+    from restore_cli import unused
+    from restore_cli.psf import sources as psfs
+    from restore_cli.psf.estimate.options import Auto
+    from restore_cli.psf.measured import Cleaning
 
     if not (flags["output"] or flags["preview"]):
         raise UsageError("give -o FILE, --preview FILE.png, or both")
@@ -118,7 +120,7 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     import msgspec
 
     from restore_cli import config, files, operations
-    from restore_cli.estimation.options import Auto
+    from restore_cli.psf.estimate.options import Auto
     from restore_cli.specs import build
 
     kind = "points" if flags["bead_size"] and kind == "any" else kind

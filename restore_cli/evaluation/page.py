@@ -15,11 +15,11 @@ from restore_cli.errors import InputError
 from restore_cli.evaluation import reports
 from restore_cli.evaluation.pairs import Result
 from restore_cli.evaluation.score import Compared
+from restore_cli.files import axes
 from restore_cli.files.microscopy import sections
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.sky.stretch import stretch_for
-from restore_cli.volumes import axes
+from restore_cli.imaging.stretch import stretch_for
 
 EXACT = 16
 """So many of the worst images are shown without loss, up to `EXACT_SIDE` pixels."""

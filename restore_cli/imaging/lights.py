@@ -13,8 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
+from restore_cli.imaging.operators.blur import Blur
 
 NEARLY_WHITE = 250
 """Of 255. JPEG scatters a blown area's values down to this."""

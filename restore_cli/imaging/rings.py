@@ -8,7 +8,7 @@ down where much less than that share is left.
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, fft, ifft
+from restore_cli.imaging.operators.blur import Blur, fft, ifft
 
 OCTAVES = (1, 2, 4, 8, 16)
 """Each is the difference of two Gaussians, whose σ in pixels lie a factor of √2 either side."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Grid, fast_grid
+from restore_cli.imaging.operators.blur import Grid, fast_grid
 from restore_cli.imaging.units import cast
 
 FADE = 16

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, dot, fast_grid, ifft, roughness
+from restore_cli.imaging.operators.blur import Blur, Grid, dot, fast_grid, ifft, roughness
 
 DAMPING = 0.005
 """The preconditioner is 1 / (A + DAMPING)."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli import threads
-from restore_cli.imaging import Array, psf
+from restore_cli.imaging import Array
 from restore_cli.imaging.units import sample, strips
+from restore_cli.psf import shapes as psf
 
 UNKNOWN_PSF = psf.Gaussian(1.2)
 """Stands in for a PSF that is yet to be estimated: the mildest blur worth restoring."""

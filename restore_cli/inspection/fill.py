@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, fast_grid
+from restore_cli.imaging.operators.blur import Blur, fast_grid
 from restore_cli.imaging.units import extremes, strips
 from restore_cli.inspection.evidence import Evidence, Places
 

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array, mosaic
+from restore_cli.imaging.filters import axes_of, width_of
 from restore_cli.imaging.noise import Gaussian, Poisson
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import Scale, full_scale, sample
 from restore_cli.inspection.classes import marked
+from restore_cli.inspection.noise.sky import Detector
+from restore_cli.inspection.stars import recognition, screening, survey
+from restore_cli.inspection.stars.recognition import Look
+from restore_cli.inspection.stars.survey import Patch
 from restore_cli.inspection.statistics import Assumptions
-from restore_cli.sky import glance, recognition, survey
-from restore_cli.sky.filters import axes_of, width_of
-from restore_cli.sky.noise import Detector
-from restore_cli.sky.recognition import Look
-from restore_cli.sky.survey import Patch
 
 MIDDLE = 256
 """The side of the part that is inspected where a glance leaves doubt."""
@@ -99,7 +99,7 @@ class SkyView:
             return True
         if self.is_starved:
             return False
-        if glance.is_full_of_edges([self._glimpse(*part) for part in glance.parts_of(shape)]):
+        if screening.is_full_of_edges([self._glimpse(*part) for part in screening.parts_of(shape)]):
             return False
         middle = survey.patch_of(self.middle(MIDDLE), (0, 0), widths)
         return not recognition.is_plainly_no_sky(middle, widths)

@@ -12,9 +12,9 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
 from restore_cli.imaging.units import Scale, full_scale
-from restore_cli.inspection import noise as blind
 from restore_cli.inspection import outliers
-from restore_cli.inspection.noise import NoiseLevel
+from restore_cli.inspection.noise import spectral
+from restore_cli.inspection.noise.spectral import NoiseLevel
 
 LEAST_SIGMA = 0.1
 """Of 255. Below this, float32 and the PSF's own rounding are the noise."""
@@ -123,7 +123,7 @@ def _stated_noise(sources: Sequence[Noise], image: Array, scale: Scale) -> Noise
 
 
 def _measured_noise(image: Array, psf: Array, lossy: bool) -> list[NoiseLevel]:
-    return list(threads.each(lambda c: blind.estimate(c, psf, compressed=lossy), image))
+    return list(threads.each(lambda c: spectral.estimate(c, psf, compressed=lossy), image))
 
 
 def _common(levels: list[NoiseLevel]) -> NoiseLevel:

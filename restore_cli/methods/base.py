@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, dot
+from restore_cli.imaging.operators.blur import Blur, dot
 from restore_cli.imaging.unobserved import Unobserved
 from restore_cli.specs import Count, NonNegative, Positive, Spec
 

@@ -17,7 +17,7 @@ from msgspec import Meta
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import fft, ifft, roughness, spectral_dot
+from restore_cli.imaging.operators.blur import fft, ifft, roughness, spectral_dot
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import NonNegative
 

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from restore_cli.denoisers.compiled import kernel
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Grid, dot, fft, ifft, spectral_dot, transfer_of
+from restore_cli.imaging.operators.blur import Grid, dot, fft, ifft, spectral_dot, transfer_of
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import Positive
 

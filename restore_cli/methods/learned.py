@@ -16,10 +16,10 @@ from msgspec.structs import replace
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, Grid, fft, ifft, roughness
 from restore_cli.imaging.colour import from_opponent, to_opponent
-from restore_cli.methods import sky
+from restore_cli.imaging.operators.blur import Blur, Grid, fft, ifft, roughness
 from restore_cli.methods.base import Method, Problem, Step
+from restore_cli.methods.network import sparse as sky
 from restore_cli.methods.network.stages import STRIDE, Inputs, Stage, gpu, stages_for
 from restore_cli.methods.volume import VolumeMethod
 
@@ -137,7 +137,7 @@ class Learned(Method, frozen=True):
     bytes_per_pixel = 110
 
     def for_volumes(self) -> VolumeMethod:
-        from restore_cli.methods.adaptive import Adaptive
+        from restore_cli.methods.adaptive.solver import Adaptive
 
         return Adaptive(self.strength)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import dot
+from restore_cli.imaging.operators.blur import dot
 from restore_cli.methods.base import Problem, Step, Stop
 from restore_cli.methods.volume import VolumeProblem
 from restore_cli.threads import in_pieces

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from restore_cli.denoisers.pde import diffuse
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import fft, ifft
+from restore_cli.imaging.operators.blur import fft, ifft
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import NonNegative, Positive
 

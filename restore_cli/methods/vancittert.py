@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from restore_cli.denoisers import Denoiser
 from restore_cli.errors import import_extra
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import Blur, fft, ifft, spectral_dot
+from restore_cli.imaging.operators.blur import Blur, fft, ifft, spectral_dot
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import Count, Positive
 

@@ -20,7 +20,7 @@ from msgspec.structs import replace
 from restore_cli.denoisers.compiled import kernel
 from restore_cli.denoisers.wavelet import sure_let
 from restore_cli.imaging import Array
-from restore_cli.imaging.blur import dot, fft, ifft, roughness
+from restore_cli.imaging.operators.blur import dot, fft, ifft, roughness
 from restore_cli.imaging.unobserved import gradient_penalty
 from restore_cli.methods.base import Method, Problem, Step, Stop
 

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.volume_blur import Box, VolumeBlur
+from restore_cli.imaging.operators.volume import Box, VolumeBlur
 from restore_cli.methods.base import Step, Stop
 from restore_cli.specs import Spec
 

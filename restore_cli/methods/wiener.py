@@ -7,8 +7,9 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from restore_cli.imaging import Array, volume_blur
-from restore_cli.imaging.blur import Blur, fft, roughness
+from restore_cli.imaging import Array
+from restore_cli.imaging.operators import volume
+from restore_cli.imaging.operators.blur import Blur, fft, roughness
 from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 from restore_cli.specs import NonNegative, Positive
@@ -84,7 +85,7 @@ class VolumeWiener(VolumeMethod, frozen=True):
         blur, every = problem.blur, max(1, problem.observed.size // 60_000) | 1
         spectrum = blur.spectrum(_completed(problem, problem.start()))
         power = np.abs(spectrum) ** 2 / max(1, np.count_nonzero(problem.weights))
-        rough = np.add(*volume_blur.roughness(blur.grid, problem.aspect))
+        rough = np.add(*volume.roughness(blur.grid, problem.aspect))
         variance = 1 / np.abs(problem.weights[problem.weights != 0])
         spectra = (each.ravel()[1::every] for each in (power, blur.power, rough))
         balance, slope = _likeliest(self, float(variance.mean(dtype=float)), *spectra)
@@ -93,7 +94,7 @@ class VolumeWiener(VolumeMethod, frozen=True):
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
         assert self.balance is not None
         blur, scene = problem.blur, problem.start()
-        rough = np.add(*volume_blur.roughness(blur.grid, problem.aspect))
+        rough = np.add(*volume.roughness(blur.grid, problem.aspect))
         response = blur.transfer.conj() / (blur.power + self.balance * rough**self.slope)
         for _ in range(COMPLETIONS):
             scene = blur.filter(_completed(problem, scene), response)

@@ -12,10 +12,10 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.lights import Tones
-from restore_cli.imaging.measured import shrunk
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.varying import blurred
+from restore_cli.imaging.operators.varying import blurred
 from restore_cli.inspection import Assumptions, Inspection, PixelClass
+from restore_cli.psf.measured import shrunk
 
 REGION = 384, 1024
 """The side of the part that is judged is eight times the PSF's width, within these bounds."""
@@ -78,7 +78,7 @@ def _is_of_points(data: Array) -> bool:
 
 def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
     """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
-    from restore_cli.estimation.spectral import LEAK, Spectrum
+    from restore_cli.psf.estimate.spectral import LEAK, Spectrum
 
     if slope > -1:  # bright points show that a PSF's zeros are deeper than the model lets them be
         floor = np.sqrt(3 * LEAK * _detail(data).var() / np.square(kernel).sum())

@@ -8,10 +8,10 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.noise import Gaussian
+from restore_cli.imaging.operators.varying import blurred
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import cast, copy_into, extremes, full_scale
 from restore_cli.imaging.unobserved import interpolated
-from restore_cli.imaging.varying import blurred
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.classes import marked
 from restore_cli.pipeline.foreign import put_back

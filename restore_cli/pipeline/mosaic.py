@@ -6,14 +6,14 @@ from dataclasses import replace
 from msgspec import structs
 
 from restore_cli.imaging import Array, mosaic
+from restore_cli.imaging.filters import width_of
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.plane import Plane
 from restore_cli.inspection.sky import SkyView, sky_under
+from restore_cli.inspection.stars.widths import target_width
 from restore_cli.methods.learned import Learned
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.records import PlaneRecord, StarsRecord
-from restore_cli.sky.filters import width_of
-from restore_cli.sky.widths import target_width
 
 Restorer = Callable[[Plane, Array, BlurModel, Restoration, Observer], PlaneRecord]
 

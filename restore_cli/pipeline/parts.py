@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.microscopy.lazy import Box, grid
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
+from restore_cli.imaging.boxes import Box, grid
 from restore_cli.imaging.model import BlurModel
 
 PART = 2**22

@@ -4,9 +4,9 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.operators.varying import blurred
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.unobserved import interpolated
-from restore_cli.imaging.varying import blurred
 from restore_cli.inspection.classes import marked
 
 

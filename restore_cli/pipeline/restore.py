@@ -15,9 +15,9 @@ from restore_cli.inspection import Inspection, inspect
 from restore_cli.pipeline.check import check
 from restore_cli.pipeline.foreign import put_back
 from restore_cli.pipeline.mosaic import by_sites
+from restore_cli.pipeline.problems.sky import restore_sky
 from restore_cli.pipeline.residual import write_residual
 from restore_cli.pipeline.settings import Observer, Restoration
-from restore_cli.pipeline.sky import restore_sky
 from restore_cli.pipeline.solve import Solver
 from restore_cli.records import PlaneRecord
 

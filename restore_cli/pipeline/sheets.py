@@ -15,12 +15,12 @@ import numpy as np
 from msgspec import structs
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.measured import trimmed
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import copy_into
 from restore_cli.pipeline.restore import restore_plane
 from restore_cli.pipeline.settings import Observer, Restoration
+from restore_cli.psf.measured import trimmed
 from restore_cli.records import PlaneRecord
 
 TINY = 64 * 64

@@ -10,15 +10,20 @@ import numpy as np
 from restore_cli import threads
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.operators.varying import centres, operator, refined
 from restore_cli.imaging.rings import without_rings
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import in_whole_counts
-from restore_cli.imaging.varying import centres, operator, refined
 from restore_cli.inspection import Inspection, PixelClass
 from restore_cli.methods import Method, Problem, Stop
 from restore_cli.methods.loop import Solution, solve
 from restore_cli.pipeline.layout import at_once, layout
-from restore_cli.pipeline.problem import build_problem, grid_for, with_one_kernel, without_camera
+from restore_cli.pipeline.problems.periodic import (
+    build_problem,
+    grid_for,
+    with_one_kernel,
+    without_camera,
+)
 from restore_cli.pipeline.settings import Observer, Restoration
 
 PILOT = 384

@@ -9,9 +9,10 @@ import imagecodecs
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.microscopy.lazy import of_frames, paste, shape_of, view
+from restore_cli.files.microscopy.lazy import of_frames, view
 from restore_cli.files.microscopy.scenes import FRAME, STACK
 from restore_cli.imaging import Array
+from restore_cli.imaging.boxes import paste, shape_of
 
 RAW, JPEG, LZW, JPEG_XR, ZSTD, ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
 SCENE = "scene"

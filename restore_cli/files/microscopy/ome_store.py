@@ -14,13 +14,14 @@ import numpy as np
 from restore_cli.errors import import_extra
 from restore_cli.files import atomic
 from restore_cli.files.microscopy import ome_document
-from restore_cli.files.microscopy.lazy import grid, lazy, view
+from restore_cli.files.microscopy.lazy import lazy, view
 from restore_cli.files.microscopy.ome_xml import PROVENANCE
 from restore_cli.files.microscopy.ome_zarr import COLLECTION, DOCUMENT, ORDER, Place, ngff
 from restore_cli.files.microscopy.scenes import FRAME, STACK, named_axes
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Channel
+from restore_cli.imaging.boxes import grid
 
 CHUNK = 512
 """The side of a chunk, which is one plane deep. The pyramid ends with a level of one chunk."""

@@ -1,1 +1,0 @@
-"""The PSF, from the image itself. `auto.estimate_psf` is the way in."""

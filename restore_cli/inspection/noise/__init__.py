@@ -1,0 +1,1 @@
+"""Noise estimators. Each uses different evidence, and suits a different kind of image."""

@@ -1,0 +1,1 @@
+"""Analyse star fields: their background, sources, saturated stars and cosmic rays."""

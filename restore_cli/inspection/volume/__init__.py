@@ -1,0 +1,1 @@
+"""Inspect a z-stack that need not fit in memory."""

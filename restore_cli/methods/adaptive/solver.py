@@ -1,0 +1,209 @@
+"""The default for volumes: a non-negative scene whose roughness grows with its brightness.
+
+    minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + (Δx)²) / (x̄² + ε²)^p,  with x ≥ 0
+
+w is the inverse variance of the noise. x̄ is the last estimate's local brightness, and T the shape
+of its structure tensor, so that filaments and membranes are smoothed along and not across. ADMM
+splits off Hx, x, ∇x and Δx, and finds x by one division in Fourier space. λ makes the data most
+likely, by MacKay's update: the number of parameters that the data decides, over the roughness.
+p follows from λ: threads and spots are rough wherever they are bright, and solid bodies are not.
+"""
+
+from collections.abc import Iterator
+from itertools import count, pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+from msgspec.structs import replace
+
+from restore_cli import threads
+from restore_cli.imaging import Array
+from restore_cli.imaging.operators.volume import along_z, from_planes, of_planes, roughness
+from restore_cli.methods.adaptive import kernels
+from restore_cli.methods.base import Step, Stop
+from restore_cli.methods.volume import VolumeMethod, VolumeProblem
+from restore_cli.threads import in_pieces
+
+ITERATIONS = 12
+"""From the overview's estimate. Twenty gain about 0.1 dB."""
+MOST_ITERATIONS = 48
+NEGATIVE = 0.03
+"""Spots go on gaining several dB while more than this part of the light is cancelled below zero."""
+EXPONENT = 0.7
+"""p, until it is settled."""
+EXPONENTS = (0.85, 0.45)
+SMOOTHNESSES = (0.1, 0.4)
+"""p for threads and for solid bodies, which a larger one would flatten; and the λ of each."""
+DARK = 0.02
+"""ε, as a part of the scene's bright level: all that is dimmer is smoothed alike."""
+CURVATURE = 1.0
+"""The weight of Δx beside ∇x."""
+ISOTROPY = 0.15
+"""The part of T that is the same in all directions."""
+OWN_BRIGHTNESS = 0.6
+"""The part of x̄ that is a cell's own, and not the mean around it."""
+DATA_PENALTY = 0.05
+"""ADMM's, over the noise's variance."""
+SCENE_PENALTY = 3.0
+GRADIENT_PENALTY = 5.0
+"""ADMM's, times λ."""
+FIRMNESS = 0.0005
+"""What the scene's penalty gains of the data's. More enforces x ≥ 0 sooner, and detail later."""
+FIRST_WEIGHT = 0.3
+WEIGHTS = (0.025, 30.0)
+TRIALS = (8, 6, 6, 6)
+"""The iterations before each update of λ."""
+CAUTION = 1.2
+"""The λ of least error, over the most likely one."""
+SLAB = 4
+"""Planes that one thread shrinks at a time, at least."""
+
+
+class Prior(NamedTuple):
+    weight: float
+    """λ."""
+    exponent: float
+    """p."""
+
+    def variance(self, brightness: Array) -> Array:
+        return np.asarray((brightness**2 + np.float32(DARK**2)) ** np.float32(self.exponent))
+
+
+class Admm:
+    """The iteration for one λ. It takes over `scene`."""
+
+    def __init__(
+        self, problem: VolumeProblem, scene: Array, prior: Prior, firmness: float = FIRMNESS
+    ) -> None:
+        self.problem, self.scene, self.prior, self.done = problem, scene, prior, 0
+        on_data, on_gradient = DATA_PENALTY / problem.variance, GRADIENT_PENALTY * prior.weight
+        on_scene = SCENE_PENALTY * prior.weight + firmness * on_data
+        self.penalties = np.array([on_data, on_scene, on_gradient, CURVATURE * on_gradient], "f4")
+        self.aspect, (depth, height, width) = np.float32(problem.aspect), scene.shape
+        self.predicted = problem.blur.in_planes(scene, problem.blur.transfer)
+        self.spectra, self.target = np.empty_like(self.predicted), np.empty_like(scene)
+        self.data_state = np.empty_like(scene)
+        self.state = np.zeros((depth, height, 5, width), np.float32)
+        self.gains = np.empty((depth, (height + 1) // 2, (width + 1) // 2, 7), np.float32)
+        edges = np.linspace(0, depth, 1 + max(1, depth // (2 * SLAB) * 2)).astype(int)
+        self.slabs = list(pairwise(edges.tolist()))
+
+    def _reweight(self) -> None:
+        cells, (depth, rows, columns) = self.gains, self.gains.shape[:3]
+        threads.for_all(lambda z: kernels.gather(self.scene, cells, z, self.aspect), self.slabs)
+        own = cells[..., 6].copy()
+        kernels.smooth(cells.reshape(1, depth, -1))
+
+        def finish(planes: slice) -> None:
+            part = cells[planes]
+            kernels.smooth(part.reshape(-1, rows, 7 * columns))
+            kernels.smooth(part.reshape(-1, columns, 7))
+            brightness = OWN_BRIGHTNESS * own[planes] + (1 - OWN_BRIGHTNESS) * part[..., 6]
+            sizes = GRADIENT_PENALTY * self.prior.variance(brightness).ravel()
+            kernels.into_gains(part.reshape(-1, 7), sizes, np.float32(ISOTROPY))
+
+        in_pieces(finish, depth, self.scene.size)
+
+    def _shrink(self, planes: tuple[int, int]) -> None:
+        arrays = self.scene, self.state, self.gains, self.target
+        kernels.shrink(*arrays, planes, self.aspect, self.penalties, not self.done)
+
+    def _aim(self, planes: slice) -> None:
+        problem = self.problem
+        predicted = from_planes(self.predicted[planes], self.scene.shape)
+        arrays = self.data_state[planes], problem.observed[planes], problem.weights[planes]
+        kernels.fit_data(predicted, *arrays, self.penalties[0], not self.done)
+        self.predicted[planes] = of_planes(predicted)
+        self.spectra[planes] = of_planes(self.target[planes])
+
+    def step(self) -> None:
+        grid, size, transfer = self.scene.shape, self.scene.size, self.problem.blur.transfer
+        axial, lateral = roughness(grid, self.problem.aspect)
+
+        def solve(rows: slice) -> None:
+            spectra, span = (self.predicted, self.spectra), rows.indices(grid[1])[:2]
+            for each in spectra:
+                along_z(each[:, rows])
+            kernels.solve_spectrum(*spectra, transfer, span, axial, lateral, self.penalties)
+            for each in spectra:
+                along_z(each[:, rows], inverse=True)
+
+        def back(planes: slice) -> None:
+            self.target[planes] = from_planes(self.spectra[planes], grid)
+
+        if self.done % 3 == 0 or self.done == 1:
+            self._reweight()
+        in_pieces(lambda planes: self.target[planes].fill(0), grid[0], size)
+        for apart in (self.slabs[::2], self.slabs[1::2]):  # neighbours add to each other's planes
+            threads.for_all(self._shrink, apart)
+        in_pieces(self._aim, grid[0], size)
+        in_pieces(solve, grid[1], size)
+        in_pieces(back, grid[0], size)
+        self.scene, self.target, self.done = self.target, self.scene, self.done + 1
+
+    def after(self, iterations: int) -> Array:
+        for _ in range(iterations):
+            self.step()
+        return np.maximum(self.scene, 0)
+
+
+def _likelier(problem: VolumeProblem, scene: Array, prior: Prior) -> float:
+    """MacKay's update of λ. Each voxel counts as if all others had its noise and brightness."""
+    from scipy import ndimage
+
+    steps = problem.aspect, 1.0, 1.0
+    forward = [step * (np.roll(scene, -1, axis) - scene) for axis, step in enumerate(steps)]
+    bend = sum(steps[axis] * (d - np.roll(d, 1, axis)) for axis, d in enumerate(forward))
+    rough = (sum(d * d for d in forward) + CURVATURE * np.square(bend))[problem.frame]
+    variance = prior.variance(ndimage.uniform_filter(scene.clip(0), (1, 3, 3)))[problem.frame]
+    observed = problem.weights > 0
+    spectrum = np.add(*roughness(scene.shape, problem.aspect))
+    passed = (problem.blur.power / (spectrum * (1 + CURVATURE * spectrum) + 1e-6)).ravel()[::7]
+    ratios = np.logspace(-4, 8, 25)
+    decided = [np.mean(1 - 1 / (1 + ratio * passed)) for ratio in ratios]
+    local = np.log((variance * problem.weights)[observed] / prior.weight)
+    parameters = np.interp(local, np.log(ratios), decided).sum()
+    return float(parameters / ((rough / variance)[observed].sum(dtype=float) + 1e-30))
+
+
+def _iterations(problem: VolumeProblem, prior: Prior) -> int:
+    """Spots are resolved by x ≥ 0, which ADMM enforces slowly."""
+    if prior.weight > SMOOTHNESSES[0]:
+        return ITERATIONS
+    solver = Admm(problem, problem.start(), prior)
+    while solver.done < MOST_ITERATIONS:
+        light = solver.after(ITERATIONS)[problem.frame].sum(dtype=float)
+        if solver.scene[problem.frame].sum(dtype=float) >= (1 - NEGATIVE) * light:
+            break
+    return solver.done
+
+
+class Adaptive(VolumeMethod, frozen=True):
+    strength: float = 1.0
+    """A factor on the noise's standard deviation."""
+    weight: float = FIRST_WEIGHT
+    exponent: float = EXPONENT
+    iterations: int = ITERATIONS
+
+    def settle(self, problem: VolumeProblem) -> Self:
+        scene, prior = problem.start(), Prior(self.weight, self.exponent)
+        for done, iterations in enumerate(TRIALS):
+            solver = Admm(problem, scene, prior)
+            scene = solver.after(iterations)
+            if done == 1:
+                smoothness = np.log(CAUTION * _likelier(problem, solver.scene, prior))
+                exponent = np.interp(smoothness, np.log(SMOOTHNESSES), EXPONENTS)
+                prior = prior._replace(exponent=float(exponent))
+            weight = np.clip(CAUTION * _likelier(problem, solver.scene, prior), *WEIGHTS)
+            prior = prior._replace(weight=float(weight))
+        return replace(self, **prior._asdict(), iterations=_iterations(problem, prior))
+
+    def stop(self, problem: VolumeProblem) -> Stop:
+        return Stop(max_iterations=1000)
+
+    def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
+        prior = Prior(self.weight * self.strength**2, self.exponent)
+        solver = Admm(problem, problem.start(), prior)
+        for iteration in count(1):
+            solver.step()
+            yield Step(solver.scene[problem.frame], settled=iteration >= self.iterations)

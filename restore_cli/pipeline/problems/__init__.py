@@ -1,0 +1,1 @@
+"""Formulations, which turn a classified tile into a method's problem and its solution back."""

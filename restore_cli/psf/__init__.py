@@ -1,0 +1,1 @@
+"""Point spread functions: parametric shapes, optical models, measured kernels and estimates."""

@@ -1,0 +1,56 @@
+"""A large photograph at a coarser scale, at which a long shake fits the search."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from restore_cli.imaging import Array
+from restore_cli.imaging.model import Field
+from restore_cli.imaging.plane import Plane
+from restore_cli.psf import shapes
+from restore_cli.psf.estimate.region import is_photograph
+from restore_cli.psf.measured import resampled
+
+SIDE = 1600
+"""A photograph is binned to no fewer pixels than this, as the geometric mean of its sides."""
+
+Formula = shapes.Gaussian | shapes.Disk | shapes.Motion
+
+
+def factor_for(plane: Plane) -> int:
+    """2 from 10 megapixels, and 3 from 23."""
+    if not is_photograph(plane) or plane.nodata:
+        return 1
+    return max(1, math.isqrt(plane.pixels[0].size) // SIDE)
+
+
+def _means(image: Array, factor: int) -> Array:
+    height, width = (side // factor * factor for side in image.shape)
+    total = np.zeros((height // factor, width // factor), np.float32)
+    for row, column in np.ndindex(factor, factor):
+        total += image[row:height:factor, column:width:factor]
+    return total / factor**2
+
+
+def binned(plane: Plane, factor: int) -> Plane:
+    pixels = [np.rint(_means(each, factor)).astype(each.dtype) for each in plane.pixels]
+    foreign = None if plane.foreign is None else _means(plane.foreign, factor) > 0
+    return replace(plane, pixels=np.stack(pixels), foreign=foreign, variance=None)
+
+
+def enlarged(field: Field, factor: int) -> Field:
+    """For the picture's own pixels."""
+    if factor == 1:
+        return field
+    rows = [[resampled(kernel, (1 / factor,) * 2) for kernel in row] for row in field.kernels]
+    kernels = np.array(rows).clip(0)
+    return Field(kernels / kernels.sum(axis=(2, 3), keepdims=True))
+
+
+def widened(shape: Formula, factor: float) -> Formula:
+    if isinstance(shape, shapes.Disk):
+        return shapes.Disk(round(shape.radius * factor, 2))
+    if isinstance(shape, shapes.Motion):
+        return shapes.Motion(round(shape.length * factor, 1), shape.angle)
+    return shapes.Gaussian(round(shape.sigma * factor, 2))

@@ -1,1 +1,0 @@
-"""Images of the night sky: their noise, background, blemishes and stars."""
