@@ -18,7 +18,7 @@ from benchmarks.common import DATA, DOCS, ROOT, kernel, middle, restore, run, ta
 from benchmarks.skies import Seeing, Sky
 from benchmarks.speed import watched
 from restore_cli.imaging import Array
-from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.stretch import stretch_for
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.sky import SkyView, sky_under
@@ -265,7 +265,7 @@ def recognition() -> str:
             image = ndimage.gaussian_filter(image, 1.5) + rng.normal(
                 0, np.ptp(image) / 200, image.shape
             )
-            plane = Plane(image[None])
+            plane = Frame(image[None])
             given += sky_under(SkyView(plane, Assumptions()), psf, forced=False) is not None
             auto += points.of_a_sky(plane, Auto(), Assumptions()) is not None
         rows.append([label, len(paths), given, auto])

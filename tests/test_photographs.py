@@ -15,11 +15,11 @@ from benchmarks.camera import Camera
 from benchmarks.real_photos import likeness
 from benchmarks.shots import rolled
 from restore_cli import RestoreError, config, container, degrade, estimate_psf, evaluate, restore
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Exposure, Tones
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.imaging.operators.varying import blurred
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.rings import without_rings
 from restore_cli.inspection import Assumptions
 from restore_cli.pipeline.layout import layout
@@ -47,7 +47,7 @@ def leaves(side):
 def cells_under(kernels, side):
     image = blurred(leaves(side)[None], Field(np.float32(kernels)), "reflect")
     image += np.random.default_rng(0).normal(0, 1, image.shape)
-    return local.Cells(Plane(np.uint8(image.round())), Assumptions(), Tones.LINEAR)
+    return local.Cells(Frame(np.uint8(image.round())), Assumptions(), Tones.LINEAR)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):
     monkeypatch.setattr(binning, "SIDE", 200)
     shake = shapes.Shake(41, 4).render()
     shot = np.uint8(signal.fftconvolve(ndimage.zoom(leaves(260), 2), shake, "valid").round())
-    assert binning.factor_for(Plane(shot[None])) == 2
+    assert binning.factor_for(Frame(shot[None])) == 2
     assert likeness(estimate_psf(shot), shake) > 0.9
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from restore_cli.errors import InputError
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.units import cast, extremes
 
 
@@ -41,14 +41,14 @@ def _masks(picture: Picture, stated: Array | None, transparent: bool) -> list[Ar
         raise InputError("the mask is {}, but the image is {}".format(*sizes)) from error
 
 
-def planes_of(picture: Picture, foreign: Foreign, *, transparent: bool = False) -> list[Plane]:
+def planes_of(picture: Picture, foreign: Foreign, *, transparent: bool = False) -> list[Frame]:
     """In the order of `picture.planes()`. With `transparent`, colour under alpha 0 is foreign."""
     masks, axis = _masks(picture, foreign.mask, transparent), picture.channel_axis
     variance, channels = picture.variance, picture.channels
     values = picture.acquisition.nodata, foreign.nodata
     nodata = tuple(value for value in values if value is not None and np.isfinite(value))
     return [
-        Plane(
+        Frame(
             pixels,
             rgb=picture.colour == "rgb",
             lossy=picture.lossy,

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel, Field
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import sample
 
 SITES = tuple(np.s_[:, row::2, column::2] for row, column in product((0, 1), repeat=2))
@@ -19,7 +19,7 @@ STEADY = 0.5
 """Red's and blue's mean departure from green, over its scatter, by which a mosaic is known."""
 
 
-def green_parity(plane: Plane, *, detect: bool) -> int | None:
+def green_parity(plane: Frame, *, detect: bool) -> int | None:
     """Row plus column, modulo 2, of the green pixels. None for an image that is no mosaic."""
     if len(plane.pixels) != 1 or min(plane.pixels.shape[1:]) < 4:
         return None
@@ -53,7 +53,7 @@ def green_of(mosaic: Array, parity: int) -> Array:
     return np.where((rows + columns) % 2 == parity, mosaic, between)
 
 
-def site_of(plane: Plane, site: tuple[slice, ...]) -> Plane:
+def site_of(plane: Frame, site: tuple[slice, ...]) -> Frame:
     """The pixels behind one of the four filters, as a plane of their own."""
     part = plane.part(*site)
     return replace(part, acquisition=replace(part.acquisition, colour_filter=None))

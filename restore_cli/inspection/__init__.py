@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.tiles import FADE, Tile, layout
 from restore_cli.imaging.units import extremes, sample
 from restore_cli.imaging.unobserved import interpolated
@@ -43,7 +43,7 @@ class Classified(NamedTuple):
 class Inspection:
     """Of one channel, or of three that are restored together."""
 
-    plane: Plane
+    plane: Frame
     """Cropped to its data. Of channels that are all equal, it holds the first."""
     place: tuple[slice, slice, slice]
     """The channels, rows and columns that it stands for, in the plane that was inspected."""
@@ -101,14 +101,14 @@ class Inspection:
         )
 
 
-def _sample(plane: Plane, marks: Array) -> Sample:
+def _sample(plane: Frame, marks: Array) -> Sample:
     patches = sample(plane.pixels).astype(np.result_type(plane.pixels, np.float32))
     patches[sample(marks) != PixelClass.DATA] = np.nan
     return Sample(patches, *extremes(plane.pixels, marks), plane.pixels.dtype, plane.lossy)
 
 
 def _inspected(
-    plane: Plane, marks: Array, model: BlurModel | None, assumptions: Assumptions, channels: slice
+    plane: Frame, marks: Array, model: BlurModel | None, assumptions: Assumptions, channels: slice
 ) -> Inspection:
     marks, whole = marks[channels], (slice(0, marks.shape[1]), slice(0, marks.shape[2]))
     cropped = marks.any() and not assumptions.periodic
@@ -121,14 +121,14 @@ def _inspected(
     return Inspection(plane, (channels, rows, columns), marks, banding, statistics, psf)
 
 
-def inspect_as_one(plane: Plane, assumptions: Assumptions) -> Inspection:
+def inspect_as_one(plane: Frame, assumptions: Assumptions) -> Inspection:
     """All channels on one scale, with the PSF unknown. No sharp pixel is taken for a hot one."""
     marks = marked(plane, None, detect=assumptions.detect)
     inspection = _inspected(plane, marks, None, assumptions, slice(0, len(marks)))
     return replace(inspection, psf=np.ones((1, 1)))
 
 
-def inspect(plane: Plane, model: BlurModel | None, assumptions: Assumptions) -> list[Inspection]:
+def inspect(plane: Frame, model: BlurModel | None, assumptions: Assumptions) -> list[Inspection]:
     """One inspection for each group of channels that is restored as one.
 
     `model` is None while the PSF is still to be estimated.

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.units import strips
 from restore_cli.inspection import fill, lines, strokes
 from restore_cli.inspection.evidence import UNKNOWN_PSF, beside, evidence_of
@@ -25,7 +25,7 @@ class PixelClass(IntEnum):
     """It never went through the lens: unobserved, and left as it came."""
 
 
-def _mark_stated(plane: Plane, marks: Array) -> None:
+def _mark_stated(plane: Frame, marks: Array) -> None:
     if plane.pixels.dtype.kind != "f" and not plane.nodata and plane.foreign is None:
         return
     for rows in strips(plane.pixels):
@@ -40,7 +40,7 @@ def _mark_stated(plane: Plane, marks: Array) -> None:
         marks[:, rows][foreign] = PixelClass.FOREIGN
 
 
-def _mark_found(plane: Plane, marks: Array, psf: Array | None) -> None:
+def _mark_found(plane: Frame, marks: Array, psf: Array | None) -> None:
     """All of these are known by detail that the PSF cannot have passed."""
     if (bars := fill.bars(plane.pixels)).any():
         marks[:, bars] = PixelClass.FOREIGN
@@ -58,7 +58,7 @@ def _mark_found(plane: Plane, marks: Array, psf: Array | None) -> None:
         marks[:, words] = PixelClass.FOREIGN
 
 
-def marked(plane: Plane, psf: Array | None, *, detect: bool) -> Array:
+def marked(plane: Frame, psf: Array | None, *, detect: bool) -> Array:
     """Each sample's class, as far as foreign areas and bad lines go. `psf` is None if unknown."""
     marks = np.zeros(plane.pixels.shape, np.uint8)  # takes memory only where it is written
     _mark_stated(plane, marks)

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array, mosaic
 from restore_cli.imaging.filters import axes_of, width_of
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.noise import Gaussian, Poisson
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import Scale, full_scale, sample
 from restore_cli.inspection.classes import marked
 from restore_cli.inspection.noise.sky import Detector
@@ -32,7 +32,7 @@ FEW_PHOTONS = 200
 class SkyView:
     """A plane in floats of a size that suits float32, with NaN for what is no data."""
 
-    plane: Plane
+    plane: Frame
     assumptions: Assumptions
     green: int | None = None
     """For a colour mosaic, which is then seen in green alone: `mosaic.green_parity`."""
@@ -120,7 +120,7 @@ def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:
     return look if forced or look.is_sky_under(width_of(kernel)) else None
 
 
-def detector_of(view: SkyView, part: Plane) -> Detector:
+def detector_of(view: SkyView, part: Frame) -> Detector:
     """What the user, or else the file, says of one channel's noise, on the view's scale."""
     scale, acquisition, [pixels] = view.scale, part.acquisition, part.pixels
     unit, limit = scale.span / 255, acquisition.saturation

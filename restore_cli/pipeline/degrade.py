@@ -6,10 +6,10 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.noise import Gaussian
 from restore_cli.imaging.operators.varying import blurred
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import cast, copy_into, extremes, full_scale
 from restore_cli.imaging.unobserved import interpolated
 from restore_cli.inspection import Assumptions
@@ -25,7 +25,7 @@ class Degradation(NamedTuple):
     rng: np.random.Generator
 
 
-def degrade_plane(plane: Plane, out: Array, settings: Degradation) -> PlaneRecord:
+def degrade_plane(plane: Frame, out: Array, settings: Degradation) -> PlaneRecord:
     """Degrade into `out`. Only pixels that are stated to be foreign stay as they are."""
     (model, assumptions, rng), pixels = settings, plane.pixels
     if not assumptions.noise and all(model.of(c).kernels.size == 1 for c in plane.channels):

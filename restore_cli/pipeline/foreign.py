@@ -3,12 +3,12 @@
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.units import cast, strips
 from restore_cli.inspection import PixelClass
 
 
-def put_back(plane: Plane, marks: Array, out: Array) -> None:
+def put_back(plane: Frame, marks: Array, out: Array) -> None:
     """No restored pixel may pass for a missing one either, as one that is clipped to 0 would."""
     for rows in strips(out):
         foreign, part = marks[:, rows] == PixelClass.FOREIGN, out[:, rows]

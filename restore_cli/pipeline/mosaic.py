@@ -7,18 +7,18 @@ from msgspec import structs
 
 from restore_cli.imaging import Array, mosaic
 from restore_cli.imaging.filters import width_of
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.plane import Plane
 from restore_cli.inspection.sky import SkyView, sky_under
 from restore_cli.inspection.stars.widths import target_width
 from restore_cli.methods.learned import Learned
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.records import PlaneRecord, StarsRecord
 
-Restorer = Callable[[Plane, Array, BlurModel, Restoration, Observer], PlaneRecord]
+Restorer = Callable[[Frame, Array, BlurModel, Restoration, Observer], PlaneRecord]
 
 
-def _for_each_site(method: Learned, green: Plane, kernel: Array, settings: Restoration) -> Learned:
+def _for_each_site(method: Learned, green: Frame, kernel: Array, settings: Restoration) -> Learned:
     """Green decides for all four whether it is a sky, and how narrow the stars become."""
     if method.sky is False or method.fwhm:
         return structs.replace(method, fwhm=method.fwhm and method.fwhm / 2)
@@ -40,7 +40,7 @@ def by_sites(restore: Restorer) -> Restorer:
     """`restore`, which takes any other plane as it is."""
 
     def restore_any(
-        plane: Plane, out: Array, model: BlurModel, settings: Restoration, observer: Observer
+        plane: Frame, out: Array, model: BlurModel, settings: Restoration, observer: Observer
     ) -> PlaneRecord:
         parity = mosaic.green_parity(plane, detect=settings.assumptions.detect)
         if parity is None:

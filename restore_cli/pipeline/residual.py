@@ -3,15 +3,15 @@
 import numpy as np
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.operators.varying import blurred
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.unobserved import interpolated
 from restore_cli.inspection.classes import marked
 
 
 def write_residual(
-    plane: Plane, result: Array, model: BlurModel, out: Array, *, periodic: bool
+    plane: Frame, result: Array, model: BlurModel, out: Array, *, periodic: bool
 ) -> None:
     """The input less the blurred result; NaN where there is no data."""
     known = marked(plane, None, detect=False) == 0

@@ -8,8 +8,8 @@ from msgspec import structs
 
 from restore_cli import threads
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import copy_into, extremes
 from restore_cli.inspection import Inspection, inspect
 from restore_cli.pipeline.check import check
@@ -53,7 +53,7 @@ def _restore_group(solver: Solver, out: Array) -> PlaneRecord:
 
 @by_sites
 def restore_plane(
-    plane: Plane, out: Array, model: BlurModel, settings: Restoration, observer: Observer
+    plane: Frame, out: Array, model: BlurModel, settings: Restoration, observer: Observer
 ) -> PlaneRecord:
     """Restore into `out`, which has the plane's shape, and return what was used and estimated."""
     if sky := restore_sky(plane, out, model, settings, observer):

@@ -15,8 +15,8 @@ import numpy as np
 from msgspec import structs
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import copy_into
 from restore_cli.pipeline.restore import restore_plane
 from restore_cli.pipeline.settings import Observer, Restoration
@@ -42,7 +42,7 @@ LEVEL_BAND = 1000
 
 
 class Task(NamedTuple):
-    plane: Plane
+    plane: Frame
     out: Array
     model: BlurModel
     reference: Array | None = None
@@ -96,7 +96,7 @@ def _layout(task: Task, periodic: bool) -> _Layout:
     return _Layout(task.plane.pixels.shape[1:], halo, tuple(side + SEAM for side in reach))
 
 
-def _foreign(plane: Plane) -> Array:
+def _foreign(plane: Frame) -> Array:
     frame = plane.pixels.shape[1:]
     return (np.zeros(frame, bool) if plane.foreign is None else plane.foreign)[None]
 
@@ -136,7 +136,7 @@ def _row_medians(rows: Array) -> Array:
     return np.where(known.any(axis=1), middles, 0)
 
 
-def _classes(planes: list[Plane]) -> list[Hashable]:
+def _classes(planes: list[Frame]) -> list[Hashable]:
     """Each plane's octave of noise and band of level. None for one that is of one value."""
     pixels, count = np.stack([plane.pixels for plane in planes]).astype(float), len(planes)
     missing = np.stack([_foreign(plane) for plane in planes]) | np.isin(pixels, planes[0].nodata)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.operators.volume import Box
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.units import Scale
 from restore_cli.imaging.volume import Volume
 from restore_cli.inspection import PixelClass
@@ -106,7 +106,7 @@ class Classified(NamedTuple):
 
     def put_back(self, out: Array, nodata: tuple[float, ...]) -> Array:
         """`out`, with the foreign voxels as they came."""
-        put_back(Plane(self.voxels, nodata=nodata), self.classes, out)
+        put_back(Frame(self.voxels, nodata=nodata), self.classes, out)
         return out
 
 

@@ -12,11 +12,11 @@ from scipy import ndimage
 from restore_cli import threads
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.filters import width_of
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.imaging.operators.blur import Blur, fast_grid
 from restore_cli.imaging.operators.components import ROUGH, TOLERANCE, ComponentBlur
 from restore_cli.imaging.operators.varying import centres
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import copy_into, extremes, in_whole_counts
 from restore_cli.imaging.unobserved import extended
@@ -220,7 +220,7 @@ def _warnings(look: Look, asked: Learned, settings: Restoration) -> list[str]:
 
 
 def restore_sky(
-    plane: Plane, out: Array, model: BlurModel, settings: Restoration, observer: Observer
+    plane: Frame, out: Array, model: BlurModel, settings: Restoration, observer: Observer
 ) -> PlaneRecord | None:
     """Restore into `out` if the method is the default and the plane is a sky. Otherwise None."""
     asked, view = settings.method, SkyView(plane, settings.assumptions)

@@ -1,13 +1,13 @@
 """`--psf auto`: which evidence the PSF is taken from."""
 
-from restore_cli.imaging.plane import Plane
+from restore_cli.imaging.frame import Frame
 from restore_cli.inspection import Assumptions
 from restore_cli.psf.estimate import edges, stars
 from restore_cli.psf.estimate.options import Auto
 from restore_cli.psf.estimate.result import Estimate
 
 
-def estimate_psf(planes: list[Plane], search: Auto, assumptions: Assumptions) -> Estimate:
+def estimate_psf(planes: list[Frame], search: Auto, assumptions: Assumptions) -> Estimate:
     """One PSF for all of a picture's planes, from the middle one."""
     plane = planes[len(planes) // 2]
     if search.kind == "points":

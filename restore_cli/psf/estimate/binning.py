@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.plane import Plane
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate.region import is_photograph
 from restore_cli.psf.measured import resampled
@@ -18,7 +18,7 @@ SIDE = 1600
 Formula = shapes.Gaussian | shapes.Disk | shapes.Motion
 
 
-def factor_for(plane: Plane) -> int:
+def factor_for(plane: Frame) -> int:
     """2 from 10 megapixels, and 3 from 23."""
     if not is_photograph(plane) or plane.nodata:
         return 1
@@ -33,7 +33,7 @@ def _means(image: Array, factor: int) -> Array:
     return total / factor**2
 
 
-def binned(plane: Plane, factor: int) -> Plane:
+def binned(plane: Frame, factor: int) -> Frame:
     pixels = [np.rint(_means(each, factor)).astype(each.dtype) for each in plane.pixels]
     foreign = None if plane.foreign is None else _means(plane.foreign, factor) > 0
     return replace(plane, pixels=np.stack(pixels), foreign=foreign, variance=None)

@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.noise import spectral as noise
 from restore_cli.psf import shapes
@@ -75,7 +75,7 @@ DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
 
 @dataclass(frozen=True)
 class _Study:
-    plane: Plane
+    plane: Frame
     region: Region
     search: Auto
     assumptions: Assumptions
@@ -285,10 +285,10 @@ def _by_evidence(study: _Study) -> Estimate:
     return _restorable(study, best, evidence)
 
 
-def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
+def estimate(plane: Frame, search: Auto, assumptions: Assumptions) -> Estimate:
     """A large photograph is studied in its own pixels only if a binned copy shows no wide blur."""
 
-    def of(plane: Plane, search: Auto, factor: int) -> Estimate:
+    def of(plane: Frame, search: Auto, factor: int) -> Estimate:
         region = busiest_region(plane, REGION, assumptions)
         return _by_evidence(_Study(plane, region, search, assumptions, factor))
 

@@ -13,9 +13,9 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate import focus, spectral
@@ -52,7 +52,7 @@ FIELD_CELLS = 5, 5
 class Cells(NamedTuple):
     """An even grid over a plane."""
 
-    plane: Plane
+    plane: Frame
     assumptions: Assumptions
     tones: Tones
 

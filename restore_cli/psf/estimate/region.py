@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import NEARLY_WHITE, Tones
 from restore_cli.imaging.noise import Gaussian
 from restore_cli.imaging.operators.blur import Blur, fast_grid
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.unobserved import Unobserved, extended
 from restore_cli.inspection import Assumptions, PixelClass, inspect_as_one
 from restore_cli.psf import shapes
@@ -37,7 +37,7 @@ class Region(NamedTuple):
         return Region(self.image[rows, columns], self.spoilt[rows, columns])
 
 
-def is_photograph(plane: Plane) -> bool:
+def is_photograph(plane: Frame) -> bool:
     """Whether its type says where white is, and it may have been through a tone curve."""
     pixels = plane.pixels
     if plane.astronomical or pixels.dtype not in (np.uint8, np.uint16):
@@ -54,7 +54,7 @@ def _filled(image: Array, holes: Array) -> Array:
     return whole[0, :height, :width]
 
 
-def region_of(plane: Plane, rows: slice, columns: slice, assumptions: Assumptions) -> Region:
+def region_of(plane: Frame, rows: slice, columns: slice, assumptions: Assumptions) -> Region:
     """In the file's own tones, less any foreign rows and columns along its edges."""
     part = plane.part(slice(None), rows, columns)
     tones = Tones.LINEAR if is_photograph(plane) or assumptions.linear else None
@@ -73,7 +73,7 @@ def region_of(plane: Plane, rows: slice, columns: slice, assumptions: Assumption
     )
 
 
-def busiest_region(plane: Plane, side: int, assumptions: Assumptions) -> Region:
+def busiest_region(plane: Frame, side: int, assumptions: Assumptions) -> Region:
     """A square of at most this side."""
     rows, columns = tiles.busiest(plane.pixels, side)
     return region_of(plane, rows.source, columns.source, assumptions)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from restore_cli.errors import InputError
 from restore_cli.imaging import mosaic
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.plane import Plane
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.sky import SkyView
 from restore_cli.inspection.stars import survey
@@ -18,7 +18,7 @@ PATCHES = 5
 """Along each side of a large frame."""
 
 
-def _view(plane: Plane, assumptions: Assumptions) -> SkyView:
+def _view(plane: Frame, assumptions: Assumptions) -> SkyView:
     return SkyView(plane, assumptions, mosaic.green_parity(plane, detect=assumptions.detect))
 
 
@@ -42,7 +42,7 @@ def _measured(view: SkyView, widths: tuple[float, float], search: Auto) -> Estim
     return replace(estimate, remark=remark, doubtful=True) if count < FEWEST_SOURCES else estimate
 
 
-def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
+def estimate(plane: Frame, search: Auto, assumptions: Assumptions) -> Estimate:
     """From the compact sources of any image."""
     view = _view(plane, assumptions)
     widths = survey.first_widths(view.pieces(2)) or survey.first_widths(view.pieces(PATCHES))
@@ -51,7 +51,7 @@ def estimate(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate:
     return found
 
 
-def of_a_sky(plane: Plane, search: Auto, assumptions: Assumptions) -> Estimate | None:
+def of_a_sky(plane: Frame, search: Auto, assumptions: Assumptions) -> Estimate | None:
     """For an image whose edges would mislead: a sky, a planet or a raw mosaic. Otherwise None."""
     view, guess = _view(plane, assumptions), (survey.FIRST_WIDTH, survey.FIRST_WIDTH)
     if not plane.microscopic and planets.is_planet(plane.pixels, astronomical=plane.astronomical):

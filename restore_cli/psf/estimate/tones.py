@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import NEARLY_WHITE, Exposure, Tones
 from restore_cli.imaging.operators.blur import Blur, fast_grid
-from restore_cli.imaging.plane import Plane
 from restore_cli.imaging.unobserved import extended
 from restore_cli.psf.estimate.judge import Judge, Trial, contrast_of
 from restore_cli.psf.estimate.pyramid import informative
@@ -41,13 +41,13 @@ def _strain(trial: Trial, kernel: Array) -> float:
     return float(misfit * slopes[:-1, :-1].mean()) + 1e-9
 
 
-def _lead_of_srgb(plane: Plane) -> float:
+def _lead_of_srgb(plane: Frame) -> float:
     brightest = plane.pixels[:, ::4, ::4].max(axis=0) / np.iinfo(plane.pixels.dtype).max
     lamps = np.mean(brightest >= NEARLY_WHITE / 255) > LAMPS * (2 * brightest.mean()) ** 2
     return LEAD + LOSSY_LEAD * plane.lossy + LAMPS_LEAD * bool(lamps)
 
 
-def likeliest(plane: Plane, judge: Judge, kernel: Array) -> Tones:
+def likeliest(plane: Frame, judge: Judge, kernel: Array) -> Tones:
     """Of the tones that the judge admits."""
 
     def cost(tones: Tones) -> float:

@@ -8,7 +8,7 @@ from restore_cli.imaging.acquisition import Acquisition, Optics
 
 
 @dataclass(frozen=True)
-class Plane:
+class Frame:
     pixels: Array
     """(channels, height, width), in the file's type and units."""
     rgb: bool = False
