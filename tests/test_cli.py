@@ -141,3 +141,15 @@ def test_a_missing_extra_is_named(cli, folder, tmp_path, module, extra, flags):
     (tmp_path / f"{module}.py").write_text("raise ImportError")
     [line] = cli(f"restore in -o out --psf none {flags}", code=2).stderr.splitlines()
     assert f"pip install 'restore-cli[{extra}]'" in line
+
+
+def command_paths(command, path=()):
+    yield " ".join(path)
+    for name, inner in getattr(command, "commands", {}).items():
+        yield from command_paths(inner, (*path, name))
+
+
+@pytest.mark.parametrize("path", list(command_paths(group)))
+def test_every_command_has_the_short_help_flag(cli, path):
+    shown = cli(f"{path} -h").stdout
+    assert shown.startswith(f"Usage: restore-cli {path}") and "-h, --help" in shown

@@ -24,13 +24,17 @@ Exit codes: 0 done, 1 a quality gate failed, 2 wrong usage or config,
 """
 
 
-def _given(command: click.Command | None, arguments: list[str]) -> Counter[click.Parameter]:
-    """How often each option is given. Click itself keeps only the last value."""
+def _count_options(
+    command: click.Command | None, arguments: list[str], parent: click.Context
+) -> Counter[click.Parameter]:
+    """Count how often each option is given. Click itself keeps only the last value."""
     if isinstance(command, click.Group) and arguments:
-        return _given(command.commands.get(arguments[0]), arguments[1:])
+        return _count_options(command.commands.get(arguments[0]), arguments[1:], parent)
     with suppress(click.ClickException):  # the command's own parsing will report it
         if command:
-            return Counter(command.make_parser(click.Context(command)).parse_args(arguments[:])[2])
+            # Click caches the help option on first use, and takes its names from the parent.
+            parser = command.make_parser(click.Context(command, parent))
+            return Counter(parser.parse_args(arguments[:])[2])
     return Counter()
 
 
@@ -65,7 +69,7 @@ class _Group(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         if not ctx.resilient_parsing:
-            given = _given(self, args)
+            given = _count_options(self, args, ctx)
             show_notes(quiet=any(option.name == "quiet" for option in given))
             for option, count in given.items():
                 if count > 1 and _holds_one_value(option):
