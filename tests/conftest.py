@@ -16,6 +16,8 @@ ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("RESTORE_CLI_DATA", ROOT.parent / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "restore_cli"]
 
+collect_ignore = ["releases"]  # scripts and plug-ins that test_releases.py runs
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")

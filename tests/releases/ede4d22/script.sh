@@ -26,3 +26,11 @@ result = restore_cli.restore(blurred, "made/disk.tif", "wiener", noise=1, bounda
 assert restore_cli.evaluate(result, image, blurred)["isnr"] > 0
 numpy.save("made/python.npy", result)
 END
+
+python - <<END
+import numpy, restore_cli
+image = numpy.load("made/blurred.npy")
+for method in ("vancittert", "rcls", "hybrid", "variational", "pde-lsq", "richardson-lucy"):
+    result = restore_cli.restore(image, "made/shake.txt", method, noise=2, max_iterations=8)
+    numpy.save(f"made/{method}.npy", result)
+END
