@@ -43,7 +43,7 @@ def methods() -> None:
 
 def _in_colour(path: object) -> np.ndarray:
     """The sample stack's nuclei in magenta and its filaments in green, each at full contrast."""
-    stack = np.moveaxis(np.float32(tifffile.imread(path)), 1, -1)
+    stack = np.moveaxis(np.float32(tifffile.imread(path)), 0, -1)
     low, high = np.quantile(stack, [0.001, 0.998], axis=(0, 1, 2))
     return np.uint8(255 * ((stack - low) / (high - low)).clip(0, 1))[..., [0, 1, 0]]
 

@@ -218,7 +218,7 @@ def sample() -> None:
     optics = tuple(Optics("widefield", 1.2, 1.333, emission) for emission in colours.values())
     acquisition = Acquisition(Spacing(*voxel), optics=optics)
     picture = Picture(np.stack(channels)[..., None], axes="CZ", acquisition=acquisition)
-    files.write(ROOT / "sample_images" / "stacks" / "cells.ome.tif", [picture], "tiff")
+    files.write(ROOT / "sample_images" / "stacks" / "cells.ome.tif", [picture], "ome-tiff")
 
 
 TABLES = (generated, pair, speed)

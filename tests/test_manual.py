@@ -60,3 +60,10 @@ def test_the_manual_names_every_flag_and_key():
     ]
     assert [names for names in options if not any(name in text for name in names)] == []
     assert [key for key in config.Options.__struct_fields__ if f"`{key}`" not in text] == []
+
+
+def test_the_sample_stack_is_a_valid_ome_tiff():
+    ome_types = pytest.importorskip("ome_types")
+    [image] = ome_types.from_tiff(ROOT / "sample_images/stacks/cells.ome.tif", validate=True).images
+    assert (image.pixels.size_c, image.pixels.size_z, image.pixels.physical_size_z) == (2, 20, 0.25)
+    assert [channel.emission_wavelength for channel in image.pixels.channels] == [461, 520]
