@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from restore_cli.api import degrade, estimate_psf, evaluate, restore, restore_with_record
     from restore_cli.errors import RestoreError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["RestoreError", "degrade", "estimate_psf", "evaluate", "restore", "restore_with_record"]
 
 
