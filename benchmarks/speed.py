@@ -1,7 +1,6 @@
 """Time and memory, as ratios within one run. Run these on an idle machine."""
 
 import json
-import os
 import resource
 import shutil
 import subprocess
@@ -36,7 +35,6 @@ from restore_cli.imaging import Array
 
 SHAKE = "shake:size=21"
 FOLDER = 48
-RELEASE = "Speed over version 1's", "PSNR over it, dB"
 
 
 def best_of(count: int, work: Callable[[], object]) -> float:
@@ -74,23 +72,6 @@ def bm3d() -> str:
     )
 
 
-def released(source: str, output: str) -> float:
-    """The seconds that version 1 takes, whose command `RESTORE_CLI_VERSION_1` names."""
-    line = arguments("restore", source, "-q --overwrite -o", output, "--psf", SHAKE)[1:]
-    command = os.environ["RESTORE_CLI_VERSION_1"]
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    return best_of(1, lambda: subprocess.run([command, *line], check=True, env=environment))
-
-
-def beside_release(source: str, truth: str, output: str, seconds: float) -> list[str]:
-    """Our speed and PSNR over version 1's, if that is installed."""
-    if "RESTORE_CLI_VERSION_1" not in os.environ:
-        return ["", ""]
-    ratio = released(source, f"old-{output}") / seconds
-    ours, theirs = (scores("psnr", of=of, truth=truth).mean() for of in (output, f"old-{output}"))
-    return [f"{ratio:.1f}×", f"{ours - theirs:+.2f}"]
-
-
 def photo() -> str:
     from skimage.restoration import richardson_lucy
 
@@ -102,9 +83,8 @@ def photo() -> str:
         ours = min(timed("restore in.png -o out.png -q --overwrite --psf", SHAKE) for _ in range(2))
         channels = np.atleast_3d(np.asarray(Image.open("in.png"), np.float32)).transpose(2, 0, 1)
         theirs = best_of(1, lambda: [richardson_lucy(c / 255, psf, 30) for c in channels])  # noqa: B023
-        release = beside_release("in.png", "truth.png", "out.png", ours)
-        rows.append([label, ours, theirs, f"{theirs / ours:.1f}×", *release])
-    return table(["6 megapixels", "Seconds", "scikit-image's", "Faster by", *RELEASE], rows)
+        rows.append([label, ours, theirs, f"{theirs / ours:.1f}×"])
+    return table(["6 megapixels", "Seconds", "scikit-image's", "Faster by"], rows)
 
 
 def folder() -> str:
@@ -115,11 +95,9 @@ def folder() -> str:
         scenes = {f"{name}{n}": scene for name, scene in scenes.items() for n in copies}
         photographed(scenes, "--noise 2 --psf", SHAKE, output=f"in-{label}")
         ours = timed(f"restore in-{label} -o {label} -q --psf", SHAKE)
-        rows.append(
-            [f"{FOLDER} {label}", ours, *beside_release(f"in-{label}", "truth", label, ours)]
-        )
+        rows.append([f"{FOLDER} {label}", ours])
         shutil.rmtree("whole")
-    return table(["Pictures of 256²", "Seconds", *RELEASE], rows)
+    return table(["Pictures of 256²", "Seconds"], rows)
 
 
 def cpu_seconds() -> float:
