@@ -17,6 +17,7 @@ DATA = Path(os.environ.get("RESTORE_CLI_DATA", ROOT.parent / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "restore_cli"]
 
 collect_ignore = ["releases"]  # scripts and plug-ins that test_releases.py runs
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX links, signals or limits")
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -7,16 +7,17 @@ from pathlib import Path
 
 from msgspec import structs
 
+from restore_cli import threads
 from restore_cli.batch.job import Job
 from restore_cli.config import Options, Settings
 from restore_cli.errors import UsageError, warn
-from restore_cli.files import atomic, find, formats
+from restore_cli.files import atomic, find, formats, integrity
 from restore_cli.psf import sources as psfs
 from restore_cli.psf.estimate.options import Auto
 
 
-def _images_in(folder: Path, output: Path, recursive: bool) -> list[Path]:
-    found = find.search(folder, recursive=recursive, skip=output)
+def _images_in(folder: Path, outputs: Sequence[Path], recursive: bool) -> list[Path]:
+    found = find.search(folder, recursive=recursive, skip=outputs)
     if not found.images:
         hints = found.warnings() + ["-r descends into subfolders"] * bool(found.subfolders)
         raise UsageError("; ".join([f"{folder}: no images in this folder", *hints]))
@@ -24,12 +25,12 @@ def _images_in(folder: Path, output: Path, recursive: bool) -> list[Path]:
     return found.images
 
 
-def _sources(inputs: Sequence[Path], output: Path, recursive: bool) -> dict[Path, Path]:
+def _sources(inputs: Sequence[Path], outputs: Sequence[Path], recursive: bool) -> dict[Path, Path]:
     """Each input file, and its name inside the output folder."""
     sources: dict[Path, Path] = {}
     for given in inputs:
         if find.is_folder(given):
-            found = _images_in(given, output, recursive)
+            found = _images_in(given, outputs, recursive)
             sources |= {path: path.relative_to(given) for path in found}
         elif given.exists():
             sources[given] = Path(given.name or given.resolve().name)
@@ -106,7 +107,7 @@ def _check_outside(paths: Sequence[Path], others: Sequence[Path]) -> None:
         other.resolve(): other for other in others if other.is_dir() and find.format_of(other)
     }
     for path in paths if stores else ():
-        for parent in stores.keys() & path.resolve().parents:
+        for parent in stores.keys() & find.real_path(path).parents:
             raise UsageError(f"{path} lies inside {stores[parent]}, which is one image")
 
 
@@ -161,10 +162,23 @@ def _check_settings(each: list[Settings]) -> None:
             raise UsageError(f"mask {mask}: no such file")
 
 
+def _redo_if_incomplete(job: Job) -> Job:
+    """Keep a job that `--skip-existing` would skip, if its output is empty or truncated."""
+    if not job.skip:
+        return job
+    state = integrity.state_of(job.target, job.settings.options.max_pixels)
+    if state is integrity.State.INCOMPLETE:
+        warn(f"{job.target} is incomplete, so it is written again")
+    elif state is integrity.State.UNKNOWN:
+        warn(f"{job.target} cannot be read as an image, and is left as it is")
+    return job._replace(skip=state is not integrity.State.INCOMPLETE)
+
+
 def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     """The jobs of this shard, in order."""
     options = settings.options
-    names = _sources(inputs, output, options.recursive)
+    outputs = [output, *map(Path, filter(None, [options.residual]))]
+    names = _sources(inputs, outputs, options.recursive)
     single = len(inputs) == 1 and not find.is_folder(inputs[0])
     references, jobs = _references(names, options.reference), []
     residuals = _residuals(names, single, options)
@@ -186,13 +200,16 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     jobs = _shard(jobs, options.shard)
     if len(needed := {job.written_format() for job in jobs}) == 1 and (name := needed.pop()):
         formats.FORMATS[name].check_installed()
+    with threads.limited(options.jobs or threads.available()):
+        jobs = list(threads.each(_redo_if_incomplete, jobs))
+    may_replace = options.overwrite or options.skip_existing
     for job in (job for job in jobs if not job.skip):
-        if atomic.is_written(job.target) and not options.overwrite:
+        if atomic.is_written(job.target) and not may_replace:
             raise UsageError(f"{job.target} exists; give --overwrite or --skip-existing")
-        atomic.check_free(job.target, overwrite=options.overwrite)
+        atomic.check_free(job.target, overwrite=may_replace)
         if job.residual:
-            atomic.check_free(job.residual[0], overwrite=options.overwrite or options.skip_existing)
+            atomic.check_free(job.residual[0], overwrite=may_replace)
     for path, _ in extras:
-        atomic.check_free(path, overwrite=options.overwrite or options.skip_existing)
+        atomic.check_free(path, overwrite=may_replace)
     _check_settings([job.settings for job in jobs if not job.skip])
     return jobs

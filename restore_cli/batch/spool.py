@@ -1,10 +1,11 @@
 """Finished pieces of a result, kept on disk until all are there, so that a run can resume."""
 
+import hashlib
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +13,8 @@ import msgspec
 import numpy as np
 
 from restore_cli.errors import InputError, cause_of
-from restore_cli.files import atomic
+from restore_cli.files import atomic, locks
+from restore_cli.files.find import real_path
 from restore_cli.files.microscopy.lazy import lazy, of_raw
 from restore_cli.imaging import Array
 from restore_cli.imaging.boxes import Box, paste, shape_of
@@ -97,51 +99,52 @@ class Spool(NamedTuple):
             )
 
 
-def identity(path: Path) -> tuple[int, int]:
-    """What changes when a file, or anything in a store, is written to."""
-    inside = (Path(at, name) for at, _, names in os.walk(path) for name in names)
-    size = changed = 0
-    for status in map(Path.stat, inside if path.is_dir() else [path]):
-        size, changed = size + status.st_size, changed + status.st_mtime_ns
-    return size, changed
+def identity(path: Path) -> str:
+    """Hash the content of an input: a file, a store, or an Olympus file with its folder.
 
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Where the system has locks. They end with their process, however that ends."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        stream = (folder / "lock").open("a")
-    except OSError as error:
-        raise InputError(f"cannot write {folder}: {cause_of(error)}") from error
-    with stream:
-        try:
-            import fcntl
-
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            raise InputError("another run is writing the same output") from error
-        except (ImportError, OSError):
-            pass
-        yield
+    Sizes and dates would not do, because files from one archive often share both.
+    """
+    folders = path, path.with_name(f"{path.name}.files")
+    digest = hashlib.sha256()
+    for folder in folders:
+        inside = (Path(at, name) for at, _, names in os.walk(folder) for name in names)
+        for file in filter(Path.is_file, [folder, *sorted(inside)]):
+            with file.open("rb") as stream:
+                digest.update(os.fsencode(file.relative_to(folder)) + b"\0")
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()
 
 
 def _folder_for(target: Path) -> Path:
-    return target.absolute().with_name(atomic.prefix(target) + SUFFIX)
+    destination = real_path(target)
+    return destination.with_name(atomic.prefix(destination) + SUFFIX)
 
 
 def discard(target: Path) -> None:
     """Remove the pieces that a killed run left for an output that now exists."""
     if (outer := _folder_for(target)).is_dir():
-        with suppress(InputError), _locked(outer):
-            shutil.rmtree(outer, ignore_errors=True)
+        with locks.hold(outer.with_suffix(locks.SUFFIX)) as lock:
+            if lock is locks.Lock.ACQUIRED:
+                shutil.rmtree(outer, ignore_errors=True)
+
+
+def _prepare(spool: Spool) -> None:
+    """Create the folder, and remove the pieces of other fingerprints and any unfinished files."""
+    try:
+        spool.folder.mkdir(parents=True, exist_ok=True)
+        for other in spool.folder.parent.iterdir():
+            if other.is_dir() and other != spool.folder:
+                shutil.rmtree(other)
+    except OSError as error:
+        raise InputError(f"cannot write {spool.folder.parent}: {cause_of(error)}") from error
+    atomic.clear_all_leftovers(spool.folder)
 
 
 @contextmanager
 def beside(target: Path, fingerprint: str | None) -> Iterator[Spool]:
-    """It goes when the block ends well, or if there is no fingerprint to know it by again.
+    """Yield a spool in a hidden folder beside `target`, which no other run may use meanwhile.
 
-    What a run of another fingerprint left is discarded.
+    After an error the finished pieces are kept for a later run with the same fingerprint.
     """
     outer = _folder_for(target)
     spool, finished = Spool(outer / (fingerprint or secrets.token_hex(8))), False
@@ -149,13 +152,10 @@ def beside(target: Path, fingerprint: str | None) -> Iterator[Spool]:
     def resumable() -> bool:
         return bool(fingerprint) and any(spool.folder.glob("*.pixels"))
 
-    with _locked(outer):
-        for other in outer.iterdir():
-            if other.is_dir() and other != spool.folder:
-                shutil.rmtree(other)
-        spool.folder.mkdir(exist_ok=True)
-        for partial in spool.folder.glob(f".*{atomic.SUFFIX}"):
-            partial.unlink(missing_ok=True)
+    with locks.hold(outer.with_suffix(locks.SUFFIX)) as lock:
+        if lock is locks.Lock.BUSY:
+            raise InputError("another run is writing the same output")
+        _prepare(spool)
         try:
             yield spool
             finished = True

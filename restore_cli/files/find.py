@@ -1,5 +1,6 @@
 """The images in a folder, and what else there a user would take for one."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +25,11 @@ OTHER_MAGIC = re.compile(
 PACKED = (".gz", ".bz2", ".xz", ".z", ".zst", ".zip")
 NAMED = 10
 """A warning names so many files, and counts the rest."""
+
+
+def real_path(path: Path) -> Path:
+    """Resolve symbolic links. Unlike `Path.resolve` before Python 3.13, a loop raises no error."""
+    return Path(os.path.realpath(path))
 
 
 def some_of(paths: Sequence[object]) -> str:
@@ -139,23 +145,24 @@ def _entries(folder: Path) -> Iterator[Path]:
     return (path for path in paths if not path.name.startswith("."))
 
 
-def search(folder: Path, *, recursive: bool, skip: Path | None = None) -> Listing:
-    """Hidden files and folders are passed over, and so is the folder `skip`.
+def search(folder: Path, *, recursive: bool, skip: Sequence[Path] = ()) -> Listing:
+    """Hidden files and folders are passed over, and so are the folders in `skip`.
 
     Links to folders are followed. Behind one, no further link is followed to a folder that has
     been seen: a few dozen of those could stand for billions of paths.
     """
-    listing, skipped, root = Listing(), skip and skip.resolve(), folder.resolve()
+    listing, root = Listing(), folder.resolve()
+    skipped = {path for path in map(real_path, skip) if not root.is_relative_to(path)}
     waiting, seen = [(folder, False)], {root}
     while waiting:
         parent, linked = waiting.pop()
         entries = {path: is_folder(path) for path in _entries(parent)}
         others = [path for path, inner in entries.items() if not inner]
-        _sort_out([p for p in others if not (p.is_dir() and p.resolve() == skipped)], listing)
+        _sort_out([p for p in others if not (p.is_dir() and p.resolve() in skipped)], listing)
         for path in (path for path, inner in entries.items() if inner):
             real, link = path.resolve(), path.is_symlink()
             upward = root.is_relative_to(real) or parent.resolve().is_relative_to(real)
-            if skipped and real.is_relative_to(skipped) and not root.is_relative_to(skipped):
+            if any(map(real.is_relative_to, skipped)):
                 continue
             if path.name.lower().endswith(".oif.files") and path.with_suffix("") in entries:
                 continue  # the planes of the Olympus file beside it

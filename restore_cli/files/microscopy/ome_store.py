@@ -23,6 +23,8 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Channel
 from restore_cli.imaging.boxes import grid
 
+FULL_ARRAYS = "restore-cli:full-arrays"
+"""The root attribute that lists the arrays of which every chunk was stored, even an empty one."""
 CHUNK = 512
 """The side of a chunk, which is one plane deep. The pyramid ends with a level of one chunk."""
 BOX = 4096
@@ -79,6 +81,7 @@ def _write_levels(group: Any, picture: Picture, place: Place) -> Array:
                 dtype=pixels.dtype,
                 chunks=chunks,
                 fill_value=0,
+                config={"write_empty_chunks": True},
                 **options,
             )
         )
@@ -153,7 +156,8 @@ def _places(pictures: list[Picture]) -> list[Place]:
     return [Place(2, str(n), ORDER, 1, {"": {COLLECTION: 3}}) for n in range(len(pictures))]
 
 
-def _write_image(root: Any, picture: Picture, place: Place) -> None:
+def _write_image(root: Any, picture: Picture, place: Place) -> list[str]:
+    """Return the paths of its arrays."""
     halvings = math.ceil(math.log2(max(picture.pixels.shape[-3:-1]) / CHUNK))
     place = place._replace(levels=min(max(place.levels, 1 + halvings), BOX.bit_length()))
     group, before = (
@@ -166,6 +170,15 @@ def _write_image(root: Any, picture: Picture, place: Place) -> None:
         "omero": _display(picture, limits, ngff(before).get("omero", {})),
     }
     group.attrs.put(_with_ngff(before, stated, place.zarr_format))
+    return [f"{place.path}/{level}".lstrip("/") for level in range(place.levels)]
+
+
+def has_all_chunks(path: Path) -> bool:
+    """Return false if an array that was stored in full has lost a chunk, which would read as 0."""
+    zarr = import_extra("zarr", "microscopy")
+    root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    arrays = (root[name] for name in root.attrs.get(FULL_ARRAYS, ()))
+    return all(array.nchunks_initialized == array.nchunks for array in arrays)
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
@@ -177,8 +190,9 @@ def write(path: Path, pictures: list[Picture]) -> None:
         above = {at: kept for place in places for at, kept in place.attributes.items()}
         for at, kept in sorted(above.items()):
             (root.require_group(at) if at else root).attrs.put(kept)
+        arrays = []
         for picture, place in zip(ordered, places, strict=True):
-            _write_image(root, picture, place)
+            arrays += _write_image(root, picture, place)
         if places[0].path:
             series = {"series": [place.path for place in places]}
             root.require_group("OME").attrs.put(_with_ngff({}, series, zarr_format))
@@ -187,3 +201,6 @@ def write(path: Path, pictures: list[Picture]) -> None:
         if pictures[0].provenance:
             root.attrs[PROVENANCE] = pictures[0].provenance
         (folder / DOCUMENT).write_text(document, "utf-8")
+        root.attrs[FULL_ARRAYS] = arrays
+        if not has_all_chunks(folder):
+            raise OSError("some of its chunks were deleted while it was written")
