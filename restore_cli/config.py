@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from restore_cli import files, methods
 from restore_cli.errors import InputError, UsageError
-from restore_cli.files import formats
+from restore_cli.files import find, formats
 from restore_cli.files.axes import parse_voxel_size, with_spacing
 from restore_cli.files.frames import Foreign, painted
 from restore_cli.files.picture import Picture
@@ -104,7 +104,7 @@ class Settings(NamedTuple):
 
     def for_input(self, source: Path) -> Self:
         stem = formats.stem_of(source)
-        return self.with_paths(lambda path: Path(str(path).replace(STEM, stem)))
+        return self.with_paths(lambda path: find.with_name_filled(path, STEM, stem))
 
     def for_picture(self, picture: Picture) -> Self:
         """A developed raw file is linear already, and has no sRGB to decode."""

@@ -6,6 +6,7 @@ is held to its own limit and to that of every group above it.
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -13,8 +14,6 @@ from pathlib import Path
 
 MEMBERSHIP = Path("/proc/self/cgroup")
 HIERARCHIES = Path("/sys/fs/cgroup")
-USUAL_MEMORY = 8 * 2**30
-"""Bytes, for a system that does not tell."""
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -58,13 +57,17 @@ def cores() -> int:
     return math.ceil(min(visible or 1, _quota()))
 
 
+def _physical_memory() -> int:
+    if sys.platform == "win32":
+        import psutil
+
+        return int(psutil.virtual_memory().total)
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 @cache
 def memory() -> int:
-    """In bytes."""
-    try:
-        machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        machine = USUAL_MEMORY
+    """Return the bytes of memory that this process may use."""
     names = "memory.max", "memory.high", "memory.limit_in_bytes"
     limits = [n for group in _groups("memory") for name in names for n in _numbers(group, name)]
-    return min([machine, *limits])
+    return min([_physical_memory(), *limits])

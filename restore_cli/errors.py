@@ -36,7 +36,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        command = f"{shlex.quote(sys.executable)} -m pip install 'restore-cli[{extra}]'"
+        words = sys.executable, "-m", "pip", "install", f"restore-cli[{extra}]"
+        if sys.platform == "win32":  # where cmd.exe knows no single quotes
+            command = " ".join(f'"{word}"' if " " in word else word for word in words)
+        else:
+            command = shlex.join(words)
         raise UsageError(f"this needs the '{extra}' extra; install it with: {command}") from error
 
 

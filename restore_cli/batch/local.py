@@ -19,6 +19,8 @@ from restore_cli.records import Record
 
 LARGE = 4_000_000
 """From this many pixels, images run apart from the small ones, so that none is left to one core."""
+MAX_WINDOWS_WORKERS = 61
+"""Windows can wait on only so many pipes at once. `concurrent.futures` has the same limit."""
 
 Work = Callable[[Job, int, Progress | None], Record]
 
@@ -57,9 +59,10 @@ def _serve(pipe: Connection, work: Work, thread_count: int, reports: bool) -> No
 
 def _crash(code: int) -> str:
     how = signal.strsignal(-code) if code < 0 else "exited"
-    killed = code < 0 and -code == signal.SIGKILL
-    hint = "; if it ran out of memory, try a smaller --memory or fewer --jobs" * killed
-    return f"its worker crashed ({how}){hint}"
+    message = f"its worker crashed ({how})"
+    if sys.platform != "win32" and code == -signal.SIGKILL:
+        message += "; if it ran out of memory, try a smaller --memory or fewer --jobs"
+    return message
 
 
 def _in_workers(
@@ -124,4 +127,6 @@ def run_all(
         samples = max(pixels * each for _, pixels, each in group)
         need = min(RUNTIME + 160 * samples, max(budget or DEFAULT_MEMORY, RUNTIME + 8 * samples))
         count = max(1, min(cores, len(group), min(budget or spare, 2 * spare) // need))
+        if sys.platform == "win32":
+            count = min(count, MAX_WINDOWS_WORKERS)
         yield from _in_workers([entry[0] for entry in group], count, cores // count, progress, work)

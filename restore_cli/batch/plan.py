@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,9 @@ from restore_cli.errors import UsageError, warn
 from restore_cli.files import atomic, find, formats, integrity
 from restore_cli.psf import sources as psfs
 from restore_cli.psf.estimate.options import Auto
+
+IGNORES_CASE = sys.platform in ("darwin", "win32")
+"""Whether the system's usual file system takes `A.png` and `a.png` for one file."""
 
 
 def _images_in(folder: Path, outputs: Sequence[Path], recursive: bool) -> list[Path]:
@@ -97,7 +101,8 @@ def _identity(path: Path) -> object:
     try:
         status = path.stat()
     except OSError:
-        return os.path.realpath(path)
+        name = os.path.realpath(path)
+        return find.normalized(name).casefold() if IGNORES_CASE else name
     return status.st_dev, status.st_ino
 
 
@@ -143,10 +148,14 @@ def _references(names: dict[Path, Path], reference: str | None) -> dict[Path, Pa
         raise UsageError(f"{path}: no such file or folder")
     if not find.is_folder(path):
         return dict.fromkeys(names, path)
+
+    def stem_of(name: Path) -> str:
+        return find.normalized(str(formats.with_suffix(name, "")))
+
     images, paired = find.search(path, recursive=True).images, {}
-    known = {formats.with_suffix(image.relative_to(path), ""): image for image in images}
+    known = {stem_of(image.relative_to(path)): image for image in images}
     for source, name in names.items():
-        if (stem := formats.with_suffix(name, "")) not in known:
+        if (stem := stem_of(name)) not in known:
             raise UsageError(f"{source} has no reference in {path}")
         paired[source] = path / name if (path / name).exists() else known[stem]
     return paired

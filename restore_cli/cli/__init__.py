@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from restore_cli.cli import signals
-from restore_cli.cli.output import say
+from restore_cli.cli.output import prepare_streams, say
 from restore_cli.errors import InputError, UsageError, cause_of, unexpected
 
 CLOSED_PIPE = 141
@@ -63,6 +63,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     """The entry point. Every failure ends as one line and an exit code."""
     for pool in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(pool, "1")  # the work is shared among cores at a higher level
+    prepare_streams()
     signals.install()
     code = _run(arguments)
     signals.reported.set()

@@ -35,15 +35,15 @@ def _plan_streams(
     if settings.options.scheduler:
         raise UsageError("a cluster cannot reach standard input or output")
     if inputs == [STREAM]:
-        if sys.stdin.isatty():
-            raise UsageError("'-' reads an image from standard input, which is a terminal")
+        if not sys.stdin or sys.stdin.isatty():
+            raise UsageError("'-' reads standard input, which is a terminal or is closed")
         with (spool / "stdin").open("wb") as stream:
             shutil.copyfileobj(sys.stdin.buffer, stream)
         kind = formats.by_content(spool / "stdin")
         suffix = formats.FORMATS[kind].suffixes[0] if kind else ""
         inputs = [(spool / "stdin").rename(spool / f"stdin{suffix}")]
-    if output == STREAM and sys.stdout.isatty():
-        raise UsageError("'-o -' writes an image to standard output, which is a terminal")
+    if output == STREAM and (not sys.stdout or sys.stdout.isatty()):
+        raise UsageError("'-o -' writes to standard output, which is a terminal or is closed")
     jobs = plan(inputs, spool / "out" if output == STREAM else output, settings)
     for name in filter(None, (job.written_format() for job in jobs if output == STREAM)):
         if formats.FORMATS[name].markers:

@@ -78,7 +78,7 @@ def _check_outputs(outputs: dict[str, Path], pairs: "list[Pair]", flags: dict[st
         atomic.check_free(path, overwrite=bool(flags["overwrite"]) or not precious)
 
 
-def _print(text: str) -> None:
+def _print(text: str | bytes) -> None:
     """A reader that leaves early, as `head` does, changes neither the verdict nor the reports."""
     with suppress(BrokenPipeError):
         click.echo(text, nl=False)
@@ -197,7 +197,7 @@ def command(**flags: Any) -> int:
             say("warning", "no baseline was saved, as the run failed")
         for name, path in outputs.items():
             if path == STREAM:
-                _print(writers[name](results))
+                _print(writers[name](results).encode("utf-8", "backslashreplace"))
             else:
                 atomic.write_text(path, writers[name](results))
     return 1 if any(result.failures for result in results) else 3 if failed else 0

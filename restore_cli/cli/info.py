@@ -24,6 +24,8 @@ Examples:
 )
 def command(source: Path, as_json: bool | None, **flags: Any) -> None:
     """Show what the tool sees in a file: axes, spacing, optics, noise and pixel classes."""
+    import json
+
     import msgspec
 
     from restore_cli import config, files, info
@@ -38,4 +40,9 @@ def command(source: Path, as_json: bool | None, **flags: Any) -> None:
         raise InputError(f"{source}: {error}") from error
     for warning in found.warnings:
         say("warning", f"{source}: {warning}")
-    click.echo(msgspec.json.encode(found).decode() if as_json else info.as_text(found))
+    if as_json:
+        # msgspec refuses a name that is not UTF-8, and json writes a NaN that is not valid JSON.
+        document = json.loads(json.dumps(msgspec.to_builtins(found)), parse_constant=lambda _: None)
+        click.echo(json.dumps(document, separators=(",", ":")))
+    else:
+        click.echo(info.as_text(found))

@@ -1,6 +1,9 @@
 """Messages and progress, on standard error."""
 
+import codecs
+import io
 import logging
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -8,6 +11,32 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from restore_cli.errors import logger
+
+STANDARD_ERROR = 2
+
+
+def _escape(error: Any) -> tuple[str | bytes, int]:
+    """Write a file name's undecodable bytes as they were, and other characters as escapes."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
+
+
+def prepare_streams() -> None:
+    """Make printing safe where a standard stream is closed or has a legacy encoding.
+
+    A closed descriptor gets the null device. Otherwise the next file to be opened would take its
+    number, and receive whatever a library prints.
+    """
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= STANDARD_ERROR:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    if sys.stderr is None:
+        sys.stderr = os.fdopen(STANDARD_ERROR, "w", errors="backslashreplace", closefd=False)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        codecs.register_error("restore-cli", _escape)
+        sys.stdout.reconfigure(errors="restore-cli")
 
 
 def say(kind: str, message: str) -> None:

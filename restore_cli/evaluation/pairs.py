@@ -44,13 +44,19 @@ class Result:
 
 
 def stem_of(name: str) -> str:
-    return formats.with_suffix(Path(name), "").as_posix()
+    """Return a name without its suffix, in one Unicode form."""
+    return find.normalized(formats.with_suffix(Path(name), "").as_posix())
 
 
 def counterpart(name: str, names: dict[str, Any], stems: dict[str, list[str]]) -> str | None:
-    """The same name, or else the only one that differs just in its suffix."""
+    """Find the same name in any Unicode form, or else the only one with another suffix."""
+    if name in names:
+        return name
     similar = stems.get(stem_of(name), [])
-    return name if name in names else similar[0] if len(similar) == 1 else None
+    similar = [
+        each for each in similar if find.normalized(each) == find.normalized(name)
+    ] or similar
+    return similar[0] if len(similar) == 1 else None
 
 
 def by_stem(names: dict[str, Any]) -> dict[str, list[str]]:

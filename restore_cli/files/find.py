@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -30,6 +31,18 @@ NAMED = 10
 def real_path(path: Path) -> Path:
     """Resolve symbolic links. Unlike `Path.resolve` before Python 3.13, a loop raises no error."""
     return Path(os.path.realpath(path))
+
+
+def normalized(name: str) -> str:
+    """Return a name in Unicode's composed form (NFC). macOS may store accents decomposed."""
+    return unicodedata.normalize("NFC", name)
+
+
+def with_name_filled(pattern: Path, placeholder: str, name: str) -> Path:
+    """Put `name` in place of `placeholder`, in the Unicode form under which the file exists."""
+    forms = name, normalized(name), unicodedata.normalize("NFD", name)
+    paths = [Path(str(pattern).replace(placeholder, form)) for form in dict.fromkeys(forms)]
+    return next(filter(os.path.exists, paths), paths[0]) if len(paths) > 1 else paths[0]
 
 
 def some_of(paths: Sequence[object]) -> str:
