@@ -3,6 +3,9 @@
 An array is (height, width), or (height, width, 3) for RGB and (height, width, 4) for RGBA. Axes
 before those form a stack. Wrong input raises `RestoreError`, which is a `ValueError`. What the
 command would print as a warning is issued as a `UserWarning`.
+
+The masked pixels of a NumPy masked array are left out of fits and scores, and the result is a
+masked array with the same mask.
 """
 
 import warnings
@@ -13,6 +16,7 @@ import numpy as np
 import numpy.typing as npt
 
 from restore_cli import config, operations, unused
+from restore_cli.errors import InputError
 from restore_cli.files.picture import Picture, from_array, to_array
 from restore_cli.imaging import Array
 from restore_cli.methods import Stop
@@ -29,12 +33,28 @@ class Restored(NamedTuple):
 
 
 def _pictures(image: npt.ArrayLike) -> list[Picture]:
-    return [from_array(np.asarray(image))]
+    """Wrap an array. A pixel of a masked array is invalid if any of its channels is masked."""
+    picture = from_array(np.asarray(image))
+    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+        mask = np.ma.getmaskarray(image).reshape(picture.pixels.shape)
+        picture.invalid = np.asarray(mask.any(axis=-1))
+    return [picture]
+
+
+def _array_like(picture: Picture, image: npt.ArrayLike) -> Array:
+    """Unwrap a result. If `image` is a masked array, the result gets a copy of its mask."""
+    result = to_array(picture)
+    if not isinstance(image, np.ma.MaskedArray):
+        return result
+    fill_value = image.fill_value if result.dtype == image.dtype else None
+    return np.ma.MaskedArray(result, np.ma.getmaskarray(image).copy(), fill_value=fill_value)
 
 
 def _settings(values: dict[str, Any], *, restoring: bool) -> config.Settings:
     if values.get("dtype") is not None:
         values["dtype"] = np.dtype(values["dtype"]).name
+    if isinstance(values.get("psf"), np.ma.MaskedArray):
+        values["psf"] = values["psf"].filled(0)
     values["stop"] = {key: values.pop(key, None) for key in Stop.__struct_fields__}
     return config.settings(config.merged({}, values), restoring=restoring)
 
@@ -95,7 +115,7 @@ def degrade(
     settings = _settings(values, restoring=False)
     [picture], record = operations.degraded(_pictures(image), settings)
     _warn(record.warnings + unused.of_settings(settings, {}, {}))
-    return to_array(picture)
+    return _array_like(picture, image)
 
 
 def restore(
@@ -215,7 +235,7 @@ def restore_with_record(
     [picture], record = operations.restored(pictures := _pictures(image), settings)
     record.warnings += unused.of_settings(settings, options, {})
     record.warnings += unused.of_run(settings, pictures, record)
-    return Restored(to_array(picture), record)
+    return Restored(_array_like(picture, image), record)
 
 
 def evaluate(
@@ -265,6 +285,17 @@ def evaluate(
     """
     from restore_cli.evaluation.score import Scoring, prepare, score
 
+    inputs = candidate, reference, degraded
+    masks = [
+        each.mask for each in inputs if isinstance(each, np.ma.MaskedArray) and each.mask.any()
+    ]
+    if masks:
+        if any(mask.shape != np.shape(reference) for mask in masks):
+            raise InputError("a masked array must have the reference's shape")
+        values = np.asarray(reference)
+        if values.dtype.kind in "iu":
+            data_range = data_range or np.iinfo(values.dtype).max
+        reference = np.where(np.any(masks, axis=0), np.nan, values)
     given = {"channel": channel, "crop": crop, "align": align, "data_range": data_range}
     before = None if degraded is None else _pictures(degraded)
     scoring = build(Scoring, given, "evaluate")
