@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from restore_cli import RestoreError, files
 from restore_cli.files import formats, heif, jxl_header
-from restore_cli.files.boxes import Box, joined
+from restore_cli.files.boxes import Box, boxes_in, joined
 from restore_cli.files.picture import of_samples
 
 RNG = np.random.default_rng(0)
@@ -47,8 +47,9 @@ def write(path, *pictures, **options):
     return files.write(path, list(pictures), formats.by_name(path), **options)
 
 
-def save_dng(path, light, orientation=1):
+def save_dng(path, light, orientation=1, neutral=(1, 1, 1), full_well=1):
     """Linear sRGB, from 0 to 1, behind a thumbnail and an RGGB filter; black is 256 of 4095."""
+    light = np.minimum(light * np.array(neutral), full_well)
     rows, columns = np.indices(light.shape[:2])
     mosaic = np.rint(256 + 3839 * light[rows, columns, rows % 2 + columns % 2]).astype("u2")
     from_xyz = (32406, -15372, -4986, -9689, 18758, 415, 557, -2040, 10570)
@@ -57,7 +58,7 @@ def save_dng(path, light, orientation=1):
         (274, "H", 1, orientation),
         (50706, "B", 4, (1, 4, 0, 0)),
         (50721, "2i", 9, [n for value in from_xyz for n in (value, 10000)]),
-        (50728, "2I", 3, (1,) * 6),
+        (50728, "2I", 3, [n for value in neutral for n in (round(100 * value), 100)]),
     ]
     sensor = [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
     sensor += [(50714, "H", 1, 256), (50717, "H", 1, 4095)]
@@ -139,10 +140,18 @@ def test_jpeg_2000_keeps_counts_profile_and_pixel_size(tmp_path):
     assert np.allclose(Image.open(path).info["dpi"], (300, 150), rtol=1e-3)
 
 
+def without_channel_definitions(jp2):
+    """Newer versions of imagecodecs declare a fourth sample to be alpha, in a `cdef` box."""
+    boxes = dict(boxes_in(jp2))
+    boxes[b"jp2h"] = joined(*(box for box in boxes_in(boxes[b"jp2h"]) if box.kind != b"cdef"))
+    return joined(*map(Box._make, boxes.items()))
+
+
 @pytest.mark.parametrize("suffix", [".jp2", ".j2k"])
 def test_jpeg_2000_s_unnamed_fourth_sample_is_alpha_or_a_band(tmp_path, blurred, suffix):
     for fourth, channels in ((blurred[..., 0] // 2, 4), (blurred[..., 0] // 128 * 255, 3)):
         coded = imagecodecs.jpeg2k_encode(np.dstack([blurred, fourth]), codecformat=suffix[1:])
+        coded = without_channel_definitions(bytes(coded)) if suffix == ".jp2" else coded
         (path := tmp_path / f"a{suffix}").write_bytes(coded)
         assert write(path, *files.read(path)) == []
         [picture] = files.read(path)
@@ -244,6 +253,33 @@ def test_raw_is_linear_light_and_looks_the_same_in_8_bits(tmp_path):
     jpeg = Image.open(tmp_path / "a.jpg")
     assert np.allclose(shown, [170, 118, 63], atol=1.5) and np.allclose(jpeg, shown, atol=2)
     assert (jpeg.getexif()[271], jpeg.getexif()[274]) == ("Maker", 1)
+
+
+@pytest.mark.parametrize("full_well", [0.6, 0.9, 1])
+def test_raw_highlights_are_neutral_and_leave_the_exposure_alone(tmp_path, full_well):
+    light = np.full((48, 64, 3), 0.2) + RNG.normal(0, 0.002, (48, 64, 3))
+    light[:, 40:] = 5
+    save_dng(tmp_path / "a.dng", light, neutral=(0.45, 1, 0.7), full_well=full_well)
+    pixels = files.read(tmp_path / "a.dng")[0].pixels / 65535
+    assert np.allclose(pixels[:, 48:], full_well, atol=0.005)
+    assert np.allclose(pixels[:, :32].mean(axis=(0, 1)), 0.2, atol=0.002)
+
+
+def test_a_bright_raw_colour_is_not_taken_for_saturation(tmp_path):
+    light = np.array([0.95, 0.6, 0.3]) + RNG.normal(0, 0.006, (64, 64, 3))
+    save_dng(tmp_path / "a.dng", light, neutral=(0.45, 1, 0.7))
+    pixels = files.read(tmp_path / "a.dng")[0].pixels / 65535
+    assert np.allclose(pixels.mean(axis=(0, 1)), [0.95, 0.6, 0.3], atol=0.005)
+
+
+def test_heic_is_read_by_either_library_or_names_its_extra(monkeypatch):
+    library, expected = formats.FORMATS["heic"].library(), files.read(HEIC)[0].pixels
+    monkeypatch.setitem(sys.modules, "pi_heif", None)
+    monkeypatch.setitem(sys.modules, "pillow_heif", library)
+    assert np.array_equal(files.read(HEIC)[0].pixels, expected)
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    with pytest.raises(RestoreError, match=r"restore-cli\[heic\]"):
+        files.read(HEIC)
 
 
 def test_a_plain_tiff_is_no_raw_file_whatever_its_name(tmp_path, blurred):

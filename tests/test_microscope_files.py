@@ -73,10 +73,15 @@ def by_its_own_library(path):
     if path.name == "scenes.czi":  # czifile would lay the scenes out on one canvas
         with czifile.CziFile(path) as file:
             blocks = sorted(file.subblock_directory, key=lambda block: block.start)
-            return [block.data_segment().data() for block in blocks]
+            if hasattr(blocks[0], "data_segment"):  # czifile 2019
+                return [block.data_segment().data() for block in blocks]
+            blocks.sort(key=lambda block: block.scene_index)
+            return [block.read_segment_data(file).data() for block in blocks]
     if path.suffix == ".zarr":
         return [zarr.open_group(path, mode="r")["0/0"][:]]
-    reader = {".czi": czifile, ".nd2": nd2, ".oib": oiffile, ".dv": mrc}[path.suffix]
+    if path.suffix == ".dv":  # Its rows are stored from the bottom up.
+        return [mrc.imread(str(path))[..., ::-1, :]]
+    reader = {".czi": czifile, ".nd2": nd2, ".oib": oiffile}[path.suffix]
     return [reader.imread(str(path))]
 
 
@@ -169,7 +174,7 @@ def test_mrc(tmp_path, dtype):
     with mrcfile.new(tmp_path / "a.mrc", volumes) as file:
         file.voxel_size = 1000, 2000, 5000
     [picture] = files.read(tmp_path / "a.mrc")
-    assert np.array_equal(picture.pixels[..., 0], volumes) and picture.axes == "TZ"
+    assert np.array_equal(picture.pixels[..., ::-1, :, 0], volumes) and picture.axes == "TZ"
     assert picture.acquisition.spacing == (0.5, 0.2, 0.1)
 
 

@@ -104,7 +104,7 @@ def _in_workers(
 
 def _size(job: Job) -> tuple[int, int]:
     try:
-        return files.measure(job.source)
+        return files.measure(job.source, job.settings.options.max_pixels)
     except Exception:  # the job will say why
         return 0, 0
 

@@ -167,7 +167,7 @@ def _check_settings(each: list[Settings]) -> None:
         if not isinstance(settings.psf, Auto):
             psfs.check(settings.psf, settings.options.cleaning)
     for mask in {settings.mask for settings in each if isinstance(settings.mask, Path)}:
-        if not mask.is_file():
+        if not (mask.is_file() or formats.is_store(mask)):
             raise UsageError(f"mask {mask}: no such file")
 
 

@@ -75,7 +75,8 @@ def opened(source: Path, written: str | None, settings: Settings) -> Iterator[li
 
     A large file goes in pieces. So does any that is restored from or into a store.
     """
-    options, (pixels, samples) = settings.options, files.measure(source)
+    options = settings.options
+    pixels, samples = files.measure(source, options.max_pixels)
     store = bool(settings.restoration) and "ome-zarr" in (find.format_of(source), written)
     may_be_large = 2 * WIDEST * pixels * samples > _budget(settings) // SHARE
     watched = options.residual or options.reference or options.history or options.plot

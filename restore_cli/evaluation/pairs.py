@@ -126,12 +126,12 @@ def load(
     return prepare(pictures["candidate"], pictures["reference"], degraded, how, backdrops)
 
 
-def _at_once(pairs: list[Pair]) -> int:
+def _at_once(pairs: list[Pair], max_pixels: int | None) -> int:
     """How many of the largest pair fit in half of the memory."""
     largest = 1
     for path in {pair.paths.get("reference") for pair in pairs} if threads.available() > 1 else ():
         with suppress(RestoreError):  # its row will say why
-            largest = max(largest, math.prod(files.measure(path)) if path else 0)
+            largest = max(largest, math.prod(files.measure(path, max_pixels)) if path else 0)
     return max(1, container.memory() // 2 // (BYTES_PER_SAMPLE * largest))
 
 
@@ -147,4 +147,4 @@ def score_all(pairs: list[Pair], how: Scoring, max_pixels: int | None = None) ->
         except MemoryError:
             return Result(pair.name, error=OUT_OF_MEMORY)
 
-    return threads.each(scored, pairs, _at_once(pairs))
+    return threads.each(scored, pairs, _at_once(pairs, max_pixels))

@@ -11,12 +11,19 @@ from restore_cli.files.atomic import writing
 from restore_cli.files.chatter import overheard
 from restore_cli.files.conversion import check_fits, converted
 from restore_cli.files.formats import FORMATS, by_content
+from restore_cli.files.limits import MAX_PIXELS, SAMPLES_PER_PIXEL, check_limit
 from restore_cli.files.picture import Picture
 
-__all__ = ["MAX_PIXELS", "check_fits", "check_limit", "measure", "opened", "read", "write"]
-
-MAX_PIXELS = 2**30
-"""Over all planes of a file."""
+__all__ = [
+    "MAX_PIXELS",
+    "check_fits",
+    "check_limit",
+    "measure",
+    "opened",
+    "read",
+    "size_in_pixels",
+    "write",
+]
 
 
 @contextmanager
@@ -42,10 +49,21 @@ def _decoding(path: Path) -> Iterator[str]:
         yield name
 
 
-def measure(path: Path) -> tuple[int, int]:
-    """The number of pixels, and of samples in each, from the header alone."""
+def measure(path: Path, max_pixels: int | None = None) -> tuple[int, int]:
+    """Return the number of pixels and of samples per pixel, from the headers alone.
+
+    In a compressed stream, each header is reached only by decompressing all that precedes it. The
+    count therefore stops as soon as it is over `max_pixels`.
+    """
     with _decoding(path) as name:
-        pixels, samples = FORMATS[name].codec().measure(path)
+        codec = FORMATS[name].codec()
+        if hasattr(codec, "pixel_counts"):
+            pixels, samples = 0, 1
+            for count in codec.pixel_counts(path):
+                if (pixels := pixels + count) > (max_pixels or MAX_PIXELS):
+                    break
+        else:
+            pixels, samples = codec.measure(path)
     return int(pixels), int(samples)
 
 
@@ -59,15 +77,14 @@ def _completed(picture: Picture, name: str) -> Picture:
     )
 
 
-def check_limit(pixels: int, max_pixels: int | None) -> None:
-    """For so many pixels in memory at once."""
-    if pixels > (limit := max_pixels or MAX_PIXELS):
-        raise InputError(f"{pixels:,} pixels are over the limit of {limit:,}; raise --max-pixels")
+def size_in_pixels(path: Path, max_pixels: int | None = None) -> int:
+    """Return the file's size as the pixel limit counts it."""
+    pixels, samples = measure(path, max_pixels)
+    return max(pixels, pixels * samples // SAMPLES_PER_PIXEL)
 
 
 def _check_size(path: Path, max_pixels: int | None) -> None:
-    pixels, samples = measure(path)
-    check_limit(pixels := max(pixels, pixels * samples // 4), max_pixels)
+    check_limit(pixels := size_in_pixels(path, max_pixels), max_pixels)
     if not pixels:
         raise InputError("the file holds no pixels")
 

@@ -37,8 +37,9 @@ class Format(NamedTuple):
     """In pixels."""
     written_as: str | None = None
     """For a format that is only read: the one that its results get, unless another is chosen."""
-    extra: tuple[str, str] | None = None
-    """A module that it needs, and the extra that installs it."""
+    extra: tuple[str, ...] = ()
+    """The modules that can read the format, in order of preference, and last the extra to install.
+    """
     markers: tuple[str, ...] = ()
     """For a store, which is a folder: it holds a file with one of these names."""
     family: str | None = None
@@ -49,9 +50,17 @@ class Format(NamedTuple):
     def has(self, word: str) -> bool:
         return word in self.holds.split()
 
+    def library(self) -> ModuleType:
+        """Import the first of the format's libraries that is installed."""
+        *preferred, last, extra = self.extra
+        for module in preferred:
+            with suppress(ImportError):
+                return import_module(module)
+        return import_extra(last, extra)
+
     def check_installed(self) -> None:
         if self.extra:
-            import_extra(*self.extra)
+            self.library()
 
     def codec(self) -> ModuleType:
         self.check_installed()
@@ -156,7 +165,11 @@ FORMATS = {
         max_side=32768,
     ),
     "heic": Format(
-        "heic", rb"....ftyp(he[iv][cxms]|m[is]f1)", (".heic", ".heif", ".hif"), written_as="tiff"
+        "heic",
+        rb"....ftyp(he[iv][cxms]|m[is]f1)",
+        (".heic", ".heif", ".hif"),
+        written_as="tiff",
+        extra=("pi_heif", "pillow_heif", "heic"),
     ),
     "jxl": Format(
         "jxl",
@@ -261,6 +274,11 @@ def _is_raw(path: Path, start: bytes) -> bool:
         own = stream.read(32).startswith(b"restore-cli")
     named = by_name(path) == "raw" and MAKE in tags and not own
     return DNG_VERSION in tags or named or bool(re.match(RAW_MAGIC, start, re.DOTALL))
+
+
+def is_store(path: Path) -> bool:
+    """Whether the path is a folder that holds one image file's worth of data, as OME-Zarr does."""
+    return path.is_dir() and by_content(path) is not None
 
 
 def by_content(path: Path) -> str | None:

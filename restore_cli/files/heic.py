@@ -4,14 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pi_heif
 
 from restore_cli.files import heif, samples
+from restore_cli.files.formats import FORMATS
 from restore_cli.files.picture import Picture, of_samples
 
 
 def _opened(source: Path | bytes) -> Any:
-    return pi_heif.open_heif(source, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    return (
+        FORMATS["heic"].library().open_heif(source, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    )
 
 
 def measure(path: Path) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from restore_cli.files.exif import orientation_in
 from restore_cli.files.picture import Picture, of_samples, turned, unusual_cicp
 from restore_cli.files.provenance import PROGRAM
 from restore_cli.files.samples import packed
+from restore_cli.imaging import Array
 
 REWRITTEN = {b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"cICP", b"eXIf", b"pHYs"}
 STALE = {b"tIME", b"hIST", b"iDOT"}
@@ -37,23 +38,38 @@ HISTORY = PROGRAM.encode() + b"\0"
 LONGEST_TEXT = 2**26
 PALETTE = 3
 """The colour type."""
+COMPRESSED = {b"zTXt", b"iTXt", b"iCCP"}
+"""The chunks of metadata that may be compressed."""
+SIGNATURE_BYTES = 8
 HEADER = 33
 """The signature and IHDR."""
 INCHES_PER_METRE = 1 / 0.0254
 
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """All but the pixels. The last, IEND, comes with whatever follows it."""
-    at = 8
-    while at + 12 <= len(data):
-        length, kind = struct.unpack_from(">I4s", data, at)
+def _spans(data: bytes) -> Iterator[tuple[bytes, int, int]]:
+    """Yield the type, start and end of each chunk, up to and including IEND."""
+    start = SIGNATURE_BYTES
+    while start + 12 <= len(data):
+        length, kind = struct.unpack_from(">I4s", data, start)
+        yield kind, start, start + 12 + length
         if kind == b"IEND":
-            yield kind, data[at + 12 :]
             return
-        if kind != b"IDAT":
-            yield kind, data[at + 8 : at + 8 + length]
-        at += length + 12
+        start += 12 + length
     raise InputError("the PNG is truncated")
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yield each chunk but the pixels. The last one, IEND, comes with whatever follows it."""
+    for kind, start, end in _spans(data):
+        if kind != b"IDAT":
+            yield kind, data[start + 12 :] if kind == b"IEND" else data[start + 8 : end - 4]
+
+
+def _decode(data: bytes) -> Array:
+    """Decode the pixels alone. libpng would also decompress all text, which can be gigabytes."""
+    spans = ((start, end) for kind, start, end in _spans(data) if kind not in COMPRESSED)
+    parts = (memoryview(data)[start:end] for start, end in spans)
+    return np.atleast_3d(imagecodecs.png_decode(b"".join([data[:SIGNATURE_BYTES], *parts])))
 
 
 def measure(path: Path) -> tuple[int, int]:
@@ -89,7 +105,7 @@ def _sort_chunks(picture: Picture, chunks: list[tuple[bytes, bytes]]) -> None:
     """By the standard's rule: an unknown chunk is safe to copy if its last letter is small."""
     named, kept = dict(chunks), []
     for kind, body in chunks:
-        if kind == b"iTXt" and body.startswith(XMP):
+        if kind == b"iTXt" and body.startswith(XMP) and picture.xmp is None:
             text = body[len(XMP) + 2 :].split(b"\0", 2)[-1]
             picture.xmp = _unpacked(text) if body[len(XMP) :].startswith(b"\1") else text
         elif kind == b"tEXt" and body.startswith(HISTORY) and body.isascii():
@@ -112,7 +128,7 @@ def read(path: Path) -> list[Picture]:
     named = dict(chunks)
     if b"acTL" in named:
         raise InputError("animated PNG is not supported; save the frames as a TIFF stack")
-    pixels = np.atleast_3d(imagecodecs.png_decode(data))
+    pixels = _decode(data)
     orientation = orientation_in(exif := named.get(b"eXIf"))
     picture = replace(
         of_samples(turned(pixels, orientation)),

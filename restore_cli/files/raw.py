@@ -19,8 +19,10 @@ from restore_cli.errors import InputError, import_extra
 from restore_cli.files import exif, xmp
 from restore_cli.files.chatter import printed
 from restore_cli.files.picture import Picture, of_samples
+from restore_cli.files.samples import FULL
 from restore_cli.files.tiff import exif as tiff_exif
 from restore_cli.files.tiff import tags
+from restore_cli.imaging import Array
 
 rawpy = import_extra("rawpy", "raw")
 
@@ -30,6 +32,12 @@ SRGB_PRIMARIES = (0.64, 0.33, 1.0, 0.30, 0.60, 1.0, 0.15, 0.06, 1.0)
 PROFILE_DATE = slice(24, 36)
 FIXED_DATE = bytes([7, 208, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0])
 """1 January 2000, in place of the time at which the profile is made."""
+MIN_CLIPPED = 16
+"""Fewer photosites than this at the top of the histogram may be hot pixels."""
+CLIPPING_BAND = 0.01
+"""The spread of the saturation level between photosites, as a fraction of the stated range."""
+MIN_FULL_WELL = 0.5
+"""No sensor is taken to saturate below this fraction of its stated range."""
 COMPLAINTS = rb"data corrupted|Unexpected end"
 EXIF_DIRECTORY, MAKER_NOTE = 34665, 37500
 
@@ -78,15 +86,48 @@ def _without_maker_note(block: bytes | None) -> bytes | None:
     return None
 
 
+def _clipping_level(values: Array, black: int, white: int) -> int:
+    """Return the raw value at which the sensor saturates, which may be below the stated `white`.
+
+    Shot noise makes a histogram fall off towards its top, unless the values pile up there.
+    """
+    if values.size < MIN_CLIPPED:
+        return white
+    top = int(np.partition(values, -MIN_CLIPPED, axis=None)[-MIN_CLIPPED])
+    band = CLIPPING_BAND * (white - black)
+    highest = values[values > top - band]
+    next_lower = np.count_nonzero(values > top - 2 * band) - highest.size
+    if highest.size > 2 * next_lower and top - black > MIN_FULL_WELL * (white - black):
+        return min(int(np.median(highest)), white)
+    return white
+
+
+def _develop(raw: Any) -> Array:
+    """Demosaic the sensor's values, apply the white balance and convert to sRGB's primaries.
+
+    The colours must be clipped where green saturates, or the white balance turns highlights pink.
+    LibRaw also stretches that level to full scale. This is undone, so that the brightness of an
+    image does not depend on whether any part of it is saturated.
+    """
+    black, white = min(raw.black_level_per_channel), raw.white_level
+    level = _clipping_level(raw.raw_image_visible, black, white)
+    pixels: Array = raw.postprocess(
+        use_camera_wb=True,
+        gamma=(1, 1),
+        no_auto_bright=True,
+        adjust_maximum_thr=0,
+        user_sat=level - black if level < white else None,
+        output_bps=16,
+    )
+    if level == white:
+        return pixels
+    table = np.rint(np.arange(FULL + 1) * ((level - black) / (white - black))).astype(np.uint16)
+    return np.asarray(table[pixels])
+
+
 def read(path: Path) -> list[Picture]:
     with printed(COMPLAINTS) as complaints, _opened(path) as raw:
-        pixels = raw.postprocess(
-            use_camera_wb=True,
-            gamma=(1, 1),
-            no_auto_bright=True,
-            adjust_maximum_thr=0,
-            output_bps=16,
-        )
+        pixels = _develop(raw)
         block, packet = _metadata(path, raw)
     picture = of_samples(np.atleast_3d(pixels))
     picture.linear, picture.icc = True, _linear_profile(grey=picture.colour == "grey")

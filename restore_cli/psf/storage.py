@@ -34,7 +34,7 @@ DARK_CHANNEL = 0.05
 @contextmanager
 def _named(path: Path) -> Iterator[None]:
     try:
-        if not path.is_file():
+        if not (path.is_file() or formats.is_store(path)):
             raise UsageError("it is a folder" if path.is_dir() else "no such file")
         yield
     except (RestoreError, OSError, ValueError) as error:
@@ -45,7 +45,7 @@ def _picture(path: Path) -> Picture:
     name = formats.by_content(path)
     if name is None and not formats.by_name(path):
         return Picture(text.parse_table(text.read_text(path, MAX_TEXT_BYTES))[..., None])
-    if files.measure(path)[0] > MAX_FILE_PIXELS:
+    if files.size_in_pixels(path, MAX_FILE_PIXELS) > MAX_FILE_PIXELS:
         raise UsageError(f"it has more than the limit of {MAX_FILE_PIXELS:,} pixels")
     if name == "npy" and (axes := np.load(path, mmap_mode="r").ndim) in (1, 4):
         return Picture(np.load(path).astype(float)[(None,) * (axes == 1)][..., None])

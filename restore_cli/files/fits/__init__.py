@@ -5,13 +5,14 @@ Every unit that is no picture is carried over byte for byte.
 
 import io
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.fits import header, roles
+from restore_cli.files.fits import compressed, header, roles
 from restore_cli.files.fits.companions import findings
 from restore_cli.files.fits.header import Cards
 from restore_cli.files.fits.roles import Role, Unit
@@ -19,7 +20,7 @@ from restore_cli.files.fits.writing import BLOCK, fits, write
 from restore_cli.files.formats import unpacked
 from restore_cli.files.picture import Picture, from_array
 
-__all__ = ["measure", "read", "write"]
+__all__ = ["pixel_counts", "read", "write"]
 
 STRUCTURAL = {"SIMPLE", "BITPIX", "NAXIS", "EXTEND", "COMMENT", "CHECKSUM", "DATASUM"}
 
@@ -28,11 +29,20 @@ def _holds_image(hdu: Any) -> bool:
     return bool(hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape))
 
 
-def measure(path: Path) -> tuple[int, int]:
-    """A table is held in memory too, so it counts as the doubles that would fill it."""
-    with fits.open(path) as hdus:
-        sizes = (math.prod(hdu.shape) if _holds_image(hdu) else hdu.size // 8 for hdu in hdus)
-        return sum(sizes), 1
+def _is_compressed(stream: IO[bytes]) -> bool:
+    return not isinstance(stream, io.BufferedReader)
+
+
+def pixel_counts(path: Path) -> Iterator[int]:
+    """Yield the size of each HDU. Tables count too, because they are also held in memory."""
+    with unpacked(path) as stream:
+        if _is_compressed(stream):
+            yield from compressed.pixel_counts(stream)
+            return
+        with fits.open(stream) as hdus:
+            for hdu in hdus:
+                as_table = hdu.size // compressed.BYTES_PER_PIXEL
+                yield math.prod(hdu.shape) if _holds_image(hdu) else as_table
 
 
 def _copy_of(hdu: Any, place: dict[str, int], stream: IO[bytes]) -> bytes:
@@ -105,7 +115,7 @@ def _pictures(hdus: list[Any], stream: IO[bytes]) -> list[Picture]:
 
 def read(path: Path) -> list[Picture]:
     with unpacked(path) as file:
-        # A compressed stream would start over at each step back.
-        stream = file if isinstance(file, io.BufferedReader) else io.BytesIO(file.read())
+        # Astropy seeks backwards, and a compressed stream would start over each time.
+        stream = compressed.decompress(file) if _is_compressed(file) else file
         with fits.open(stream, memmap=False) as hdus, np.errstate(all="ignore"):
             return _pictures(list(hdus), stream)

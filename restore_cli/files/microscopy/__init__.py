@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from restore_cli.files.formats import by_content
+from restore_cli.files.limits import decoded_size
 from restore_cli.files.picture import Picture
 
 MODULES = {"oib": "oif", "ome-zarr": "ome_zarr"}
@@ -24,7 +25,8 @@ def opened(path: Path) -> AbstractContextManager[list[Picture]]:
 def measure(path: Path) -> tuple[int, int]:
     with opened(path) as pictures:
         samples = max(picture.pixels.shape[-1] for picture in pictures)
-        return sum(picture.pixels.size for picture in pictures) // samples, samples
+        sizes = (decoded_size(each.pixels.size, each.native.get("chunk", 0)) for each in pictures)
+        return sum(sizes) // samples, samples
 
 
 def read(path: Path) -> list[Picture]:

@@ -1,5 +1,6 @@
 """Zeiss CZI. Each scene, tile, view and the like is a picture; pyramid levels are left out."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -80,6 +81,19 @@ def _acquisition(metadata: Element, numbers: list[int]) -> Acquisition:
     )
 
 
+def _stage_position(blocks: list[Block], metadata: Element) -> Position:
+    """Return the position that is stated for the scene, or else that of its first subblock."""
+    for stated in metadata.findall(f".//S/Scenes/Scene[@Index='{blocks[0].span(SCENE).start}']"):
+        if (point := stated.find("Positions/Position")) is not None:
+            return Position(*(units.signed(point.get(axis)) for axis in "ZYX"))
+        if len(centre := stated.findtext("CenterPosition", "").split(",")) == 2:
+            return Position(None, *map(units.signed, centre[::-1]))
+    tags = dict(re.findall(r"<(\w+Position)>([^<]*)", blocks[0].read_metadata()))
+    return Position(
+        *(units.signed(tags.get(f"{a}Position")) for a in ("Focus", "StageY", "StageX"))
+    )
+
+
 def _picture(blocks: list[Block], metadata: Element, place: dict[str, int]) -> Picture:
     """`place` has the axes along which the file's pictures differ."""
     acquisition = _acquisition(metadata, sorted({n for block in blocks for n in block.span("C")}))
@@ -90,6 +104,8 @@ def _picture(blocks: list[Block], metadata: Element, place: dict[str, int]) -> P
     if "M" in place and down and across:
         corner = down * extent(blocks, "Y").start, across * extent(blocks, "X").start
         acquisition = replace(acquisition, position=Position(None, *map(units.signed, corner)))
+    else:
+        acquisition = replace(acquisition, position=_stage_position(blocks, metadata))
     acquisition = replace(acquisition, name=", ".join(names.values()) or None)
     picture = scene(pixels_of(blocks), STACK + FRAME, acquisition)
     return replace(picture, lossy=blocks[0].compression == JPEG)

@@ -1,5 +1,6 @@
 """The blocks of pixels in a CZI. They are decoded here, as czifile lacks zstd on Python 3.11."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from itertools import product
@@ -25,6 +26,7 @@ class Block(NamedTuple):
     dtype: np.dtype[Any]
     compression: int
     read: Callable[[], bytes]
+    read_metadata: Callable[[], str]
 
     def span(self, axis: str) -> range:
         return self.spans.get(axis, range(1))
@@ -39,12 +41,16 @@ def _block(file: Any, entry: Any) -> Block:
     for axis, start, size in zip([*names, "S"], entry.start, entry.stored_shape, strict=True):
         spans[axis] = range(start, start + size)
 
-    def read() -> bytes:
-        return bytes(
-            (entry.data_segment() if old else entry.read_segment_data(file)).data(raw=True)
-        )
+    def segment() -> Any:
+        return entry.data_segment() if old else entry.read_segment_data(file)
 
-    return Block(spans, np.dtype(entry.dtype).base, int(entry.compression), read)
+    return Block(
+        spans,
+        np.dtype(entry.dtype).base,
+        int(entry.compression),
+        read=lambda: bytes(segment().data(raw=True)),
+        read_metadata=lambda: (segment().metadata(raw=True) if old else segment().metadata()) or "",
+    )
 
 
 def blocks_of(file: Any) -> list[Block]:
@@ -58,16 +64,17 @@ def blocks_of(file: Any) -> list[Block]:
     ]
 
 
-def _unpacked(data: bytes, compression: int) -> bytes:
+def _unpacked(data: bytes, compression: int, size: int) -> bytes:
+    """Decompress a subblock, to at most the `size` bytes that its directory entry implies."""
     if compression == RAW:
         return data
     if compression == LZW:
-        return bytes(imagecodecs.lzw_decode(data))
+        return bytes(imagecodecs.lzw_decode(data, out=size))
     if compression == ZSTD:
-        return bytes(imagecodecs.zstd_decode(data))
+        return bytes(imagecodecs.zstd_decode(data, out=size))
     if compression != ZSTD_WITH_HEADER:
         raise InputError(f"CZI compression {compression} is not supported")
-    header, plain = data[: data[0]], bytes(imagecodecs.zstd_decode(data[data[0] :]))
+    header, plain = data[: data[0]], bytes(imagecodecs.zstd_decode(data[data[0] :], out=size))
     low_bytes_first = len(header) > 2 and header[2] & 1
     return np.frombuffer(plain, np.uint8).reshape(2, -1).T.tobytes() if low_bytes_first else plain
 
@@ -75,14 +82,16 @@ def _unpacked(data: bytes, compression: int) -> bytes:
 def _decoded(block: Block) -> Array:
     """As (T, C, Z, Y, X, S), with red first."""
     shape = [len(span) for span in block.spans.values()]
-    if block.compression == JPEG:
-        pixels = imagecodecs.jpeg8_decode(block.read()).reshape(shape)
-    elif block.compression == JPEG_XR:
-        pixels = imagecodecs.jpegxr_decode(block.read()).reshape(shape)
-    else:
-        pixels = np.frombuffer(_unpacked(block.read(), block.compression), block.dtype).reshape(
-            shape
+    size = math.prod(shape) * block.dtype.itemsize
+    if block.compression in (JPEG, JPEG_XR):
+        decode: Any = (
+            imagecodecs.jpeg8_decode if block.compression == JPEG else imagecodecs.jpegxr_decode
         )
+        # With a buffer, the decoder refuses an image that is larger than the subblock.
+        pixels = decode(block.read(), out=bytearray(size)).reshape(shape)
+    else:
+        plain = _unpacked(block.read(), block.compression, size)
+        pixels = np.frombuffer(plain, block.dtype).reshape(shape)
         pixels = pixels[..., [2, 1, 0, 3][: shape[-1]]] if shape[-1] > 1 else pixels
     return view(pixels, list(block.spans), STACK + FRAME)
 

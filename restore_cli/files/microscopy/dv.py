@@ -34,5 +34,5 @@ def opened(path: Path) -> Iterator[list[Picture]]:
         header, dtype = file.hdr, file.dtype
     sizes = {"T": header.nt or 1, "C": header.nc or 1, "Z": header.nz}
     counts, frame = [sizes[axis] for axis in header.sequence_order], (header.height, header.width)
-    pixels = of_raw(path, HEADER_BYTES + header.ext_hdr_len, counts, frame, dtype)
+    pixels = of_raw(path, HEADER_BYTES + header.ext_hdr_len, counts, frame, dtype, bottom_up=True)
     yield [scene(pixels, header.sequence_order + "YX", _acquisition(header))]

@@ -9,17 +9,26 @@ import numpy as np
 import tifffile
 
 from restore_cli.files.microscopy import units
-from restore_cli.files.microscopy.lazy import view
+from restore_cli.files.microscopy.lazy import lazy, view
 from restore_cli.files.microscopy.pages import Pages, stack
 from restore_cli.files.microscopy.scenes import FRAME, UNKNOWN, named_axes
 from restore_cli.files.picture import Picture
+from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Position, Spacing
+from restore_cli.imaging.boxes import Box
 
 COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
 """In the order of its planes."""
 SIGNATURE = "ImageJ="
 LARGEST = 2**32 - 2**25
 """In bytes. ImageJ does not open BigTIFF."""
+CALIBRATION = "ImageJ calibration of the values"
+CALIBRATION_KEYS = re.compile(r"cf|c\d|vunit|zeroclip")
+"""The calibration function's number, its coefficients, its unit, and whether 0 stays 0."""
+STRAIGHT_LINE = 0
+"""The number of the calibration function c0 + c1·x."""
+SIGNED_OFFSET = 32768
+"""ImageJ stores int16 as uint16 with this added, and a calibration that subtracts it again."""
 NO_UNIT = 1
 """TIFF's ResolutionUnit, where the description names the unit."""
 
@@ -76,11 +85,28 @@ def _acquisition(file: Any, keys: dict[str, str], channel_count: int) -> Acquisi
     )
 
 
+def _sizes(keys: dict[str, str]) -> dict[str, int]:
+    """Return the length of each axis, slowest first. The key `order` names them fastest first."""
+    order = keys.get("order", "default").upper()
+    axes = order[::-1] if sorted(order) == sorted(COUNTS) else COUNTS
+    return {axis: int(units.stated(keys.get(COUNTS[axis])) or 1) for axis in axes}
+
+
+def is_hyperstack(file: Any) -> bool:
+    """Whether the description states more than one axis besides Y and X."""
+    return sum(size > 1 for size in _sizes(_keys(file.pages.first.description)).values()) > 1
+
+
+def _has_known_order(keys: dict[str, str]) -> bool:
+    order = keys.get("order", "default").upper()
+    return order == "DEFAULT" or sorted(order) == sorted(COUNTS)
+
+
 def pictures(pages: Pages) -> list[Picture] | None:
     """None if the description is not that of the file's pages."""
     first, count = pages.file.pages.first, len(pages.file.pages)
     keys = _keys(first.description)
-    sizes = {axis: int(units.stated(keys.get(key)) or 1) for axis, key in COUNTS.items()}
+    sizes = _sizes(keys)
     images = int(units.stated(keys.get("images")) or 1)
     if math.prod(sizes.values()) == 1 < images:
         sizes = {"Z" if "spacing" in keys else UNKNOWN: images}
@@ -91,7 +117,67 @@ def pictures(pages: Pages) -> list[Picture] | None:
         pixels = pages.following(first, shape, like)  # a large stack lists only its first page
     else:
         return None
-    return [stack(like, pixels, "".join(sizes), _acquisition(pages.file, keys, sizes.get("C", 1)))]
+    picture = stack(like, pixels, "".join(sizes), _acquisition(pages.file, keys, sizes.get("C", 1)))
+    if is_hyperstack(pages.file) and not _has_known_order(keys):
+        unknown = (
+            f"its page order {keys['order'][:20]!a} is unknown, so ImageJ's usual czt is assumed"
+        )
+        picture.warnings += (unknown,)
+    return [picture]
+
+
+def _own_keys(picture: Picture) -> dict[str, str]:
+    """Return the keys of the picture's description, if that is ImageJ's."""
+    description = picture.native.get("description", "")
+    return _keys(description) if description.startswith(SIGNATURE) else {}
+
+
+def _is_signed(keys: dict[str, str]) -> bool:
+    function = tuple(units.signed(keys.get(key)) for key in ("cf", "c0", "c1"))
+    return function == (STRAIGHT_LINE, -SIGNED_OFFSET, 1)
+
+
+def _toggle_sign(pixels: Array, dtype: type[np.integer[Any]]) -> Array:
+    """Convert between int16 and the uint16 that stands for it, without reading the pixels yet."""
+
+    def fetch(box: Box) -> Array:
+        return np.asarray(pixels[box].view(np.uint16) ^ np.uint16(SIGNED_OFFSET)).view(dtype)
+
+    return lazy(pixels.shape, np.dtype(dtype), fetch)
+
+
+def is_calibrated(picture: Picture) -> bool:
+    """Whether ImageJ shows the picture's values through a calibration function."""
+    return "cf" in (keys := _own_keys(picture)) and not _is_signed(keys)
+
+
+def apply_calibration(picture: Picture) -> Picture:
+    """Read ImageJ's signed 16-bit images as int16. Under any other calibration, the values stay."""
+    keys = _own_keys(picture)
+    if _is_signed(keys) and picture.pixels.dtype == np.uint16:
+        native = picture.native | {"signed": True}
+        return replace(picture, pixels=_toggle_sign(picture.pixels, np.int16), native=native)
+    if not is_calibrated(picture):
+        return picture
+    native = picture.native | {"calibrated": picture.pixels.dtype}
+    picture = replace(picture, native=native, native_names=(*picture.native_names, CALIBRATION))
+    if units.signed(keys["cf"]) != STRAIGHT_LINE:
+        picture.warnings += (
+            "its ImageJ calibration is not linear, and the stored values are used",
+        )
+    return picture
+
+
+def _restore_calibration(picture: Picture) -> Picture:
+    """Undo `apply_calibration`. If the pixel type has changed, drop the calibration instead."""
+    keys, dtype = _keys(picture.native["description"]), picture.pixels.dtype
+    if picture.native.get("signed"):
+        if dtype == np.int16:
+            return replace(picture, pixels=_toggle_sign(picture.pixels, np.uint16))
+        keys = {key: value for key, value in keys.items() if key not in ("min", "max")}
+    elif picture.native.get("calibrated", dtype) == dtype:
+        return picture
+    return _with_keys(picture, {k: v for k, v in keys.items() if not CALIBRATION_KEYS.fullmatch(k)})
 
 
 def can_hold(picture: Picture) -> bool:
@@ -149,6 +235,7 @@ def described(picture: Picture) -> Picture:
     """An input from ImageJ keeps its own description, but for a voxel size that has changed."""
     if not picture.native.get("description", "").startswith(SIGNATURE):
         picture = _as_hyperstack(picture)
+    picture = _restore_calibration(picture)
     keys, (z, y, x) = _keys(picture.native["description"]), picture.acquisition.spacing
     per_unit = None if picture.physical else picture.resolution
     stated = _spacing(keys, per_unit or (1, 1))

@@ -88,6 +88,8 @@ def of_raw(
     counts: Sequence[int],
     frame_shape: tuple[int, ...],
     dtype: np.dtype[Any],
+    *,
+    bottom_up: bool = False,
 ) -> Array:
     """Frames that follow one another. Each is mapped only briefly, or all would stay resident."""
     step = math.prod(frame_shape) * dtype.itemsize
@@ -95,7 +97,8 @@ def of_raw(
         raise InputError("the file is truncated")
 
     def frame(index: tuple[int, ...]) -> Array:
-        return np.memmap(path, dtype, "r", offset + step * flat(index, counts), frame_shape)
+        stored = np.memmap(path, dtype, "r", offset + step * flat(index, counts), frame_shape)
+        return stored[::-1] if bottom_up else stored
 
     return of_frames(counts, frame_shape, dtype, frame)
 

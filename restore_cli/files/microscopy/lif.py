@@ -92,6 +92,7 @@ def _acquisition(image: Any, spectral: str | None) -> Acquisition:
         detectors = [(None, Optics())] * count
     colours = [units.colour_of(COLOURS.get(table.get("LUTName"))) for table in tables]
     colours = colours if len(colours) == count else [None] * count
+    stage = next(iter(hardware.findall("*[@StagePosX]")), Element(""))
     return Acquisition(
         Spacing(*(units.step(_step(image, axis), "m") for axis in "ZYX")),
         optics=tuple(
@@ -100,6 +101,7 @@ def _acquisition(image: Any, spectral: str | None) -> Acquisition:
         ),
         channels=tuple(Channel(name, c) for (name, _), c in zip(detectors, colours, strict=True)),
         interval=units.seconds(_step(image, "T")),
+        position=Position(None, *(units.microns(stage.get(f"StagePos{a}"), "m") for a in "YX")),
     )
 
 
@@ -110,7 +112,7 @@ def _pictures(image: Any) -> list[Picture]:
 
     def describe(place: dict[str, int]) -> Acquisition:
         parts = (f"{'tile' if axis == 'M' else axis} {n + 1}" for axis, n in place.items())
-        position = Position()
+        position = acquisition.position
         if "M" in place and place["M"] < len(image.tilescan or ()):
             tile = image.tilescan[place["M"]]
             position = Position(*(units.microns(tile[f"pos_{axis}"], "m") for axis in "zyx"))

@@ -36,7 +36,7 @@ def opened(path: Path) -> Iterator[list[Picture]]:
     dtype = np.dtype(order + ("u1" if unsigned else MODES[mode]))
     depth = samples[2] if words[22] in VOLUME_STACKS else sections
     counts = sections // max(depth, 1), depth
-    pixels = of_raw(path, HEADER_BYTES + words[23], counts, (height, width), dtype)
+    pixels = of_raw(path, HEADER_BYTES + words[23], counts, (height, width), dtype, bottom_up=True)
     steps = [
         units.step(f"{a / n:.7g}", "Å") if n else None for a, n in zip(cell, samples, strict=True)
     ]

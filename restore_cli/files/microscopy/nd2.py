@@ -1,7 +1,7 @@
 """Nikon ND2. Each stage position is a picture."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,17 @@ def _interval(file: Any, loop: Any) -> float | None:
     return units.seconds(round(second - first), "ms")
 
 
+def _position(stage: Any) -> Position:
+    return Position(*map(units.signed, stage.stagePositionUm[::-1]))
+
+
+def _first_position(file: Any) -> Position:
+    """Return the stage position of the first frame, if the file records it."""
+    with suppress(AttributeError, LookupError, TypeError):
+        return _position(file.frame_metadata(0).channels[0].position)
+    return Position()
+
+
 def _acquisition(file: Any, loops: dict[str, Any]) -> Acquisition:
     channels = getattr(file.metadata, "channels", None) or []
     return Acquisition(
@@ -59,6 +70,7 @@ def _acquisition(file: Any, loops: dict[str, Any]) -> Acquisition:
         optics=tuple(_optics(each) for each in channels),
         channels=tuple(Channel(c.channel.name or None, c.channel.color[:3]) for c in channels),
         interval=_interval(file, loops.get("TimeLoop")),
+        position=_first_position(file),
     )
 
 
@@ -71,7 +83,9 @@ def opened(path: Path) -> Iterator[list[Picture]]:
         shape = file.shape[len(counts) :]
 
         def frame(index: tuple[int, ...]) -> Any:
-            return file.read_frame(flat(index, counts)).reshape(shape)
+            stored = file.read_frame(flat(index, counts)).reshape(shape)
+            # A colour camera's samples are stored blue first, except in the old JPEG 2000 format.
+            return stored[..., ::-1] if "S" in sizes and not file.is_legacy else stored
 
         pixels = of_frames(counts, shape, file.dtype, frame)
 
@@ -79,8 +93,7 @@ def opened(path: Path) -> Iterator[list[Picture]]:
             if "P" not in place:
                 return acquisition
             point = loops["XYPosLoop"].points[place["P"]]
-            position = Position(*map(units.signed, point.stagePositionUm[::-1]))
             name = point.name or f"position {place['P'] + 1}"
-            return replace(acquisition, name=name, position=position)
+            return replace(acquisition, name=name, position=_position(point))
 
         yield scenes(pixels, list(sizes), describe)

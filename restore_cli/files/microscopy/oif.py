@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any
 
+import tifffile
+
 from restore_cli.errors import InputError, import_extra
 from restore_cli.files.microscopy import units
 from restore_cli.files.microscopy.lazy import of_frames
@@ -83,7 +85,8 @@ def opened(path: Path) -> Iterator[list[Picture]]:
                 raise InputError(f"its plane s_{missing}.tif is missing")
             return file.asarray(names[place])
 
-        sample = file.asarray(first)
+        with tifffile.TiffFile(file.open_file(first), name=first) as header:
+            sample: Any = header.pages.first
         pixels = of_frames([len(each) for each in along], sample.shape, sample.dtype, plane)
         numbers = along[axes.index("C")] if "C" in axes else [1]
         plane_settings = oiffile.SettingsFile(file.open_file(first.removesuffix("tif") + "pty"))

@@ -31,6 +31,7 @@ BOX = 4096
 """So many pixels squared are held at a time."""
 VERSIONS = {2: "0.4", 3: "0.5"}
 """NGFF's, for each of Zarr's."""
+PRIMARIES = Channel("red", (255, 0, 0)), Channel("green", (0, 255, 0)), Channel("blue", (0, 0, 255))
 KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
@@ -44,6 +45,9 @@ def _in_order(picture: Picture) -> Picture:
         return np.stack([pixels[box[0], c, *box[2:-1], s : s + 1] for c, s in places], axis=1)
 
     planar = lazy((times, channels * samples, *volume, 1), pixels.dtype, fetch)
+    if picture.colour == "rgb":
+        primaries = (PRIMARIES + (Channel(),) * picture.extras) * channels
+        picture = replace(picture, acquisition=replace(picture.acquisition, channels=primaries))
     ome = picture.ome if samples == 1 else None
     return replace(
         picture, pixels=planar, axes="TCZ", colour="grey", extras=0, orientation=1, ome=ome
@@ -128,6 +132,8 @@ def _display(picture: Picture, limits: Array, before: dict[str, Any]) -> dict[st
         dict(enumerate(picture.acquisition.channels)),
         dict(enumerate(before.get("channels", ()))),
     )
+    if picture.acquisition.channels[:3] == PRIMARIES:  # Separate ranges would shift the colours.
+        limits = np.broadcast_to([min(0, limits.min()), limits.max()], limits.shape)
     channels = []
     for number, (low, high) in enumerate(limits.tolist()):
         name, colour = looks.get(number, Channel())
@@ -145,7 +151,9 @@ def _with_ngff(
 ) -> dict[str, Any]:
     if zarr_format == 2:
         return attributes | stated
-    return attributes | {"ome": attributes.get("ome", {}) | stated | {"version": VERSIONS[3]}}
+    # A scene belongs to version 0.6, and refers to coordinate systems that are not written.
+    kept = {key: value for key, value in attributes.get("ome", {}).items() if key != "scene"}
+    return attributes | {"ome": kept | stated | {"version": VERSIONS[3]}}
 
 
 def _places(pictures: list[Picture]) -> list[Place]:
@@ -189,7 +197,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
         root = zarr.create_group(zarr.storage.LocalStore(folder), zarr_format=zarr_format)
         above = {at: kept for place in places for at, kept in place.attributes.items()}
         for at, kept in sorted(above.items()):
-            (root.require_group(at) if at else root).attrs.put(kept)
+            updated = _with_ngff(kept, {}, zarr_format) if "ome" in kept else kept
+            (root.require_group(at) if at else root).attrs.put(updated)
         arrays = []
         for picture, place in zip(ordered, places, strict=True):
             arrays += _write_image(root, picture, place)

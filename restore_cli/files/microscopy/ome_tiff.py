@@ -18,6 +18,7 @@ from restore_cli.imaging import Array
 PART_OF_SET = "it is one file of an OME-TIFF set, and only its own planes are used"
 INCOMPLETE = "planes that its OME metadata lists are missing, and stay blank"
 CUT_SHORT = "it holds fewer planes than its OME metadata lists"
+MODULO = "its Z axis also runs over angles, phases or tiles (ModuloAlongZ), which are not separated"
 MOST_PLANES = 2**24
 """Of one image. A damaged size must not take all memory."""
 
@@ -115,6 +116,8 @@ def _described(pages: Pages) -> list[Picture]:
         found.append(picture)
         images.append(image)
         unlisted -= set(numbers.ravel().tolist())
+    if root.find(".//{*}ModuloAlongZ") is not None and found:
+        found[0].warnings += (MODULO,)
     if not found:
         raise MismatchError
     ome_xml.keep_images(root, images)

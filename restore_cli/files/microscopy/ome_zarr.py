@@ -1,6 +1,8 @@
 """Reading OME-Zarr (NGFF 0.1 to 0.5): one image, a collection or a plate, at full resolution."""
 
-from collections.abc import Iterator
+import math
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from restore_cli.errors import InputError, import_extra
+from restore_cli.files.limits import MAX_PIXELS
 from restore_cli.files.microscopy import ome_xml, units
 from restore_cli.files.microscopy.lazy import lazy
 from restore_cli.files.microscopy.scenes import scenes
@@ -16,8 +19,13 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Channel, Position, Spacing
 
 DOCUMENT = "OME/METADATA.ome.xml"
+TRANSFORMATIONS = "coordinateTransformations"
 COLLECTION = "bioformats2raw.layout"
 ORDER = "TCZYX"
+KNOWN_VERSIONS = re.compile(r"0\.[1-6](?!\d)")
+"""The versions of the NGFF specification that are read, with their drafts."""
+SCALE_AND_SHIFT = ("identity", "scale", "translation")
+"""The coordinate transformations that a voxel size and a position can express."""
 
 
 class Place(NamedTuple):
@@ -61,14 +69,73 @@ def _axes(stated: list[Any]) -> list[dict[str, str]]:
     return [each | {"name": name} for each, name in zip(axes, names, strict=True)]
 
 
+def _stated_axes(multiscale: dict[str, Any]) -> list[Any] | None:
+    """From version 0.6 on, the axes are those of the coordinate system that the arrays map to."""
+    if not (systems := multiscale.get("coordinateSystems")):
+        return multiscale.get("axes")
+    outputs = [each.get("output") for each in multiscale["datasets"][0].get(TRANSFORMATIONS, ())]
+    names = [each.get("name") if isinstance(each, dict) else each for each in outputs]
+    return list(next((each for each in systems if each["name"] in names), systems[0])["axes"])
+
+
+def _flatten(transformations: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for each in transformations:
+        yield from _flatten(each["transformations"]) if each.get("type") == "sequence" else [each]
+
+
+def _transformations(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the steps from the finest array's indices to physical coordinates.
+
+    From version 0.6 on, the image's own transformations lead further, to other coordinate systems.
+    """
+    owners = [multiscale["datasets"][0]]
+    if "coordinateSystems" not in multiscale:
+        owners.append(multiscale)
+    return [step for owner in owners for step in _flatten(owner.get(TRANSFORMATIONS, ()))]
+
+
+def _is_understood(step: dict[str, Any]) -> bool:
+    """Whether a step is a scale or a shift whose numbers are in the metadata itself."""
+    return step.get("type") in SCALE_AND_SHIFT and "path" not in step
+
+
 def _placement(multiscale: dict[str, Any], count: int) -> tuple[Any, Any]:
-    """The scale and the offset along each axis, of the finest level."""
+    """Return the finest level's scale and offset along each axis, or zeros if they are unknown."""
     scale, offset = np.ones(count), np.zeros(count)
-    owners = multiscale["datasets"][0], multiscale
-    for step in (step for each in owners for step in each.get("coordinateTransformations", ())):
+    for step in _transformations(multiscale):
+        if not _is_understood(step):
+            return np.zeros(count), np.zeros(count)
         factor = step.get("scale", 1)
         scale, offset = scale * factor, offset * factor + step.get("translation", 0)
     return scale, offset
+
+
+def _check_metadata(stated: dict[str, Any], ndim: int) -> Iterator[str]:
+    """Yield a warning for each part of the metadata whose meaning is not known."""
+    multiscale = stated["multiscales"][0]
+    version, axes = (
+        str(stated.get("version") or multiscale.get("version", "")),
+        _stated_axes(multiscale),
+    )
+    if version and not KNOWN_VERSIONS.match(version):
+        if not axes:
+            raise InputError(f"OME-Zarr version {version} is not supported; versions to 0.6 are")
+        yield f"OME-Zarr version {version} is unknown, so it is read by the rules of version 0.6"
+    if not axes and 2 < ndim < len(ORDER):
+        yield f"its metadata does not name its axes, so they are taken to be {ORDER[-ndim:]}"
+    for step in _transformations(multiscale):
+        if not _is_understood(step):
+            yield f"its {step.get('type')} transformation is not read, so its voxel size is unknown"
+
+
+def _unused_parts(group: Any, stated: dict[str, Any]) -> Iterator[str]:
+    """Yield the names of the parts of an image that no output carries."""
+    first, *others = stated["multiscales"]
+    yield from (name for name in ("labels", "tables") if name in group)
+    if others:
+        yield "further multiscale images"
+    if "coordinateSystems" in first and first.get(TRANSFORMATIONS):
+        yield "transformations to other coordinate systems"
 
 
 def _acquisition(
@@ -96,6 +163,13 @@ def _acquisition(
     )
 
 
+def _chunk_size(array: Any) -> int:
+    """Return the samples in one chunk. Even a store that is streamed decompresses chunks whole."""
+    if (size := math.prod(array.chunks)) > MAX_PIXELS:
+        raise InputError(f"its chunks of {size:,} pixels are over the limit of {MAX_PIXELS:,}")
+    return int(size)
+
+
 def _pixels(array: Any) -> Any:
     return lazy(array.shape, array.dtype, array.__getitem__)
 
@@ -104,7 +178,8 @@ def _pictures(root: Any, group: Any, known: Acquisition) -> list[Picture]:
     stated = ngff(dict(group.attrs))
     multiscale = stated["multiscales"][0]
     array = group[multiscale["datasets"][0]["path"]]
-    axes = _axes(multiscale.get("axes") or list(ORDER[-array.ndim :]))
+    warnings = tuple(_check_metadata(stated, array.ndim))
+    axes = _axes(_stated_axes(multiscale) or list(ORDER[-array.ndim :]))
     names, acquisition = [axis["name"] for axis in axes], _acquisition(stated, axes, known)
     found = scenes(_pixels(array), names, lambda _: acquisition)
     parts = group.path.split("/")
@@ -116,9 +191,13 @@ def _pictures(root: Any, group: Any, known: Acquisition) -> list[Picture]:
         len(multiscale["datasets"]),
         {path: dict((root[path] if path else root).attrs) for path in above},
     )
-    left_out = tuple(name for name in ("labels", "tables") if name in group)
-    native = {"place": place} if len(found) == 1 else {}
-    return [replace(picture, native=native, left_out=left_out) for picture in found]
+    left_out = tuple(_unused_parts(group, stated))
+    if any("scene" in ngff(each) for each in place.attributes.values()):
+        left_out += ("scene, which relates its images' coordinates",)
+    native = {"chunk": _chunk_size(array)} | ({"place": place} if len(found) == 1 else {})
+    return [
+        replace(picture, native=native, left_out=left_out, warnings=warnings) for picture in found
+    ]
 
 
 def _bare(array: Any) -> list[Picture]:
@@ -138,7 +217,7 @@ def opened(path: Path) -> Iterator[list[Picture]]:
     zarr = import_extra("zarr", "microscopy")
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
     if isinstance(root, zarr.Array):
-        yield _bare(root)
+        yield [replace(each, native={"chunk": _chunk_size(root)}) for each in _bare(root)]
         return
     groups = _images(root)
     if not groups:

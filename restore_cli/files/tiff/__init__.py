@@ -13,11 +13,11 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from restore_cli import files
 from restore_cli.errors import InputError
 from restore_cli.files import photoshop
 from restore_cli.files.chatter import overheard
 from restore_cli.files.exif import ORIENTATION
+from restore_cli.files.limits import MAX_PIXELS, decoded_size
 from restore_cli.files.microscopy import tiff_stacks
 from restore_cli.files.microscopy.pages import Pages
 from restore_cli.files.picture import Picture, from_array, turned
@@ -42,7 +42,9 @@ class Run:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """tifffile only logs a broken chain of pages, which would shorten a stack in silence."""
-    with overheard() as complaints, tifffile.TiffFile(path, is_ome=False) as file:
+    # For these variants, tifffile would load the pages as frames, which have no tags.
+    plain: dict[str, Any] = {"is_ome": False, "is_scanimage": False, "is_lsm": False}
+    with overheard() as complaints, tifffile.TiffFile(path, **plain) as file:
         yield file
     if any(re.search("invalid page offset|corrupted|invalid offset", line) for line in complaints):
         raise InputError("the TIFF is truncated or damaged")
@@ -59,12 +61,17 @@ def _lists_one_page(file: Any) -> bool:
     return len(file.pages) == 1 and bool(file.is_imagej or file.is_shaped or file.is_stk)
 
 
+def _decoded_size(page: Any) -> int:
+    page = _in_full(page)
+    return decoded_size(page.size, math.prod(page.chunks) if page.is_tiled else 0)
+
+
 def measure(path: Path) -> tuple[int, int]:
     with _opened(path) as file:
         samples = _in_full(file.pages.first).samplesperpixel
         if _lists_one_page(file):
-            return file.series[0].size // samples, samples
-        return sum(_in_full(page).size for page in file.pages) // samples, samples
+            return max(file.series[0].size, _decoded_size(file.pages.first)) // samples, samples
+        return sum(map(_decoded_size, file.pages)) // samples, samples
 
 
 def _are_alike(page: Any, first: Any) -> bool:
@@ -239,7 +246,7 @@ def _pictures(file: Any, plain: Callable[[Any], list[Picture]]) -> list[Picture]
 def opened(path: Path) -> Iterator[list[Picture] | None]:
     """Stacks, whose pixels are read as they are asked for. One page is decoded at once."""
     with _opened(path) as file:
-        modest = all(_in_full(page).size <= files.MAX_PIXELS for page in file.pages)
+        modest = all(_decoded_size(page) <= MAX_PIXELS for page in file.pages)
         yield (_pictures(file, _plain_on_demand) or None) if modest else None
 
 

@@ -50,7 +50,8 @@ def arranged(data: Array, page: Any) -> Array:
 def holds_measurements(file: Any, page: Any) -> bool:
     """Then a colour map, or white for zero, only says how they are to be displayed."""
     deep_palette = page.photometric == PHOTOMETRIC.PALETTE and page.bitspersample > 8
-    return bool(file.is_imagej or file.pages.first.is_ome or file.is_lsm or deep_palette)
+    first = file.pages.first
+    return bool(file.is_imagej or first.is_ome or first.is_lsm or deep_palette)
 
 
 def _as_shown(data: Array, page: Any, *, measured: bool) -> tuple[Array, PHOTOMETRIC]:

@@ -49,6 +49,10 @@ def _shaped(picture: Picture) -> str | None:
     try:
         stated = json.loads(text or "")
     except ValueError:
+        if picture.axes.strip("Q"):
+            count, planar = picture.pixels.shape[-1], picture.native.get("planar")
+            page = "SYX" if planar else "YXS" if count > 1 else "YX"
+            return json.dumps({"shape": shape, "axes": picture.axes + page})
         return json.dumps({"shape": shape}) if picture.pixels.ndim > 4 else None
     stale = ["truncated"]
     if math.prod(stated["shape"]) != math.prod(shape):
@@ -138,4 +142,5 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> lis
     if pictures[0].exif:
         exif.attach(stream, pictures[0].exif)
     whites = (picture.white for picture in pictures if picture.white and "tags" in picture.native)
-    return [f"not carried over: the input's white level ({white})" for white in whites]
+    lost = [f"not carried over: the input's white level ({white})" for white in whites]
+    return lost + tiff_stacks.lost_calibration(pictures[0], described[0])
