@@ -8,7 +8,9 @@ import sys
 from types import ModuleType
 
 TRACEBACK = "RESTORE_CLI_TRACEBACK"
-"""The environment variable that shows where an unexpected error arose."""
+"""The environment variable that prints the traceback of an unexpected error."""
+NO_JIT = "RESTORE_CLI_NO_JIT"
+"""The environment variable that runs the networks in plain NumPy, not in the compiled layers."""
 
 logger = logging.getLogger("restore_cli")
 """For notes and warnings about a whole run. Those about one image are in its record."""
@@ -24,6 +26,11 @@ class UsageError(RestoreError):
 
 class InputError(RestoreError):
     """One image cannot be read, restored or written; others may succeed. Exit code 3."""
+
+
+def is_set(variable: str) -> bool:
+    """Return whether an environment variable holds anything but 0."""
+    return os.environ.get(variable, "") not in ("", "0")
 
 
 def warn(*messages: str) -> None:
@@ -55,7 +62,7 @@ def cause_of(error: BaseException) -> str:
 def unexpected(error: BaseException) -> str:
     """The line for a fault of the program or its installation. On request, prints the traceback."""
     line = f"{type(error).__name__}: {cause_of(error)}"
-    if os.environ.get(TRACEBACK, "0") in ("", "0"):
+    if not is_set(TRACEBACK):
         return f"{line} (unexpected; {TRACEBACK}=1 shows where)"
     import traceback
 

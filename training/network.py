@@ -120,7 +120,9 @@ def shipped(channels: int) -> dict[str, Tensor]:
     """The state of the network that is in the package."""
     shipped = names("colour" if channels == 3 else "grey")
     stages = [parse(content(name)) for name in shipped]
-    state = {"penalties": torch.tensor([json.loads(stage.notes["penalties"]) for stage in stages])}
+    state = {
+        "penalties": torch.tensor([json.loads(stage.metadata["penalties"]) for stage in stages])
+    }
     for index, stage in enumerate(stages):
         for layer, weight in stage.weights.items():
             state[f"stages.{index}.{layer}.weight"] = torch.from_numpy(weight)

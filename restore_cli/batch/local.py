@@ -14,6 +14,7 @@ from typing import Any
 
 from restore_cli import container, files, threads
 from restore_cli.batch.job import Job, run
+from restore_cli.errors import NO_JIT
 from restore_cli.pipeline.settings import DEFAULT_MEMORY, RUNTIME, Progress
 from restore_cli.records import Record
 
@@ -62,6 +63,8 @@ def _crash(code: int) -> str:
     message = f"its worker crashed ({how})"
     if sys.platform != "win32" and code == -signal.SIGKILL:
         message += "; if it ran out of memory, try a smaller --memory or fewer --jobs"
+    elif -code in (signal.SIGILL, signal.SIGSEGV, signal.SIGABRT):
+        message += f"; if this happens with every image, try {NO_JIT}=1"
     return message
 
 

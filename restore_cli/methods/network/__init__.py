@@ -1,15 +1,17 @@
-"""The trained networks, which `training/` makes. Their card is docs/model-card.md."""
+"""The trained networks. `training/` produces them, and docs/model-card.md describes them."""
 
 import re
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
+from restore_cli.errors import import_extra
+
 CPU = "CPUExecutionProvider"
 
 
 def names(folder: str) -> list[str]:
-    """The stages in a folder, in order. Backups and a file manager's own files are none."""
+    """List the stages' model files in order, ignoring backups and other stray files."""
     found = (
         re.fullmatch(r"stage(\d+)\.onnx", m.name) for m in (files(__name__) / folder).iterdir()
     )
@@ -18,14 +20,14 @@ def names(folder: str) -> list[str]:
 
 
 def content(name: str) -> bytes:
+    """Read a model file that ships with the package."""
     return (files(__name__) / name).read_bytes()
 
 
 @cache
 def session(name: str, provider: str = CPU) -> Any:
-    """A model in ONNX Runtime, which takes no thread but the calling one."""
-    import onnxruntime
-
+    """Load a model into an ONNX Runtime session that runs on the calling thread only."""
+    onnxruntime = import_extra("onnxruntime", "gpu")
     onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1

@@ -1,8 +1,8 @@
-"""Vector code, traced from a Python function and compiled by LLVM in some milliseconds.
+"""A small tracing JIT compiler, which turns a Python function into SIMD code through LLVM.
 
-The function runs once, on symbols: its arithmetic is recorded, its `range` loops are unrolled, and
-a `loop` becomes a loop. Numba would take seconds over the same code on a first run, and the default
-method must start at once, with no cache to write. Indices are not checked.
+The function runs once on symbolic values. Its arithmetic is recorded, its `range` loops are
+unrolled, and `Code.loop` emits a real loop. Compiling takes milliseconds, where Numba would take
+seconds on a first run and need a cache on disk. There are no bounds checks.
 """
 
 import ctypes
@@ -18,10 +18,10 @@ from llvmlite import binding, ir
 from restore_cli.imaging import Array
 
 FLOAT, INDEX = ir.FloatType(), ir.IntType(64)
-LINE = 16
-"""The float32 values in a cache line, and in the widest vector."""
+CACHE_LINE = 16
+"""The number of float32 values in a cache line, and in the widest vector."""
 FUSED = ("contract",)
-"""A product and a sum may become one instruction. Nothing is reordered."""
+"""LLVM's fast-math flags: fused multiply-add is allowed, and reassociation is not."""
 
 _compiling = threading.Lock()
 
@@ -32,15 +32,16 @@ class Processor(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """The float32 values in a vector. LLVM splits it where registers are narrower."""
+        """The number of float32 values in a vector. LLVM splits it over narrower registers."""
         return 16 if "+avx512f" in self.features.split(",") else 8
 
 
 @cache
 def host() -> Processor:
+    """Initialize LLVM, and identify this machine's CPU."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    with suppress(RuntimeError):  # not every system tells
+    with suppress(RuntimeError):  # some systems do not report their CPU's features
         return Processor(binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
     return Processor("", "")
 
@@ -49,20 +50,20 @@ class _Symbol:
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
 
-    def _like(self, other: "Self | float") -> Any:
+    def _operand(self, other: "Self | float") -> Any:
         return other.value if isinstance(other, _Symbol) else ir.Constant(self.value.type, other)
 
     def _apply(self, instruction: str, other: "Self | float", **flags: Any) -> Self:
-        result = getattr(self.builder, instruction)(self.value, self._like(other), **flags)
+        result = getattr(self.builder, instruction)(self.value, self._operand(other), **flags)
         return type(self)(self.builder, result)
 
-    def _choose(self, compare: Any, sign: str, other: "Self | float") -> Self:
-        pair = self.value, self._like(other)
+    def _select(self, compare: Any, sign: str, other: "Self | float") -> Self:
+        pair = self.value, self._operand(other)
         return type(self)(self.builder, self.builder.select(compare(sign, *pair), *pair))
 
 
 class Index(_Symbol):
-    """An integer that is never negative."""
+    """A symbolic unsigned 64-bit integer."""
 
     def __add__(self, other: "Index | int") -> "Index":
         return self._apply("add", other)
@@ -79,11 +80,13 @@ class Index(_Symbol):
     def __mod__(self, other: "Index | int") -> "Index":
         return self._apply("urem", other)
 
-    def at_most(self, other: int) -> "Index":
-        return self._choose(self.builder.icmp_unsigned, "<", other)
+    def minimum(self, other: int) -> "Index":
+        return self._select(self.builder.icmp_unsigned, "<", other)
 
 
 class Vector(_Symbol):
+    """A symbolic SIMD vector of float32."""
+
     def __add__(self, other: "Vector") -> "Vector":
         return self._apply("fadd", other, flags=FUSED)
 
@@ -93,12 +96,12 @@ class Vector(_Symbol):
     def __mul__(self, other: "Vector | float") -> "Vector":
         return self._apply("fmul", other, flags=FUSED)
 
-    def at_least(self, other: "Vector") -> "Vector":
-        return self._choose(self.builder.fcmp_ordered, ">", other)
+    def maximum(self, other: "Vector") -> "Vector":
+        return self._select(self.builder.fcmp_ordered, ">", other)
 
 
 class Floats(_Symbol):
-    """A place in an array of float32. `floats[i]` is the vector that starts i values on."""
+    """A symbolic pointer to float32. `floats[i]` loads the vector that starts at offset i."""
 
     def __add__(self, offset: Index | int) -> "Floats":
         steps = offset.value if isinstance(offset, Index) else INDEX(offset)
@@ -115,20 +118,20 @@ class Floats(_Symbol):
         self.builder.store(vector.value, self._address(offset, vector.value.type), align=4)
 
     def single(self, offset: Index | int) -> Vector:
-        """One value, as a vector of one lane."""
+        """Load one value as a scalar."""
         return Vector(self.builder, self.builder.load((self + offset).value))
 
     def prefetch(self, count: int) -> None:
-        """Start to bring so many values into the second cache. They may lie outside the array."""
+        """Prefetch `count` values into the L2 cache. They may lie outside the array."""
         builder, byte, word = self.builder, ir.IntType(8), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer(), word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         to_read, soon, data = word(0), word(2), word(1)
-        for offset in range(0, count, LINE):
+        for offset in range(0, count, CACHE_LINE):
             builder.call(hint, [self._address(offset, byte), to_read, soon, data])
 
-    def repeated(self, offset: int) -> Vector:
-        """One value, in every lane."""
+    def broadcast(self, offset: int) -> Vector:
+        """Load one value into every lane."""
         builder, lanes, lane = self.builder, host().lanes, ir.IntType(32)
         empty = ir.Constant(ir.VectorType(FLOAT, lanes), None)
         first = builder.insert_element(empty, self.single(offset).value, lane(0))
@@ -137,7 +140,7 @@ class Floats(_Symbol):
 
 
 class Code:
-    """The function that is being traced."""
+    """The body of the function that is being traced."""
 
     def __init__(self, builder: Any) -> None:
         self.builder = builder
@@ -148,7 +151,10 @@ class Code:
     def loop(
         self, stop: Index | int, step: int = 1, carried: list[Vector] | None = None
     ) -> Iterator[Index]:
-        """As `range(0, stop, step)`, but at least once. The body may replace `carried`'s items."""
+        """Emit a loop over `range(0, stop, step)`, whose body runs at least once.
+
+        `carried` holds the loop-carried values, which the body may replace.
+        """
         builder, carried = self.builder, carried or []
         before, body = builder.block, builder.append_basic_block()
         builder.branch(body)

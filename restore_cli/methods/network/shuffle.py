@@ -1,6 +1,7 @@
-"""Between images and a network's features, which have half their resolution.
+"""Compiled pixel unshuffle and pixel shuffle, between images and half-resolution feature maps.
 
-Each 2×2 square of an image is one pixel of the features, where its four phases are four channels.
+Each 2×2 block of an image becomes one pixel of the feature maps, with the block's four pixels as
+four channels (space-to-depth).
 """
 
 from functools import cache
@@ -10,23 +11,15 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.methods.network.jit import Code, Compiled, Floats, Index, host
-from restore_cli.methods.network.layers import BAND, whole_lines
+from restore_cli.methods.network.layers import BAND_SIZE, padded_channels
+from restore_cli.methods.network.portable import local_mean
 from restore_cli.threads import each, in_pieces
 
 
-def _local_mean(image: Array) -> Array:
-    """At half resolution, over the 6×6 pixels around, or those of them that are in the image."""
-    pairs = image[::2] + image[1::2]
-    sums = np.pad(pairs[:, ::2] + pairs[:, 1::2], 1)
-    sums = sums[:-2] + sums[1:-1] + sums[2:]
-    means = (sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]) / 36
-    means[[0, -1]] *= 6 / 4
-    means[:, [0, -1]] *= 6 / 4
-    return np.asarray(means)
-
-
-def _squares(row: Index, column: Index, height: Index, width: Index, count: int) -> list[Index]:
-    """Where a pixel of the features has its phases, in each of `count` channels of an image."""
+def _block_offsets(
+    row: Index, column: Index, height: Index, width: Index, count: int
+) -> list[Index]:
+    """Return the flat offsets of one 2×2 block in each of an image's `count` channels."""
     corner, plane = (row * width * 2 + column) * 2, height * width * 4
     places = product(range(count), (0, 1), (0, 1))
     return [
@@ -34,11 +27,11 @@ def _squares(row: Index, column: Index, height: Index, width: Index, count: int)
     ]
 
 
-class Phases:
-    """For an estimate of so many channels."""
+class PixelShuffle:
+    """The network's input and output steps, compiled for an image with this many channels."""
 
     def __init__(self, channels: int) -> None:
-        inputs, outputs = whole_lines(8 * channels + 7), whole_lines(4 * channels)
+        inputs, outputs = padded_channels(8 * channels + 7), padded_channels(4 * channels)
 
         def pack(
             code: Code,
@@ -52,7 +45,7 @@ class Phases:
         ) -> None:
             for row in code.loop(rows):
                 for column in code.loop(width):
-                    places = _squares(row, column, height, width, channels + 1)
+                    places = _block_offsets(row, column, height, width, channels + 1)
                     own = coarse + row * width + column
                     halved = [own.single(height * width * n) for n in range(channels + 3)]
                     detail = [
@@ -61,7 +54,7 @@ class Phases:
                     cautious = [steps.single(at) for at in places[:-4]]
                     bolder = [steps.single(at) - cautious[n] for n, at in enumerate(places[-4:])]
                     pixel = features + (row * (width + 2) + column) * inputs
-                    pixel[inputs - host().lanes] = code.zero()  # the last channel is spare
+                    pixel[inputs - host().lanes] = code.zero()  # the last channel is padding
                     for n, value in enumerate([*detail, *cautious, *bolder, *halved[channels:]]):
                         pixel[n] = value
 
@@ -71,24 +64,28 @@ class Phases:
             for row in code.loop(rows):
                 for column in code.loop(width):
                     pixel = features + (row * (width + 2) + column) * outputs
-                    for n, at in enumerate(_squares(row, column, height, width, channels)):
+                    for n, at in enumerate(_block_offsets(row, column, height, width, channels)):
                         estimate[at] = estimate.single(at) + pixel.single(n)
 
         self._pack, self._add = Compiled(pack), Compiled(add)
 
     def pack(self, estimate: Array, steps: Array, levels: Array, features: Array) -> None:
-        """Write the local contrast, the cautious steps, what the bold one adds, and the levels."""
+        """Write the network's inputs into `features`.
+
+        They are the estimate minus its local mean, the strongly regularized steps, the weakly
+        regularized step minus the first of those, and the noise levels.
+        """
         assert estimate.flags.c_contiguous and steps.shape[1:] == estimate.shape[1:]
         assert estimate.shape[1:] == tuple(2 * side - 4 for side in features.shape[:2])
         steps = np.ascontiguousarray(steps)
-        coarse = np.array([*each(_local_mean, estimate), *levels])
+        coarse = np.array([*each(local_mean, estimate), *levels])
 
         def pack(rows: slice) -> None:
             top = rows.start
             images = estimate[:, 2 * top :], steps[:, 2 * top :], coarse[:, top:]
             self._pack(*images, features[1 + top :, 1:], rows.stop - top, *coarse.shape[1:])
 
-        in_pieces(pack, coarse.shape[1], features.size, BAND)
+        in_pieces(pack, coarse.shape[1], features.size, BAND_SIZE)
 
     def add(self, features: Array, estimate: Array) -> None:
         """Add the network's output to the estimate, in place."""
@@ -101,7 +98,7 @@ class Phases:
                 features[1 + top :, 1:], estimate[:, 2 * top :], rows.stop - top, height, width
             )
 
-        in_pieces(add, height, features.size, BAND)
+        in_pieces(add, height, features.size, BAND_SIZE)
 
 
-phases_of = cache(Phases)
+pixel_shuffle_for = cache(PixelShuffle)
