@@ -1,6 +1,7 @@
-"""The command line. These modules parse and print, and import the rest only when they run.
+"""The command line. Its modules parse arguments and print, and import the rest lazily.
 
-This one imports no library, so that even a broken installation ends as one line and an exit code.
+This module imports no third-party library, so that even a broken installation gives a one-line
+error and a defined exit code.
 """
 
 import os
@@ -9,11 +10,11 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from restore_cli.cli import signals
-from restore_cli.cli.output import prepare_streams, say
+from restore_cli.cli.output import prepare_streams, print_message
 from restore_cli.errors import InputError, UsageError, cause_of, unexpected
 
 CLOSED_PIPE = 141
-"""What a shell reports for any program whose reader has left."""
+"""The exit code that a shell reports for a program ended by SIGPIPE (128 + 13)."""
 
 
 def __getattr__(name: str) -> Any:
@@ -25,7 +26,10 @@ def __getattr__(name: str) -> Any:
 
 
 def _run(arguments: list[str] | None) -> int:
-    """Python's own code for an uncaught error is 1, which here must mean a failed gate."""
+    """Run a command, and map every error to an exit code.
+
+    No error may escape, because Python would exit with 1, which means a failed quality gate.
+    """
     try:
         from restore_cli.cli import group
 
@@ -40,17 +44,20 @@ def _run(arguments: list[str] | None) -> int:
         return CLOSED_PIPE
     except (OSError, MemoryError) as error:
         name = getattr(error, "filename", None)
-        message, code = f"{name}: " * bool(name) + cause_of(error), 3
+        message, code = f"{name}: {cause_of(error)}" if name else cause_of(error), 3
     except BaseException as error:
         if isinstance(error, SystemExit) and not error.code:
             return 0
         message, code = unexpected(error), 4
-    say("error", message)
+    print_message("error", message)
     return code
 
 
 def _flush() -> None:
-    """Drop what cannot be written. Python would try again as it ends, and change the exit code."""
+    """Flush the standard streams, and discard any output that cannot be written.
+
+    Python would otherwise try again at exit, fail, and change the exit code.
+    """
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()
@@ -60,9 +67,9 @@ def _flush() -> None:
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
-    """The entry point. Every failure ends as one line and an exit code."""
+    """Run the program. Every failure gives a one-line message and an exit code."""
     for pool in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(pool, "1")  # the work is shared among cores at a higher level
+        os.environ.setdefault(pool, "1")  # our own threads and workers use the cores
     prepare_streams()
     signals.install()
     code = _run(arguments)

@@ -1,4 +1,4 @@
-"""What `degrade` and `restore` share: plan the jobs, run them, and report."""
+"""The part that `degrade` and `restore` share: plan the jobs, run them and print the results."""
 
 import json
 import shutil
@@ -18,7 +18,7 @@ from restore_cli.batch import local
 from restore_cli.batch.job import Job
 from restore_cli.batch.plan import plan
 from restore_cli.cli.options import STREAM
-from restore_cli.cli.output import progress_bar, say
+from restore_cli.cli.output import print_message, progress_bar
 from restore_cli.errors import UsageError, logger, warn
 from restore_cli.files import atomic, formats
 from restore_cli.files.find import is_folder
@@ -29,7 +29,7 @@ from restore_cli.records import Record
 def _plan_streams(
     inputs: list[Path], output: Path, settings: config.Settings, spool: Path
 ) -> list[Job]:
-    """Standard input and output go through files in the folder `spool`."""
+    """Plan a job on standard input or output, which go through files in the folder `spool`."""
     if len(inputs) > 1 or is_folder(inputs[0]):
         raise UsageError("'-' takes exactly one image")
     if settings.options.scheduler:
@@ -51,8 +51,8 @@ def _plan_streams(
     return jobs
 
 
-def _records(jobs: list[Job], settings: config.Settings, quiet: bool) -> Generator[Record]:
-    """Do the jobs under a progress bar: of images, or of one image's iterations or tiles."""
+def _run_jobs(jobs: list[Job], settings: config.Settings, quiet: bool) -> Generator[Record]:
+    """Run the jobs. The progress bar counts images, or a single image's iterations or tiles."""
     yield from (job.record("skipped") for job in jobs if job.skip)
     todo, address = [job for job in jobs if not job.skip], settings.options.scheduler
     single = len(todo) == 1
@@ -90,8 +90,10 @@ def _write_histories(histories: dict[str, Any], options: config.Options) -> None
             write(Path(path), dict(sorted(histories.items())))
 
 
-def _unheld(jobs: list[Job], settings: config.Settings, flags: dict[str, Any]) -> list[str]:
-    """The options that only a format can heed, where that of no output does."""
+def _warnings_for_format_options(
+    jobs: list[Job], settings: config.Settings, flags: dict[str, Any]
+) -> list[str]:
+    """Warn of each option that none of the outputs' formats supports."""
     options, each = settings.options, settings.psf
     in_pixels = all(isinstance(one, Shape) for one in (each if isinstance(each, tuple) else [each]))
     needs = {
@@ -100,21 +102,21 @@ def _unheld(jobs: list[Job], settings: config.Settings, flags: dict[str, Any]) -
         "--voxel-size with a PSF in pixels": options.voxel_size and in_pixels and ("ome",),
     }
     written = {name for job in jobs if any(needs.values()) and (name := job.written_format())}
-    held = {word for name in written for word in formats.FORMATS[name].holds.split()}
+    supported = {word for name in written for word in formats.FORMATS[name].holds.split()}
     where = f"on {' or '.join(sorted(written)).upper()} output"
     return unused.worded(
         {
-            (flag, where): written and held.isdisjoint(words)
+            (flag, where): written and supported.isdisjoint(words)
             for flag, words in needs.items()
             if words
         }
     )
 
 
-def _unused(
+def _warnings_for_unused_options(
     jobs: list[Job], inputs: list[Path], output: Path, settings: config.Settings
 ) -> list[str]:
-    """The options that do nothing for these jobs."""
+    """Warn of each option that has no effect on these jobs."""
     options, budget = settings.options, settings.restoration and settings.restoration.memory
     idle = all(job.skip for job in jobs)
     causes: unused.Causes = {
@@ -130,28 +132,28 @@ def _unused(
     if not jobs:
         found.append(f"--shard {options.shard} holds no image")
     if budget and budget > container.memory() and not options.scheduler:
-        there = container.memory() // 2**20
-        found.append(f"--memory {options.memory} is more than the {there}M that there is")
+        available = container.memory() // 2**20
+        found.append(f"--memory {options.memory} is more than the {available}M that are available")
     return found
 
 
-def _tell(record: Record, quiet: bool) -> None:
-    """What is to be said of one image. A PSF file's warnings are said once for all."""
+def _print_messages(record: Record, quiet: bool) -> None:
+    """Print one image's error, warnings and notes. A PSF file's warnings appear once a batch."""
     name = record.input
     if record.error:
-        say("error", f"{name}: {record.error}")
+        print_message("error", f"{name}: {record.error}")
     warn(*(each if each.startswith("PSF ") else f"{name}: {each}" for each in record.warnings))
     if record.resumed and not quiet:
-        say("", f"{name}: resumed, with {record.resumed} of its pieces done before")
+        print_message("", f"{name}: resumed, reusing {record.resumed} finished pieces")
     if record.psf_estimate and not quiet:
-        say("", f"{name}: PSF {record.psf_estimate.summary}")
+        print_message("", f"{name}: PSF {record.psf_estimate.summary}")
     if record.planes and (stars := record.planes[0].stars) and not quiet:
         before, after = stars.fwhm_before, stars.fwhm_after
-        say("", f"{name}: stars {before:.1f} px wide before, {after:.1f} after")
+        print_message("", f"{name}: stars {before:.1f} px wide before, {after:.1f} after (FWHM)")
 
 
 def run(flags: dict[str, Any], *, restoring: bool) -> int:
-    """The exit code."""
+    """Run `restore` or `degrade` with the parsed options, and return the exit code."""
     inputs, output, path = list(flags.pop("inputs")), flags.pop("output"), flags.pop("config")
     as_json, quiet, dry_run = (bool(flags.pop(key)) for key in ("as_json", "quiet", "dry_run"))
     stated = config.load(path) if path else {}
@@ -169,30 +171,34 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
         else:
             jobs = plan(inputs, output, settings)
         warn(*unused.of_settings(settings, values, flags), *unused.of_config(stated, values))
-        warn(*_unheld(jobs, settings, flags), *_unused(jobs, inputs, output, settings))
+        warn(
+            *_warnings_for_format_options(jobs, settings, flags),
+            *_warnings_for_unused_options(jobs, inputs, output, settings),
+        )
         if others:
             other = "degrade" if restoring else "restore"
             logger.info("only %s reads the config's %s", other, ", ".join(others))
         planned = (job.record("skipped" if job.skip else "planned") for job in jobs)
-        records = planned if dry_run else _records(jobs, settings, quiet)
+        records = planned if dry_run else _run_jobs(jobs, settings, quiet)
         for record in stack.enter_context(closing(records)):
             record.input = name = "-" if inputs == [STREAM] else str(record.input)
             counts[str(record.status)] += 1
             if record.history is not None:
                 histories[name] = record.history
-            _tell(record, quiet)
+            _print_messages(record, quiet)
             if as_json:
                 click.echo(json.dumps(record.as_json(), allow_nan=False))
             elif dry_run:
                 target = "-" if output == STREAM else record.output
-                click.echo(
-                    f"{name} -> {target}" + " (exists, skipped)" * (record.status == "skipped")
-                )
+                note = " (exists, skipped)" if record.status == "skipped" else ""
+                click.echo(f"{name} -> {target}{note}")
         if output == STREAM and counts["done"]:
             with jobs[0].target.open("rb") as stream:
                 shutil.copyfileobj(stream, sys.stdout.buffer)
     _write_histories(histories, settings.options)
     if not (quiet or dry_run or output == STREAM or (len(jobs) == 1 and counts["failed"])):
-        tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
-        say("", f"{tally or 'nothing to do'} in {time.perf_counter() - started:.1f} s: {output}")
+        summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+        print_message(
+            "", f"{summary or 'nothing to do'} in {time.perf_counter() - started:.1f} s: {output}"
+        )
     return 3 if counts["failed"] else 0

@@ -1,4 +1,4 @@
-"""restore-cli compare"""
+"""The `restore-cli compare` command."""
 
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,7 @@ from click import option
 
 from restore_cli.cli import options
 from restore_cli.cli.options import PATH
-from restore_cli.cli.output import progress_bar, say
+from restore_cli.cli.output import print_message, progress_bar
 from restore_cli.errors import UsageError, warn
 
 EXAMPLES = """\b
@@ -23,10 +23,18 @@ Examples:
 @click.command("compare", epilog=EXAMPLES)
 @click.argument("source", metavar="INPUT", type=PATH)
 @option(
-    "-o", "--output", required=True, type=PATH, help="The folder for the results and index.html."
+    "-o",
+    "--output",
+    required=True,
+    type=PATH,
+    help="The output folder, which receives each result and the page index.html.",
 )
 @options.psf
-@option("--reference", type=PATH, help="The true image, to add scores and error maps.")
+@option(
+    "--reference",
+    type=PATH,
+    help="The ground-truth image. It adds quality metrics to the comparison.",
+)
 @option(
     "-m",
     "--method",
@@ -35,22 +43,40 @@ Examples:
     metavar="NAME[,NAME]",
     multiple=True,
     shell_complete=options.complete_method,
-    help="The methods to run.  [default: all; with --sweep, learned]",
+    help="The methods to compare.  [default: all, or learned with --sweep]",
 )
-@option("--sweep", metavar="KEY=A,B,C", help="Try these values of one parameter, or of noise.")
-@option("--set", "params", metavar="KEY=VALUE", multiple=True, help="For the methods that have it.")
-@option("--noise", metavar="NOISE", multiple=True, help="As for restore.  [default: auto]")
+@option(
+    "--sweep",
+    metavar="KEY=A,B,C",
+    help="Run once for each value of a method's parameter. KEY may also be noise.",
+)
+@option(
+    "--set",
+    "params",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Set a parameter in every method that has it.",
+)
+@option(
+    "--noise",
+    metavar="NOISE",
+    multiple=True,
+    help="The noise in the input, as in 'restore-cli restore'.  [default: auto]",
+)
 @option(
     "--boundary",
     type=click.Choice(["unknown", "periodic"], case_sensitive=False),
-    help="As for restore.",
+    help="The boundary condition, as in 'restore-cli restore'.  [default: unknown]",
 )
-@options.foreign
+@options.masking_and_detection
 @options.together(options.units, options.scoring, options.overwrite, options.jobs)
 @options.together(options.max_pixels, options.quiet)
-@options.flag("--json", "as_json", help="Print one JSON document.")
+@options.json_output
 def command(source: Path, output: Path, reference: Path | None, **flags: Any) -> int:
-    """Restore one image in several ways, and make a page to choose by eye."""
+    """Compare methods or parameter values on one image.
+
+    The results are sscoringn together in an HTML page.
+    """
     import json
 
     from restore_cli.batch import trials
@@ -65,19 +91,19 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
             raise UsageError(f"{path}: {'give one image' if path.is_dir() else 'no such file'}")
     as_json, quiet = flags.pop("as_json"), bool(flags.pop("quiet"))
     given = {key: value for key in ("channel", "crop", "align") if (value := flags.pop(key))}
-    how = build(Scoring, given | {"data_range": flags["data_range"]}, "option")
+    scoring = build(Scoring, given | {"data_range": flags["data_range"]}, "option")
     names = [name.strip() for item in flags.pop("names") for name in item.split(",")]
     sweep = pairs([text], "--sweep").popitem() if (text := flags.pop("sweep")) else None
     variants = trials.variants(flags, names, pairs(flags.pop("params"), "--set"), sweep)
-    comparison = trials.Comparison(source, reference, output, variants, how)
+    comparison = trials.Comparison(source, reference, output, variants, scoring)
 
     for key in () if reference else given:
-        warn(f"without --reference nothing is scored, so --{key} bears only on the page's pictures")
+        warn(f"without --reference nothing is scored, so --{key} affects only the page's images")
     results = []
     with progress_bar(len(variants), "run", quiet) as bar:
         for result in comparison.run():
             if result.error:
-                say("error", f"{source}: {result.name}: {result.error}")
+                print_message("error", f"{source}: {result.name}: {result.error}")
             results.append(result)
             bar.update()
     warn(*reports.warnings(results))
@@ -86,5 +112,5 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
         json.dumps(reports.document(results), indent=2) if as_json else reports.table(results)
     )
     if not quiet:
-        say("", f"open {comparison.index}")
+        print_message("", f"open {comparison.index}")
     return 3 if any(result.error for result in results) else 0

@@ -1,4 +1,4 @@
-"""restore-cli completion"""
+"""The `restore-cli completion` command."""
 
 import click
 
@@ -14,7 +14,7 @@ Examples:
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 @click.pass_context
 def command(context: click.Context, shell: str) -> None:
-    """Print the script that completes commands in a shell."""
+    """Print the tab-completion script for a shell."""
     from click.shell_completion import get_completion_class
 
     completer = get_completion_class(shell)

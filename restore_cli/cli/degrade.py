@@ -1,4 +1,4 @@
-"""restore-cli degrade"""
+"""The `restore-cli degrade` command."""
 
 from typing import Any
 
@@ -20,19 +20,29 @@ Examples:
     "--noise",
     metavar="NOISE",
     multiple=True,
-    help="2 (a Gaussian's sigma), gaussian:bsnr=20, poisson:gain=1, impulse:fraction=0.05 or "
-    "jpeg:quality=85. Repeat it to apply several in order.",
+    help="The noise to add, in the file's own units: a number (the standard deviation of Gaussian "
+    "noise), gaussian:bsnr=20 (the blurred image's SNR in dB), poisson:gain=1 (units per photon), "
+    "impulse:fraction=0.05 or jpeg:quality=85. Repeat the option to apply several in order.",
 )
-@click.option("--seed", metavar="N", help="With a file's name, it fixes the noise.  [default: 0]")
+@click.option(
+    "--seed",
+    metavar="N",
+    help="The random seed. It is combined with each file's name, so that each file gets its own "
+    "reproducible noise.  [default: 0]",
+)
 @click.option(
     "--boundary",
     type=click.Choice(["reflect", "periodic"], case_sensitive=False),
-    help="The scene beyond the frame.  [default: reflect]",
+    help="The boundary condition: mirror the image at its borders, or wrap it around.  "
+    "[default: reflect]",
 )
-@options.stated_foreign
+@options.masking
 @options.batch
 def command(**flags: Any) -> int:
-    """Blur images and add noise, to make test data."""
+    """Blur images and add noise, to make test data.
+
+    Each INPUT is a file, a folder, or - for standard input.
+    """
     from restore_cli.cli import batch
 
     return batch.run(flags, restoring=False)

@@ -1,4 +1,4 @@
-"""The commands, and what holds for the options of them all."""
+"""The root command, and the handling of options and errors that all commands share."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import click
 
 from restore_cli import __version__
 from restore_cli.cli import compare, completion, degrade, evaluate, info, methods, psf, restore
-from restore_cli.cli.output import show_notes
+from restore_cli.cli.output import configure_logging
 from restore_cli.errors import UsageError, warn
 
 EXAMPLES = """\b
@@ -19,7 +19,7 @@ Examples:
   restore-cli evaluate restored --reference truth --min psnr=30
 
 \b
-Exit codes: 0 done, 1 a quality gate failed, 2 wrong usage or config,
+Exit codes: 0 success, 1 a quality gate failed, 2 invalid usage or config,
 3 some inputs failed, 4 an unexpected error, 130 interrupted.
 """
 
@@ -44,25 +44,25 @@ def _holds_one_value(option: click.Parameter) -> bool:
     return not option.is_flag or bool(option.secondary_opts)
 
 
-class _Passing(Exception):
-    """Carries an error past click, which would turn it into "aborted" or into exit code 1."""
+class _WrappedError(Exception):
+    """A wrapper for an error that Click would otherwise turn into "Aborted" and exit code 1."""
 
 
 @contextmanager
-def _past_click() -> Iterator[None]:
+def _bypass_click() -> Iterator[None]:
     try:
         yield
     except (EOFError, BrokenPipeError, KeyboardInterrupt) as error:
-        raise _Passing(error) from error
+        raise _WrappedError(error) from error
 
 
 class _Group(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        with _past_click():
+        with _bypass_click():
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _past_click():
+        with _bypass_click():
             return super().invoke(ctx)
 
     def resolve_command(
@@ -70,7 +70,7 @@ class _Group(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         if not ctx.resilient_parsing:
             given = _count_options(self, args, ctx)
-            show_notes(quiet=any(option.name == "quiet" for option in given))
+            configure_logging(quiet=any(option.name == "quiet" for option in given))
             for option, count in given.items():
                 if count > 1 and _holds_one_value(option):
                     name = max(option.opts, key=len)
@@ -89,7 +89,7 @@ for module in (compare, completion, degrade, evaluate, info, methods, psf, resto
 
 
 def run(arguments: list[str] | None) -> int:
-    """The exit code, unless an error is raised."""
+    """Run a command and return its exit code. Click's errors are raised as our own."""
     try:
         return int(cli.main(arguments, "restore-cli", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -99,5 +99,5 @@ def run(arguments: list[str] | None) -> int:
         raise UsageError(" ".join(error.format_message().split())) from error
     except click.Abort as error:
         raise KeyboardInterrupt from error
-    except _Passing as passing:
-        raise passing.args[0] from None
+    except _WrappedError as wrapped:
+        raise wrapped.args[0] from None

@@ -1,4 +1,4 @@
-"""restore-cli info"""
+"""The `restore-cli info` command."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from restore_cli.cli import options
-from restore_cli.cli.output import say
+from restore_cli.cli.output import print_message
 from restore_cli.errors import InputError, UsageError
 
 EXAMPLES = """\b
@@ -18,12 +18,18 @@ Examples:
 
 @click.command("info", epilog=EXAMPLES)
 @click.argument("source", metavar="FILE", type=options.PATH)
-@click.option("--psf", metavar="PSF", help="Judge the noise and the pixels under this PSF.")
-@options.together(
-    options.foreign, options.max_pixels, options.flag("--json", "as_json", help="Print JSON.")
+@click.option(
+    "--psf",
+    metavar="PSF",
+    help="Estimate the noise and classify the pixels as restore would with this PSF.",
 )
+@options.together(options.masking_and_detection, options.max_pixels, options.json_output)
 def command(source: Path, as_json: bool | None, **flags: Any) -> None:
-    """Show what the tool sees in a file: axes, spacing, optics, noise and pixel classes."""
+    """Show a file's metadata and estimated noise.
+
+    It lists the axes, the pixel size, the optics and the noise, and counts the pixels that are
+    defective, saturated or missing.
+    """
     import json
 
     import msgspec
@@ -39,7 +45,7 @@ def command(source: Path, as_json: bool | None, **flags: Any) -> None:
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     for warning in found.warnings:
-        say("warning", f"{source}: {warning}")
+        print_message("warning", f"{source}: {warning}")
     if as_json:
         # msgspec refuses a name that is not UTF-8, and json writes a NaN that is not valid JSON.
         document = json.loads(json.dumps(msgspec.to_builtins(found)), parse_constant=lambda _: None)

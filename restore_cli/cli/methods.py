@@ -1,4 +1,4 @@
-"""restore-cli methods"""
+"""The `restore-cli methods` command."""
 
 import inspect
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from restore_cli.cli import options
-from restore_cli.cli.output import say
+from restore_cli.cli.output import print_message
 from restore_cli.errors import UsageError
 
 EXAMPLES = """\b
@@ -16,7 +16,8 @@ Examples:
 """
 
 
-def _described(name: str) -> dict[str, Any]:
+def _describe(name: str) -> dict[str, Any]:
+    """Return a method's name, summary and parameters, as `--json` prints them."""
     import msgspec
 
     from restore_cli import methods
@@ -41,19 +42,22 @@ def _described(name: str) -> dict[str, Any]:
 
 @click.command("methods", epilog=EXAMPLES)
 @click.argument("name", required=False, shell_complete=options.complete_method)
-@options.flag("--json", "as_json", help="Print JSON.")
+@options.json_output
 def command(name: str | None, as_json: bool | None) -> None:
-    """List the methods, or one method's parameters in full."""
+    """List the restoration methods and their parameters.
+
+    With a NAME, it describes each parameter of that method.
+    """
     import json
 
     from restore_cli import methods
 
-    found = [_described(name)] if name else []
+    found = [_describe(name)] if name else []
     for each in [] if name else methods.names():
         try:
-            found.append(_described(each))
+            found.append(_describe(each))
         except UsageError as error:  # one broken plug-in must not hide the rest
-            say("warning", str(error))
+            print_message("warning", str(error))
     if as_json:
         click.echo(json.dumps(found, indent=2, default=str))
         return

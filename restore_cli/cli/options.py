@@ -1,4 +1,4 @@
-"""Options that commands share. One that is not given is None, so that a config can set it."""
+"""Options that several commands share. An absent option is None, so that a config can set it."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,11 +12,13 @@ from restore_cli.errors import warn
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 STREAM = Path("-")
-"""Standard input or output, in place of a path."""
+"""The path that stands for standard input or standard output."""
 DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Combine decorators into one. The options appear in the help in the order given."""
+
     def apply(function: F) -> F:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -37,29 +39,32 @@ def complete_method(_: click.Context, __: click.Parameter, start: str) -> list[s
 
 def _last_psf(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> str | None:
     if len(set(given)) > 1:
-        hint = "for one to each channel, put {channel} in a path"
+        hint = "to give each channel its own PSF, put {channel} in a path"
         warn(f"--psf is given {len(given)} times, and the last is used; {hint}")
     return given[-1] if given else None
 
 
 quiet = flag("-q", "--quiet", help="Print only results and errors.")
-overwrite = flag("--overwrite", help="Replace outputs that exist.")
-recursive = flag("-r", "--recursive", help="Descend into subfolders.")
-jobs = option("-j", "--jobs", type=click.IntRange(1), help="Cores to use.  [default: all]")
+overwrite = flag("--overwrite", help="Replace output files that already exist.")
+recursive = flag("-r", "--recursive", help="Also search the subfolders of input folders.")
+json_output = flag("--json", "as_json", help="Print the result as one JSON document.")
+jobs = option(
+    "-j", "--jobs", type=click.IntRange(1), help="The number of CPU cores to use.  [default: all]"
+)
 max_pixels = option(
     "--max-pixels",
     metavar="N",
     type=click.IntRange(1),
-    help="Refuse larger files.  [default: 2^30]",
+    help="Refuse a file with more than N pixels, counted over all its planes.  [default: 2^30]",
 )
 psf_cleaning = together(
-    flag("--psf-background", help="Subtract a PSF file's constant background."),
-    flag("--psf-center", help="Move a PSF file's centre of mass to its origin."),
+    flag("--psf-background", help="Subtract the constant background from a PSF file."),
+    flag("--psf-center", help="Shift a PSF file so that its centroid lies at its centre pixel."),
 )
 voxel_size = option(
     "--voxel-size",
     metavar="Z,Y,X",
-    help="In µm, for a microscope's PSF, where the file does not say or says wrong.",
+    help="The voxel size in µm, which a microscope's PSF needs. It overrides the file's metadata.",
 )
 psf = together(
     option(
@@ -67,25 +72,33 @@ psf = together(
         metavar="PSF",
         multiple=True,
         callback=_last_psf,
-        help="A file, in whose path {stem} is each input's name and {channel} each channel's "
-        "number; field:path=FILE for one that varies; or gaussian:sigma=2, "
-        "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3, "
-        "shake:size=21, none; widefield:na=1.4,wavelength=520,immersion=1.515, confocal:..., "
-        "lightsheet:...; to restore, also auto.",
+        help="The point spread function: a file, a model, none for no blur, or auto to estimate "
+        "it from the image (not in degrade). In a file's path, {stem} stands for the input's name "
+        "without its suffix, and {channel} for the channel's number. field:path=FILE reads a "
+        "spatially varying PSF. The 2-D models, in pixels and degrees, are gaussian:sigma=2, "
+        "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3 and "
+        "shake:size=21. The microscope models are widefield:, confocal: and lightsheet:, followed "
+        "by keys such as na=1.4,wavelength=520,immersion=1.515 (the wavelength is in nm).",
     ),
     psf_cleaning,
     voxel_size,
 )
-stated_foreign = together(
-    option("--mask", metavar="FILE", help="Not zero at pixels that are no data. {stem} works."),
-    option("--nodata", metavar="X", help="The value of pixels that are no data."),
+masking = together(
+    option(
+        "--mask",
+        metavar="FILE",
+        help="A mask image. Pixels where it is nonzero are treated as missing data, and are left "
+        "unchanged. {stem} stands for the input's name without its suffix.",
+    ),
+    option("--nodata", metavar="X", help="Treat pixels with the value X as missing data."),
 )
-foreign = together(
-    stated_foreign,
+masking_and_detection = together(
+    masking,
     option(
         "--detect/--no-detect",
         default=None,
-        help="Look for fill, frames, burnt-in text, bad lines and banding.  [default: detect]",
+        help="Detect padding, borders, burnt-in text, bad rows and columns, and banding, so that "
+        "they are not deconvolved as part of the scene.  [default: detect]",
     ),
 )
 units = together(
@@ -93,23 +106,28 @@ units = together(
         "--dtype",
         type=click.Choice(DTYPES),
         metavar="TYPE",
-        help="The output's type, such as float32. Values are not rescaled.",
+        help="The output's data type, such as uint16 or float32. Values are not rescaled.  "
+        "[default: the input's]",
     ),
     option(
         "--data-range",
         metavar="X",
-        help="The value of white.  [default: 255 for 8-bit, else from the data]",
+        help="The pixel value of white, to which the methods' parameters are scaled.  "
+        "[default: 255 for 8-bit images, otherwise estimated from the data]",
     ),
-    flag("--linear", help="Work in linear light, for sRGB files."),
+    flag("--linear", help="Decode sRGB to linear light first, and encode the result as sRGB."),
 )
 scoring = together(
     option(
         "--channel",
         type=click.Choice(["all", "y"], case_sensitive=False),
-        help="y scores BT.601 luma alone.",
+        help="Score all channels, or only the BT.601 luma (y).  [default: all]",
     ),
     option(
-        "--crop", type=click.IntRange(0), metavar="N", help="Leave out N pixels at each border."
+        "--crop",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Leave N pixels at each border out of the scores.",
     ),
     option(
         "--align",
@@ -117,7 +135,8 @@ scoring = together(
         is_flag=False,
         flag_value=5,
         metavar="[N]",
-        help="Find the best shift of up to N pixels (5 if left out), in quarter steps.",
+        help="Register each image to its reference before scoring, by a translation of up to N "
+        "pixels (5 if N is left out) in steps of a quarter pixel.",
     ),
 )
 inputs = together(
@@ -127,30 +146,52 @@ inputs = together(
         "--output",
         required=True,
         type=PATH,
-        help="A file, a folder, or - for standard output.",
+        help="The output file or folder, or - for standard output.",
     ),
     psf,
 )
 batch = together(
-    option("-c", "--config", type=PATH, help="A YAML file of settings. Flags win over it."),
-    units,
-    option("--format", metavar="NAME", help="The outputs' suffix, such as png, tif, jpg or fits."),
     option(
-        "--quality", metavar="N", help="Of JPEG (95), and of WebP, AVIF and JPEG XL (lossless)."
+        "-c", "--config", type=PATH, help="Read settings from a YAML file. Options override them."
+    ),
+    units,
+    option(
+        "--format",
+        metavar="NAME",
+        help="The output format, given as a suffix such as png, tif, jpg or fits.  "
+        "[default: from the output's name, otherwise the input's format]",
+    ),
+    option(
+        "--quality",
+        metavar="N",
+        help="The compression quality, from 1 to 100.  "
+        "[default: 95 for JPEG; lossless for WebP, AVIF and JPEG XL]",
     ),
     option(
         "--provenance/--no-provenance",
         default=None,
-        help="Record the version, method, PSF and noise in the output.  [default: provenance]",
+        help="Record the program's version, the method, the PSF and the noise in the output's "
+        "metadata.  [default: provenance]",
     ),
     recursive,
     overwrite,
-    flag("--skip-existing", help="Leave outputs that exist, and do the rest."),
-    flag("--dry-run", help="Show the plan, and write nothing."),
+    flag(
+        "--skip-existing",
+        help="Skip each input that already has a complete output, to resume a batch.",
+    ),
+    flag("--dry-run", help="List each input with its output, and write nothing."),
     jobs,
     max_pixels,
-    option("--shard", metavar="I/N", help="Do the Ith of N equal parts; I counts from 1."),
-    option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
-    flag("--json", "as_json", help="Print a line of JSON for each image."),
+    option(
+        "--shard",
+        metavar="I/N",
+        help="Split the batch into N equal parts and process only part I, counted from 1.",
+    ),
+    option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on the Dask cluster whose scheduler has this address.",
+    ),
+    flag("--json", "as_json", help="Print one line of JSON for each image, with its settings."),
     quiet,
 )

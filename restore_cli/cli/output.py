@@ -1,4 +1,4 @@
-"""Messages and progress, on standard error."""
+"""The standard streams. Messages and progress bars go to standard error."""
 
 import codecs
 import io
@@ -39,8 +39,8 @@ def prepare_streams() -> None:
         sys.stdout.reconfigure(errors="restore-cli")
 
 
-def say(kind: str, message: str) -> None:
-    """One line, whatever a file's name holds. If nobody is there to read it, the work goes on."""
+def print_message(kind: str, message: str) -> None:
+    """Print one line, with control characters escaped. A failure to print is ignored."""
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
     if sys.stderr:
         clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
@@ -49,29 +49,31 @@ def say(kind: str, message: str) -> None:
             sys.stderr.flush()
 
 
-class _Notes(logging.Handler):
+class _OnceHandler(logging.Handler):
+    """A log handler that prints each distinct message once."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.said: set[str] = set()
+        self.printed: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self.said:
-            self.said.add(message)
-            say("warning" if record.levelno >= logging.WARNING else "note", message)
+        if (message := record.getMessage()) not in self.printed:
+            self.printed.add(message)
+            print_message("warning" if record.levelno >= logging.WARNING else "note", message)
 
 
-def show_notes(quiet: bool) -> None:
-    """Print what the library logs, each line once."""
-    logger.handlers, logger.propagate = [_Notes()], False
+def configure_logging(quiet: bool) -> None:
+    """Print the package's notes and warnings, unless `quiet` is set."""
+    logger.handlers, logger.propagate = [_OnceHandler()], False
     logger.setLevel(logging.ERROR if quiet else logging.INFO)
 
 
 @contextmanager
 def progress_bar(total: int | None, unit: str, quiet: bool) -> Iterator[Any]:
-    """Drawn only on a terminal."""
+    """Yield a tqdm progress bar, which is drawn only on a terminal."""
     from tqdm import tqdm
 
-    tqdm.monitor_interval = 0  # no thread, as workers are forked
+    tqdm.monitor_interval = 0  # a monitor thread would be unsafe, because workers are forked
     tqdm.set_lock(threading.RLock())
     with tqdm(total=total, unit=unit, leave=False, disable=quiet or None) as bar:
         yield bar

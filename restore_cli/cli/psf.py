@@ -1,4 +1,4 @@
-"""restore-cli psf"""
+"""The `restore-cli psf` command."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,13 +8,13 @@ from click import option
 
 from restore_cli.cli import options
 from restore_cli.cli.options import PATH
-from restore_cli.cli.output import say
+from restore_cli.cli.output import print_message
 from restore_cli.errors import InputError, UsageError, warn
 
 if TYPE_CHECKING:
     from restore_cli.imaging.model import BlurModel
 
-RENDER = """\b
+RENDER_EXAMPLES = """\b
 Examples:
   restore-cli psf render motion:length=15,angle=30 -o motion.txt
   restore-cli psf render bead.tif --psf-background --psf-center -o clean.npy
@@ -22,7 +22,7 @@ Examples:
   restore-cli psf render confocal:na=1.2,wavelength=520,immersion=1.33 \\
       --voxel-size 0.2,0.08,0.08 -o psf.tif
 """
-ESTIMATE = """\b
+ESTIMATE_EXAMPLES = """\b
 Examples:
   restore-cli psf estimate photo.jpg -o shake.txt --preview look.png
   restore-cli psf estimate plate.jpg --kind motion
@@ -30,14 +30,23 @@ Examples:
   restore-cli psf estimate beads.tif --bead-size 0.1 -o psf.tif
 """
 outputs = options.together(
-    option("-o", "--output", type=PATH, help="A .txt, .csv, .npy, .tif, .png or .fits file."),
-    option("--preview", type=PATH, help="Draw it enlarged, with its frequency response, as PNG."),
+    option(
+        "-o",
+        "--output",
+        type=PATH,
+        help="Write the PSF to a .txt, .csv, .npy, .tif, .png or .fits file.",
+    ),
+    option(
+        "--preview",
+        type=PATH,
+        help="Write a PNG that shows the PSF enlarged, beside its frequency response (MTF).",
+    ),
     options.overwrite,
     options.quiet,
 )
 
 
-def _check(flags: dict[str, Any], sources: list[Path]) -> None:
+def _check_outputs(flags: dict[str, Any], sources: list[Path]) -> None:
     from restore_cli.batch.plan import check_distinct
     from restore_cli.files import atomic
     from restore_cli.psf import storage
@@ -54,11 +63,11 @@ def _check(flags: dict[str, Any], sources: list[Path]) -> None:
         atomic.check_free(path, overwrite=bool(flags["overwrite"]))
 
 
-def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
+def _write_outputs(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
     from restore_cli.psf import preview, storage
 
     for warning in () if flags["quiet"] else model.warnings:
-        say("warning", prefix + warning)
+        print_message("warning", prefix + warning)
     if flags["output"] and model.volumetric:
         storage.write_volumes(flags["output"], model.fields)
     elif flags["output"]:
@@ -67,16 +76,20 @@ def _write(model: "BlurModel", flags: dict[str, Any], prefix: str = "") -> None:
         preview.write(flags["preview"], model.fields[: None if model.volumetric else 1])
 
 
-@click.group("psf", epilog=RENDER + ESTIMATE.removeprefix("\b\nExamples:\n"))
+@click.group("psf", epilog=RENDER_EXAMPLES + ESTIMATE_EXAMPLES.removeprefix("\b\nExamples:\n"))
 def command() -> None:
-    """Draw, clean or estimate a point spread function."""
+    """Render or estimate a point spread function (PSF)."""
 
 
-@command.command(epilog=RENDER)
+@command.command(epilog=RENDER_EXAMPLES)
 @click.argument("spec", metavar="PSF")
 @options.together(outputs, options.psf_cleaning, options.voxel_size)
 def render(spec: str, **flags: Any) -> None:
-    """Write a PSF to a file, as degrade and restore would use it."""
+    """Write a PSF to a file.
+
+    PSF is a model or a file, as in --psf. The output holds the normalized kernel that degrade and
+    restore would use.
+    """
     from restore_cli import unused
     from restore_cli.psf import sources as psfs
     from restore_cli.psf.estimate.options import Auto
@@ -87,32 +100,44 @@ def render(spec: str, **flags: Any) -> None:
     source = psfs.parse(spec)
     if isinstance(source, Auto):
         raise UsageError("auto needs an image: use 'restore-cli psf estimate'")
-    _check(flags, psfs.paths(source))
+    _check_outputs(flags, psfs.paths(source))
     cleaning = Cleaning(bool(flags["psf_background"]), bool(flags["psf_center"]))
     warn(*unused.of_psf(source, cleaning))
-    _write(psfs.rendered(source, cleaning, flags["voxel_size"]), flags)
+    _write_outputs(psfs.rendered(source, cleaning, flags["voxel_size"]), flags)
 
 
-@command.command(epilog=ESTIMATE)
+@command.command(epilog=ESTIMATE_EXAMPLES)
 @click.argument("source", metavar="INPUT", type=PATH)
 @option(
     "--kind",
     type=click.Choice(["any", "gaussian", "disk", "motion", "shake", "points"]),
     default="any",
-    help="shake is free-form; points averages stars or beads.  [default: any]",
+    help="The PSF model to fit. shake estimates a nonparametric kernel, points averages stars or "
+    "beads, and any chooses the model that fits best.  [default: any]",
 )
-@option("--size", metavar="N", help="The most pixels that the PSF may span.")
-@option("--bead-size", metavar="X", help="The diameter in µm of a stack's beads, to correct for.")
-@option("--field", is_flag=True, help="Let it vary across the frame, for --psf field:path=FILE.")
+@option("--size", metavar="N", help="The maximum width of the PSF, in pixels.")
+@option(
+    "--bead-size",
+    metavar="X",
+    help="The diameter in µm of the beads in a z-stack. The PSF is corrected for their size.",
+)
+@option(
+    "--field",
+    is_flag=True,
+    help="Estimate a spatially varying PSF, for use with --psf field:path=FILE.",
+)
 @options.together(
     outputs,
     options.voxel_size,
-    options.foreign,
+    options.masking_and_detection,
     options.max_pixels,
-    options.flag("--json", "as_json", help="Print JSON."),
+    options.json_output,
 )
 def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
-    """Find an image's PSF. Prints what --psf takes to use it again."""
+    """Estimate the PSF of an image.
+
+    It prints the value to give to --psf in order to restore with this estimate.
+    """
     import json
     import time
     from dataclasses import replace
@@ -131,7 +156,7 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels", "voxel_size")}
     settings = config.settings(config.merged({"psf": search}, given), restoring=True)
     settings = settings.for_input(source)
-    _check(flags, [source, *settings.paths])
+    _check_outputs(flags, [source, *settings.paths])
     try:
         pictures, started = files.read(source, flags["max_pixels"]), time.perf_counter()
         found = operations.estimate_psf(pictures[0], settings)
@@ -139,11 +164,13 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
         raise InputError(f"{source}: {error}") from error
     seconds = round(time.perf_counter() - started, 4)
     model = found.model("auto")
-    _write(replace(model, warnings=pictures[0].warnings + model.warnings), flags, f"{source}: ")
+    _write_outputs(
+        replace(model, warnings=pictures[0].warnings + model.warnings), flags, f"{source}: "
+    )
     output = flags["output"] and str(flags["output"])
-    again = found.text or (output and "field:path=" * flags["field"] + output)
+    psf_argument = found.text or (output and "field:path=" * flags["field"] + output)
     if flags["as_json"]:
-        paths = {"input": str(source), "output": output, "psf": again}
+        paths = {"input": str(source), "output": output, "psf": psf_argument}
         click.echo(json.dumps(paths | msgspec.to_builtins(found.record()) | {"seconds": seconds}))
     else:
-        click.echo(again or f"{found.record().summary}; -o FILE saves it")
+        click.echo(psf_argument or f"{found.record().summary}; -o FILE saves it")

@@ -1,4 +1,4 @@
-"""restore-cli restore"""
+"""The `restore-cli restore` command."""
 
 from typing import Any
 
@@ -25,39 +25,73 @@ Examples:
     "--method",
     metavar="NAME",
     shell_complete=options.complete_method,
-    help="See 'restore-cli methods'.  [default: learned]",
+    help="The restoration method. 'restore-cli methods' lists them.  [default: learned]",
 )
 @option(
     "--noise",
     metavar="NOISE",
     multiple=True,
-    help="2 (a Gaussian's sigma), gaussian:bsnr=20, poisson:gain=1,sigma=2 or impulse, in the "
-    "file's units.  [default: auto]",
+    help="The noise in the input, in the file's own units: a number (the standard deviation of "
+    "Gaussian noise), gaussian:bsnr=20 (the blurred image's SNR in dB), poisson:gain=1,sigma=2 "
+    "(units per photon, and read noise), or impulse. auto estimates it.  [default: auto]",
 )
-@option("--set", "params", metavar="KEY=VALUE", multiple=True, help="A parameter of the method.")
+@option(
+    "--set",
+    "params",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Set a parameter of the method. 'restore-cli methods NAME' lists them.",
+)
 @option(
     "--boundary",
     type=click.Choice(["unknown", "periodic"], case_sensitive=False),
-    help="The scene beyond the frame.  [default: unknown]",
+    help="The boundary condition. unknown estimates the scene beyond the image's borders, and "
+    "periodic assumes that the image wraps around.  [default: unknown]",
 )
-@option("--max-iterations", metavar="N", help="Stop after this many.")
-@option("--tolerance", metavar="X", help="Stop at this relative squared change; 0 never does.")
-@option("--max-seconds", metavar="X", help="Stop iterating after this long.")
-@option("--history", metavar="FILE.csv", type=click.Path(), help="Record each iteration.")
-@option("--plot", metavar="FILE.png", type=click.Path(), help="Draw the history.")
-@option("--reference", type=click.Path(), help="The true image or folder, for the history's error.")
+@option("--max-iterations", metavar="N", help="Stop after N iterations.")
 @option(
-    "--residual", type=click.Path(), help="A file or folder for what the result leaves unexplained."
+    "--tolerance",
+    metavar="X",
+    help="Stop when the squared norm of an iteration's change, relative to that of the estimate, "
+    "falls to X. 0 turns this test off.",
+)
+@option("--max-seconds", metavar="X", help="Stop iterating after X seconds.")
+@option(
+    "--history",
+    metavar="FILE.csv",
+    type=click.Path(),
+    help="Write the convergence history as CSV, with one row for each iteration.",
+)
+@option(
+    "--plot",
+    metavar="FILE.png",
+    type=click.Path(),
+    help="Plot the convergence history as PNG, SVG or PDF.",
+)
+@option(
+    "--reference",
+    type=click.Path(),
+    help="The ground-truth image or folder. It adds the MSE to --history and --plot.",
+)
+@option(
+    "--residual",
+    type=click.Path(),
+    help="Write the residual (the input minus the result convolved with the PSF) to this file or "
+    "folder.",
 )
 @option(
     "--memory",
     metavar="SIZE",
-    help="The budget, which sets the tiles' size.  [default: 2G an image]",
+    help="The memory limit for all workers together, such as 512M or 8G. Larger images are "
+    "restored in tiles.  [default: 2G for each image]",
 )
-@options.foreign
+@options.masking_and_detection
 @options.batch
 def command(**flags: Any) -> int:
-    """Undo blur and noise. INPUT is files, folders, or - for standard input."""
+    """Deconvolve and denoise images.
+
+    Each INPUT is a file, a folder, or - for standard input.
+    """
     from restore_cli.cli import batch
     from restore_cli.specs import pairs
 

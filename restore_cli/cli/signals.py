@@ -1,8 +1,8 @@
-"""Ctrl-C and SIGTERM always end a run.
+"""Signal handling, which makes sure that Ctrl-C and SIGTERM end a run.
 
-Either raises KeyboardInterrupt, so that workers stop and partial files go. But Python raises it
-only between two steps of the main thread, a library may swallow it, and other threads may keep
-the process alive. So a watchdog ends whatever is left after a moment.
+Both raise KeyboardInterrupt, so that workers stop and temporary files are removed. That alone is
+not enough: Python cannot raise it inside compiled code, a library may catch it, and other threads
+may keep the process alive. A watchdog thread therefore ends the process after a grace period.
 """
 
 import os
@@ -13,26 +13,26 @@ import time
 from contextlib import suppress
 from functools import cache
 
-STOPS = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 INTERRUPTED = 130
-"""The exit code."""
+"""The exit code of an interrupted run."""
 GRACE = 2.0
-"""Seconds to clean up in: well within the ten that `docker stop` allows."""
+"""The time allowed for cleaning up, in seconds. `docker stop` allows ten."""
 
 _interrupted = threading.Event()
 reported = threading.Event()
-"""Set once the run has had its last word."""
+"""Set once the run has printed its final message, so that the watchdog prints none."""
 
 
 def _interrupt(*_: object) -> None:
-    """Once only, as a second signal would cut the cleaning short."""
+    """Raise KeyboardInterrupt only once, because a second one would abort the clean-up."""
     if not _interrupted.is_set():
         _interrupted.set()
         raise KeyboardInterrupt
 
 
-def _watch(signals: int) -> None:
-    while os.read(signals, 1)[0] not in STOPS:
+def _watchdog(signals: int) -> None:
+    while os.read(signals, 1)[0] not in STOP_SIGNALS:
         pass
     time.sleep(GRACE)
     with suppress(OSError):
@@ -41,21 +41,21 @@ def _watch(signals: int) -> None:
     os._exit(INTERRUPTED)
 
 
-def _forget() -> None:
-    """A worker's signals are its own."""
+def _reset_in_child() -> None:
+    """Keep a signal to a forked worker from waking its parent's watchdog."""
     signal.set_wakeup_fd(-1)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @cache
 def install() -> None:
-    """Ctrl-C's handler too, as a shell's background job inherits none."""
-    if sys.platform == "win32":  # where termination cannot be caught or delayed
+    """Install the handlers. SIGINT needs one too, because a shell's background job ignores it."""
+    if sys.platform == "win32":  # Windows cannot catch or delay termination
         return
-    for stop in STOPS:
+    for stop in STOP_SIGNALS:
         signal.signal(stop, _interrupt)
     signals, wakeup = os.pipe()
     os.set_blocking(wakeup, False)
     signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
-    os.register_at_fork(after_in_child=_forget)
-    threading.Thread(target=_watch, args=(signals,), daemon=True).start()
+    os.register_at_fork(after_in_child=_reset_in_child)
+    threading.Thread(target=_watchdog, args=(signals,), daemon=True).start()
