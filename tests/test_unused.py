@@ -79,7 +79,7 @@ def test_the_result_is_indeed_the_same(run, command, option, named):
         (f"{EVALUATE} --overwrite", "--overwrite"),
         (f"{EVALUATE} -r", "--recursive"),
         (f"{COMPARE} --psf-center", "--psf-center"),
-        (f"{COMPARE} --channel y", "--channel bears"),
+        (f"{COMPARE} --channel y", "--channel affects"),
         (f"{COMPARE} --sweep balance=1,2 --set balance=3", "--set balance"),
         (f"{COMPARE} --sweep noise=1,2 --noise 3", "--noise"),
         ("psf render box:size=3 -o k.npy --psf-background", "--psf-background"),
