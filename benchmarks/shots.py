@@ -32,7 +32,9 @@ def rolled(degrees: float) -> Field:
     time = np.linspace(-0.5, 0.5, 200)
     path, turn = 15 * (time + 1j * (time**2 - 1 / 12)), 1j * np.radians(degrees) * time
     paths = [[path + turn * SIDE * (x + 1j * y) for x in PLACES] for y in PLACES]
-    kernels = np.float32([[shapes.trace(p.imag, p.real, 33) for p in row] for row in paths])
+    kernels = np.float32(
+        [[shapes.rasterise_path(p.imag, p.real, 33) for p in row] for row in paths]
+    )
     return Field(kernels / kernels.sum(axis=(2, 3), keepdims=True))
 
 

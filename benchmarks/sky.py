@@ -267,7 +267,7 @@ def recognition() -> str:
             )
             plane = Frame(image[None])
             given += sky_under(SkyView(plane, Assumptions()), psf, forced=False) is not None
-            auto += points.of_a_sky(plane, Auto(), Assumptions()) is not None
+            auto += points.estimate_if_sky(plane, Auto(), Assumptions()) is not None
         rows.append([label, len(paths), given, auto])
     return table(["", "Images", "Taken for a sky, with the PSF", "With `auto`"], rows)
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.denoisers import bm3d, pde, reference, wavelet
-from restore_cli.denoisers.bm3d_kernels import match
+from restore_cli.denoisers.bm3d_kernels import match_blocks
 
 
 def noisy(image, sigma=25):
@@ -13,13 +13,18 @@ def noisy(image, sigma=25):
     return planes, planes + sigma * np.random.default_rng(0).standard_normal(planes.shape, "f4")
 
 
-@pytest.mark.parametrize("reach, most", [(16, 32), (16, 16), (8, 16)])
-def test_matching_agrees_with_brute_force(reach, most):
+@pytest.mark.parametrize("search_radius, most", [(16, 32), (16, 16), (8, 16)])
+def test_matching_agrees_with_brute_force(search_radius, most):
     image = np.random.default_rng(0).random((48, 48), np.float32) * 255
-    members, counts = match(image.ravel(), 48, np.array([20 * 48 + 19]), reach, 1e12, most)
+    members, counts = match_blocks(
+        image.ravel(), 48, np.array([20 * 48 + 19]), search_radius, 1e12, most
+    )
     patches = np.lib.stride_tricks.sliding_window_view(image, (8, 8))
     distances = ((patches - patches[20, 19]) ** 2).sum(axis=(2, 3))
-    best = np.sort(distances[20 - reach : 20 + reach, 19 - reach : 19 + reach], axis=None)[:most]
+    best = np.sort(
+        distances[20 - search_radius : 20 + search_radius, 19 - search_radius : 19 + search_radius],
+        axis=None,
+    )[:most]
     assert counts[0] == most
     assert np.allclose(distances[np.divmod(members[0, :most], 48)], best, rtol=1e-3)
 
@@ -58,8 +63,10 @@ def test_diffusion_follows_equation_12(grey, improved):
     u = np.float64(grey)
     for _ in range(10):
         s = ndimage.laplace(u)
-        u = u - pde.STEP * ndimage.laplace(s / (1 + (s / 2) ** 2) ** (0.5 if improved else 1))
-    assert np.allclose(pde.diffuse(grey[None], 10 * pde.STEP, 2, improved=improved), u, atol=1e-2)
+        u = u - pde.TIME_STEP * ndimage.laplace(s / (1 + (s / 2) ** 2) ** (0.5 if improved else 1))
+    assert np.allclose(
+        pde.diffuse(grey[None], 10 * pde.TIME_STEP, 2, improved=improved), u, atol=1e-2
+    )
 
 
 def test_only_the_improved_diffusion_removes_impulses():

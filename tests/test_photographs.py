@@ -47,7 +47,7 @@ def leaves(side):
 def cells_under(kernels, side):
     image = blurred(leaves(side)[None], Field(np.float32(kernels)), "reflect")
     image += np.random.default_rng(0).normal(0, 1, image.shape)
-    return local.Cells(Frame(np.uint8(image.round())), Assumptions(), Tones.LINEAR)
+    return local.CellGrid(Frame(np.uint8(image.round())), Assumptions(), Tones.LINEAR)
 
 
 @pytest.mark.parametrize(
@@ -115,27 +115,27 @@ def test_a_soft_picture_that_nothing_explains_is_not_called_sharp():
 def test_each_corner_of_a_rolled_shot_gets_its_own_path():
     truth = rolled(1)
     middle = truth.at(0.5, 0.5)
-    field = local.of_a_shake(cells_under(truth.kernels, 500), middle, asked=False)
+    field = local.estimate_roll_field(cells_under(truth.kernels, 500), middle, requested=False)
     for corner in product((0.1, 0.9), repeat=2):
         assert likeness(field.at(*corner), truth.at(*corner)) > likeness(middle, truth.at(*corner))
-    assert local.of_a_shake(cells_under([[middle]], 500), middle, asked=False) is None
+    assert local.estimate_roll_field(cells_under([[middle]], 500), middle, requested=False) is None
 
 
 def test_a_lens_that_is_soft_in_its_corners_gets_a_field():
     places = np.linspace(-0.4, 0.4, 5) ** 2
     lens = [[shapes.Gaussian(1 + 5 * (x + y), 19).render() for x in places] for y in places]
-    field = local.of_a_lens(cells_under(lens, 700), asked=False)
+    field = local.estimate_lens_field(cells_under(lens, 700), requested=False)
     for place in (0.1, 0.5):
-        truth = free_form.spread(Field(np.array(lens)).at(place, place))
-        assert 0.6 * truth < free_form.spread(field.at(place, place)) < truth
-    assert local.of_a_lens(cells_under([[lens[1][1]]], 700), asked=False) is None
+        truth = free_form.rms_radius(Field(np.array(lens)).at(place, place))
+        assert 0.6 * truth < free_form.rms_radius(field.at(place, place)) < truth
+    assert local.estimate_lens_field(cells_under([[lens[1][1]]], 700), requested=False) is None
 
 
 def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):
-    monkeypatch.setattr(binning, "SIDE", 200)
+    monkeypatch.setattr(binning, "MIN_BINNED_SIDE", 200)
     shake = shapes.Shake(41, 4).render()
     shot = np.uint8(signal.fftconvolve(ndimage.zoom(leaves(260), 2), shake, "valid").round())
-    assert binning.factor_for(Frame(shot[None])) == 2
+    assert binning.binning_factor(Frame(shot[None])) == 2
     assert likeness(estimate_psf(shot), shake) > 0.9
 
 

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 
 from restore_cli.imaging import Array
-from restore_cli.psf.shapes import trace
+from restore_cli.psf.shapes import rasterise_path
 
 HELD_OUT = 10
 """Every tenth photograph is for validation only."""
@@ -32,7 +32,7 @@ def stars(rng: np.random.Generator, size: int) -> Array:
     """Points or small spots of very unequal brightness, on a dark and sometimes cloudy sky."""
     count = int(log_uniform(rng, 1, 120))
     rows, columns = rng.uniform(-size / 2, size / 2, (2, count))
-    field = trace(rows, columns, size, rng.pareto(rng.uniform(0.8, 3), count) + 0.2)
+    field = rasterise_path(rows, columns, size, rng.pareto(rng.uniform(0.8, 3), count) + 0.2)
     field = gaussian_filter(field, rng.choice([0, 0.5, rng.uniform(0.5, 3)]), mode="wrap")
     field *= log_uniform(rng, 100, 3000) / field.max()
     cloud = gaussian_filter(rng.normal(size=(size, size)), rng.uniform(3, 12), mode="wrap")
@@ -46,7 +46,7 @@ def filaments(rng: np.random.Generator, size: int) -> Array:
         heading = rng.uniform(0, 7) + np.cumsum(rng.normal(0, 0.04, 2 * size))
         path = np.cumsum([np.sin(heading), np.cos(heading)], axis=1) / 2
         path += rng.uniform(-size / 2, size / 2, (2, 1)) - path.mean(axis=1, keepdims=True)
-        field += trace(path[0], path[1], size, rng.uniform(0.2, 1))
+        field += rasterise_path(path[0], path[1], size, rng.uniform(0.2, 1))
     field = gaussian_filter(field, rng.uniform(0.3, 1.5))
     return field * rng.uniform(80, 400) / max(field.max(), 1e-6)
 

@@ -1,4 +1,4 @@
-"""Denoisers: functions of a float32 (channels, height, width) image and σ, on a 0..255 scale."""
+"""Denoisers. Each takes a float32 (channels, height, width) image and σ, on a scale of 255."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,5 @@
-"""BM3D's inner loops. Images are flat, padded so that no search leaves them; patches are 8×8."""
+"""BM3D's compiled inner loops, for 8×8 patches. Images are flat, and padded by
+the search radius."""
 
 from typing import Any
 
@@ -9,37 +10,37 @@ from restore_cli.denoisers.simd import (
     TAG_MASK,
     load,
     repeat,
-    shifted,
+    shift_lanes,
     splat,
     store,
-    tagged,
+    tag_lanes,
     where_less,
 )
 from restore_cli.imaging import Array
 
-GROUP = 32
-"""The most patches in a group."""
+MAX_GROUP = 32
+"""The largest number of patches in a group, as in the paper's Wiener stage."""
 
 
 @kernel
-def match(
-    image: Array, width: int, origins: Array, reach: int, limit: float, most: int
+def match_blocks(
+    image: Array, width: int, origins: Array, radius: int, limit: float, max_group: int
 ) -> tuple[Array, Array]:
-    """For the patch at each origin: the most similar ones nearby, best first, and their number.
+    """Return the most similar nearby patches for each origin, best first, and their number.
 
-    `reach` is 8 or 16 pixels. Numbers are powers of two, up to `most`, and count only patches
-    whose sum of squared differences is under `limit`.
+    `radius` is 8 or 16 pixels. Each number is a power of two of up to `max_group`, and counts only
+    patches whose sum of squared differences is below `limit`.
     """
-    members = np.empty((len(origins), GROUP), np.int64)
+    members = np.empty((len(origins), MAX_GROUP), np.int64)
     counts = np.empty(len(origins), np.int64)
-    side = 2 * reach
-    keys, best = np.empty(side * side, np.float32), np.empty(GROUP, np.float32)
+    side = 2 * radius
+    keys, best = np.empty(side * side, np.float32), np.empty(MAX_GROUP, np.float32)
     tags, zero, far = best.view(np.int32), splat(0, 16), splat(np.inf, 16)
     for n in range(len(origins)):
         origin = origins[n]
-        corner = origin - reach * width - reach
-        # Sixteen columns and four rows of candidates at once. Each distance is tagged with its
-        # place. The two smallest of each lane bound the `most` smallest of all.
+        corner = origin - radius * width - radius
+        # Sixteen columns and four rows of candidates are compared at once. Each distance is tagged
+        # with its position. The two smallest in each lane bound the `max_group` smallest overall.
         first = second = far
         for dy in range(0, side, 4):
             for dx in range(0, side, 16):
@@ -56,14 +57,14 @@ def match(
                 store(keys, (dy + 1) * side + dx, b)
                 store(keys, (dy + 2) * side + dx, c)
                 store(keys, (dy + 3) * side + dx, d)
-        keys[reach * side + reach] = 0.5  # the patch itself comes first, even among equals
+        keys[radius * side + radius] = 0.5  # The reference patch wins any tie.
         for at in range(0, side * side, 16):
-            key = tagged(load(keys, at, 16), at)
+            key = tag_lanes(load(keys, at, 16), at)
             store(keys, at, key)
             larger = where_less(key, first, first, key)
             first = where_less(key, first, key, first)
             second = where_less(larger, second, larger, second)
-        store(best, 0, first if most <= 16 else second)
+        store(best, 0, first if max_group <= 16 else second)
         bound, kept = best[0], 0
         for lane in range(16):
             bound = best[lane] if best[lane] > bound else bound
@@ -75,16 +76,16 @@ def match(
         low = high = far
         for at in range(kept):
             key = repeat(keys, at, 16)
-            below_low, below_high = shifted(zero, low), shifted(low, high)
+            below_low, below_high = shift_lanes(zero, low), shift_lanes(low, high)
             low = where_less(key, low, where_less(key, below_low, below_low, key), low)
             high = where_less(key, high, where_less(key, below_high, below_high, key), high)
         store(best, 0, low)
         store(best, 16, high)
-        count = most
+        count = max_group
         while count > 1 and not best[count - 1] < limit:
             count //= 2
         counts[n] = count
-        shift = 5 if reach == 16 else 4
+        shift = 5 if radius == 16 else 4
         for k in range(count):
             place = tags[k] & TAG_MASK
             members[n, k] = corner + (place >> shift) * width + (place & (side - 1))
@@ -93,7 +94,8 @@ def match(
 
 @kernel
 def _transform(source: Array, at: int, width: int, matrix: Array, out: Array, to: int) -> None:
-    """M P Mᵀ for the patch P at `at`. `matrix` holds M, then Mᵀ."""
+    """Write M P Mᵀ to `out` at `to`, for the patch P at index `at`. `matrix` holds M
+    and then Mᵀ."""
     r0, r1 = load(source, at, 8), load(source, at + width, 8)
     r2, r3 = load(source, at + 2 * width, 8), load(source, at + 3 * width, 8)
     r4, r5 = load(source, at + 4 * width, 8), load(source, at + 5 * width, 8)
@@ -116,7 +118,7 @@ def _transform(source: Array, at: int, width: int, matrix: Array, out: Array, to
 
 @kernel
 def _haar(group: Array, count: int, forward: bool) -> None:
-    """The orthonormal Haar transform across a group's patches, in place, or its inverse."""
+    """Apply the orthonormal Haar transform across a group's patches, or its inverse, in place."""
     scale = splat(0.70710678, 16)
     gap = 1 if forward else count // 2
     while 1 <= gap < count:
@@ -129,7 +131,7 @@ def _haar(group: Array, count: int, forward: bool) -> None:
 
 
 @kernel
-def collaborate(
+def filter_groups(
     noisy: Array,
     pilot: Array,
     wiener: bool,
@@ -143,15 +145,15 @@ def collaborate(
     sums: Array,
     weights: Array,
 ) -> None:
-    """Shrink each group in its 3-D transform, and add its patches to `sums` and `weights`.
+    """Shrink each group in its 3-D transform, and accumulate its patches in `sums` and `weights`.
 
-    Shrinkage is by Wiener gains from `pilot`, for noise of variance `level`; or else it drops the
-    coefficients whose square is under `level`.
+    With `wiener`, the gains come from `pilot` and `level` is the noise variance. Otherwise,
+    coefficients whose square is below `level` are set to zero.
     """
-    group, guide = np.empty(64 * GROUP, np.float32), np.empty(64 * GROUP, np.float32)
+    group, guide = np.empty(64 * MAX_GROUP, np.float32), np.empty(64 * MAX_GROUP, np.float32)
     lanes = np.empty(16, np.float32)
     zero, one, noise = splat(0, 16), splat(1, 16), splat(level, 16)
-    eight: Any = np.int64(8)  # as literals, these two would compile more variants
+    eight: Any = np.int64(8)  # As literals, these two would compile more variants.
     ahead: Any = np.bool_(True)
     for n in range(len(counts)):
         count = counts[n]
@@ -172,7 +174,7 @@ def collaborate(
                 gain = where_less(value * value, noise, zero, one)
             store(group, i, value * gain)
             passed = passed + gain * gain
-        group[0] = mean  # never shrunk, so that an offset in the data changes nothing
+        group[0] = mean  # The DC term is kept, so a constant offset has no effect.
         store(lanes, 0, passed)
         total = np.float32(0)
         for lane in range(16):

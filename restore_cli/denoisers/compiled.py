@@ -1,4 +1,4 @@
-"""Numba, set up once for every kernel."""
+"""The Numba settings and the disk cache that all compiled kernels share."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,50 +14,50 @@ from restore_cli.errors import cause_of, logger
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _Announcer(event.Listener):
-    """Explains the pause, once, when a kernel is not in the cache."""
+class _CompilationNotice(event.Listener):
+    """Tells the user once that a kernel is being compiled, which explains the pause."""
 
-    said = False
+    announced = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith("restore_cli"):
-            self.said = True
+        if not self.announced and started.data["dispatcher"].__module__.startswith("restore_cli"):
+            self.announced = True
             logger.info("compiling for this CPU; later runs skip this")
 
     def on_end(self, ended: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilationNotice())
 
 
-_NumbaCache: Any = FunctionCache  # which has no annotations
+_NumbaCache: Any = FunctionCache  # Numba's class has no type annotations.
 
 
-class _ForgivingCache(_NumbaCache):  # type: ignore[misc]
-    """A cache that is full, read-only or damaged costs the time to compile, and nothing else."""
+class _FailSafeCache(_NumbaCache):  # type: ignore[misc]
+    """A cache that falls back to compiling if it is full, read-only or damaged."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
-        except Exception:  # unpickling may raise anything
-            self._forget()
+        except Exception:  # Unpickling may raise any exception.
+            self._clear()
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)
         except Exception as error:
-            self._forget()  # or its index may point at an older version's code
-            _say_uncached(cause_of(error))
+            self._clear()  # Otherwise the index may point to an older version's code.
+            _report_uncached(cause_of(error))
 
-    def _forget(self) -> None:
+    def _clear(self) -> None:
         with suppress(OSError):
             self.flush()
 
 
 @cache
-def _say_uncached(cause: str) -> None:
+def _report_uncached(cause: str) -> None:
     logger.info(
         "Numba's cache cannot be written (%s), so each run compiles; NUMBA_CACHE_DIR moves it",
         cause,
@@ -65,11 +65,12 @@ def _say_uncached(cause: str) -> None:
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, cache on disk, and release the GIL."""
+    """Decorate a function so that it is compiled on first use, cached on disk, and run without the
+    GIL."""
     options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
     compiled = numba.njit(**options)(function)
     try:
-        compiled._cache = _ForgivingCache(function)  # where `cache=True` puts Numba's own
+        compiled._cache = _FailSafeCache(function)  # This is where `cache=True` puts its cache.
     except (RuntimeError, OSError):
-        _say_uncached("no folder is writable")
+        _report_uncached("no folder is writable")
     return cast(F, compiled)

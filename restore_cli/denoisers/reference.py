@@ -1,19 +1,21 @@
-"""The `bm3d` package, kept away from the inputs on which it fails."""
+"""A wrapper for the authors' `bm3d` package, which avoids the inputs on which that fails."""
 
 import numpy as np
 
 from restore_cli.errors import InputError, import_extra
 from restore_cli.imaging import Array
 
-SMALLEST = 16
-"""Version 4.0.3 crashes the process on an 8×8 image."""
+MIN_SIDE = 16
+"""Images are padded to this many pixels a side. Version 4.0.3 crashes the process on
+an 8×8 image."""
 
 
 def denoise(image: Array, sigma: float) -> Array:
-    """BM3D by its authors. A scalar σ avoids their coloured-noise path, which needs NumPy 1."""
+    """Denoise with the reference BM3D. A scalar σ avoids its coloured-noise code, which needs NumPy
+    1."""
     bm3d = import_extra("bm3d", "bm3d")
     channels, height, width = image.shape
-    short = ((0, 0), (0, max(0, SMALLEST - height)), (0, max(0, SMALLEST - width)))
+    short = ((0, 0), (0, max(0, MIN_SIDE - height)), (0, max(0, MIN_SIDE - width)))
     planes = np.pad(image, short, "symmetric") / 255
     if channels == 3:
         # The colour routine divides by the range of each colour difference, which may be zero.

@@ -1,8 +1,8 @@
-"""Vectors of float32 for Numba kernels, which LLVM maps to the registers that the CPU has.
+"""SIMD vectors of float32 for Numba kernels, which LLVM maps to the CPU's registers.
 
-Numba's own vectoriser gives up on loops as short as a patch's row. Here `load(array, i, 8)` is
-eight values in one variable, with the usual arithmetic. Arrays are flat, and indices unchecked.
-Numba's cache does not see changes to this file: touch its users after editing it.
+Numba does not vectorise loops as short as a patch's row. Here `load(array, i, 8)` gives eight
+values in one variable, with the usual arithmetic. Arrays are flat, and indices are not checked.
+Numba's cache does not notice changes to this file, so touch the files that import it after an edit.
 """
 
 import operator
@@ -16,14 +16,18 @@ from numba.core.datamodel import models
 INT = ir.IntType(32)
 FAST = ("contract",)
 TAG_MASK = 1023
+"""The low mantissa bits in which `tag_lanes` stores an index."""
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
-    """`function` gets a typing context and the arguments' types, and returns a code generator."""
+    """Declare a Numba intrinsic, which maps its arguments' types to a signature and a code
+    generator."""
     return extending.intrinsic(prefer_literal=True)(function)
 
 
 class Vector(types.Type):
+    """The Numba type of a vector of `lanes` float32 values."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.llvm = ir.VectorType(ir.FloatType(), lanes)
@@ -53,7 +57,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, llvm: Any) -
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """array[index : index + lanes]"""
+    """Load array[index : index + lanes] as a vector."""
     vector = Vector(lanes.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -65,7 +69,7 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def repeat(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """array[index] in every lane."""
+    """Load array[index] into every lane."""
     vector = Vector(lanes.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -77,14 +81,14 @@ def repeat(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any, lanes: Any) -> Any:
-    """`value` in every lane."""
+    """Return a vector with `value` in every lane."""
     vector = Vector(lanes.literal_value)
     return vector(types.float32, lanes), lambda _, b, s, args: _broadcast(b, args[0], vector.lanes)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """array[index : index + lanes] = vector"""
+    """Store a vector in array[index : index + lanes]."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, vector.llvm), align=4)
@@ -94,7 +98,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where a < b, and `otherwise` in the rest."""
+    """Select `then` in the lanes where a < b, and `otherwise` in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
@@ -103,15 +107,18 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def shifted(typing: Any, before: Any, vector: Any) -> Any:
-    """`vector` moved up one lane, with the last lane of `before` coming in."""
+def shift_lanes(typing: Any, before: Any, vector: Any) -> Any:
+    """Shift `vector` up by one lane, and fill the first lane with the last lane of `before`."""
     lanes = _integers(list(range(vector.lanes - 1, 2 * vector.lanes - 1)))
     return vector(before, vector), lambda _, b, s, args: b.shuffle_vector(*args, lanes)
 
 
 @intrinsic
-def tagged(typing: Any, vector: Any, first: Any) -> Any:
-    """Positive values whose lowest bits now hold first, first + 1, ..., which sorting keeps."""
+def tag_lanes(typing: Any, vector: Any, first: Any) -> Any:
+    """Overwrite the lowest bits of positive values with first, first + 1, and so on.
+
+    The values can then be sorted without losing their indices.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         tags = _integers(list(range(vector.lanes)))
@@ -123,7 +130,9 @@ def tagged(typing: Any, vector: Any, first: Any) -> Any:
     return vector(vector, types.int32), generate
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define_operator(operation: Any, instruction: str) -> None:
+    """Overload an arithmetic operator for vectors with an LLVM instruction."""
+
     @intrinsic
     def lanewise(typing: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda _, builder, s, args: getattr(builder, instruction)(*args, flags=FAST)
@@ -136,7 +145,7 @@ def _define(operation: Any, instruction: str) -> None:
         return apply if isinstance(a, Vector) and a == b else None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

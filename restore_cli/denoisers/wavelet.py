@@ -1,4 +1,4 @@
-"""Wavelet shrinkage."""
+"""Denoising by wavelet shrinkage."""
 
 import numpy as np
 import pywt
@@ -7,23 +7,28 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.colour import from_opponent, to_opponent
 
 
-def _padded(image: Array, multiple: int) -> Array:
+def _pad_to_multiple(image: Array, multiple: int) -> Array:
+    """Pad the image periodically, so that its height and width are multiples of `multiple`."""
     padding = [(0, -side % multiple) for side in image.shape[1:]]
     return np.pad(image, [(0, 0), *padding], "wrap")
 
 
 def denoise(image: Array, sigma: float) -> Array:
-    """Hard thresholding at 2.6σ in three levels of the undecimated db3 transform."""
+    """Threshold three levels of the undecimated db3 transform at 2.6σ, by hard thresholding.
+
+    See Coifman and Donoho, "Translation-invariant de-noising", 1995. The threshold is empirical.
+    """
     height, width = image.shape[1:]
-    coarse, *levels = pywt.swt2(_padded(to_opponent(image), 8), "db3", 3, trim_approx=True)
+    coarse, *levels = pywt.swt2(_pad_to_multiple(to_opponent(image), 8), "db3", 3, trim_approx=True)
     for bands in levels:
         for band in bands:
             band *= np.abs(band) > 2.6 * sigma
     return from_opponent(pywt.iswt2([coarse, *levels], "db3")[:, :height, :width])
 
 
-def _shrunk(band: Array, predictor: Array, sigma: float) -> Array:
-    """The combination of four shrinkage functions with the least estimated risk (SURE)."""
+def _shrink_band(band: Array, predictor: Array, sigma: float) -> Array:
+    """Apply the combination of four shrinkage functions that minimises Stein's unbiased risk
+    estimate."""
     y, width = band.ravel().astype(float), 12 * sigma**2
     small, quiet = np.exp(-(y**2) / width), np.exp(-(predictor.ravel() ** 2) / width)
     shapes, slopes = (y, y * small), (np.ones_like(y), small * (1 - 2 * y**2 / width))
@@ -48,7 +53,7 @@ def sure_let(image: Array, sigma: float) -> Array:
     delay = (np.square(wavelet.dec_hi) - np.square(wavelet.dec_lo)) @ taps / 2
 
     def gradient(plane: Array, axis: int) -> Array:
-        """A difference centred on the detail coefficients, which lag the low-pass ones."""
+        """Return differences, aligned with the detail coefficients, which lag the low-pass band."""
         lag = round(delay + 0.5)
         return np.asarray(np.roll(plane - np.roll(plane, -1, axis), lag, axis) / 2**0.5)
 
@@ -58,12 +63,12 @@ def sure_let(image: Array, sigma: float) -> Array:
         low, bands = pywt.dwt2(plane, wavelet, "periodization")
         edges = gradient(low, 0), gradient(low, 1), gradient(gradient(low, 0), 1)
         shrunk = [
-            _shrunk(band, ndimage.gaussian_filter(np.abs(edge), 1, mode="wrap"), sigma)
+            _shrink_band(band, ndimage.gaussian_filter(np.abs(edge), 1, mode="wrap"), sigma)
             for band, edge in zip(bands, edges, strict=True)
         ]
         return np.asarray(pywt.idwt2((descend(low, levels - 1), shrunk), wavelet, "periodization"))
 
     height, width = image.shape[1:]
     levels = int(np.clip(np.log2(height * width) / 2 - 4, 1, 5))
-    planes = [descend(plane, levels) for plane in _padded(image, 2**levels)]
+    planes = [descend(plane, levels) for plane in _pad_to_multiple(image, 2**levels)]
     return np.array(planes)[:, :height, :width]

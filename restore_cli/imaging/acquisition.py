@@ -1,4 +1,5 @@
-"""What a file says of how its pixels were taken. None always means that it does not say."""
+"""The acquisition metadata that a file states. None always means that the file does
+not state it."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -13,7 +14,7 @@ class Spacing(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where the stage stood, in µm."""
+    """The position of the stage, in µm."""
 
     z: float | None = None
     y: float | None = None
@@ -21,17 +22,17 @@ class Position(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """How a viewer shows a channel."""
+    """The name and the display colour of a channel."""
 
     name: str | None = None
     colour: tuple[int, ...] | None = None
-    """Red, green and blue, from 0 to 255."""
+    """The red, green and blue components, from 0 to 255."""
 
 
 Modality = Literal[
     "widefield", "confocal", "lightsheet", "multiphoton", "sted", "sim", "brightfield"
 ]
-"""A spinning disk is confocal, and all transmitted light is brightfield."""
+"""A spinning disk counts as confocal, and all transmitted light counts as brightfield."""
 
 
 @dataclass(frozen=True)
@@ -40,37 +41,41 @@ class Optics:
 
     modality: Modality | None = None
     na: float | None = None
+    """The objective's numerical aperture."""
     immersion: float | None = None
     """The refractive index of the immersion medium."""
     emission: float | None = None
+    """The emission wavelength, in nm."""
     excitation: float | None = None
-    """Wavelengths, in nm."""
+    """The excitation wavelength, in nm."""
     pinhole: float | None = None
-    """In Airy units."""
+    """The pinhole's diameter, in Airy units."""
 
 
 @dataclass(frozen=True)
 class Acquisition:
+    """The sampling, optics and detector of one image."""
+
     spacing: Spacing = field(default_factory=Spacing)
     pixel_scale: float | None = None
-    """On the sky, in arcseconds to a pixel."""
+    """The angle on the sky that one pixel spans, in arcseconds."""
     oversampling: float | None = None
-    """Of a PSF: how many of its samples span one of the detector's pixels."""
+    """For a PSF file, the number of its samples that span one detector pixel."""
     optics: tuple[Optics, ...] = ()
-    """For each channel."""
+    """The optics of each channel."""
     colour_filter: str | None = None
-    """The colours of the first two pixels of the first two rows, such as RGGB."""
+    """The Bayer pattern, as the colours of the top-left 2×2 pixels in row order, such as RGGB."""
     nodata: float | None = None
-    """The value that stands where nothing was measured."""
+    """The pixel value that marks missing data."""
     gain: float | None = None
-    """Electrons to one unit of the pixels' values."""
+    """The number of electrons per unit of pixel value. The `gain` of `--noise` is its inverse."""
     read_noise: float | None = None
-    """In electrons."""
+    """The standard deviation of the read noise, in electrons."""
     saturation: float | None = None
-    """The value, in the pixels' units, from which the detector no longer counts truly."""
+    """The pixel value at and above which the detector's response is no longer linear."""
     name: str | None = None
-    """Of the scene or tile."""
+    """The name of the scene or the tile."""
     channels: tuple[Channel, ...] = ()
     interval: float | None = None
-    """Between time points, in seconds."""
+    """The time between time points, in seconds."""
     position: Position = field(default_factory=Position)

@@ -1,20 +1,22 @@
-"""Colour spaces."""
+"""Conversions between RGB, an opponent colour space, and sRGB's encoding."""
 
 import numpy as np
 
 from restore_cli.imaging import Array
 
 OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
-"""RGB to luminance and two colour differences. Orthonormal, so white noise keeps its level."""
+"""The matrix from RGB to luminance and two colour differences, as in colour BM3D (Dabov et al.,
+ICIP 2007). It is orthonormal, so white noise keeps its level."""
 
 
 def to_opponent(image: Array) -> Array:
-    """Turn (3, height, width) RGB; a single channel passes through."""
+    """Convert a (3, height, width) RGB image to opponent colours. Return any
+    other image unchanged."""
     return np.einsum("oc,chw->ohw", OPPONENT, image) if len(image) == 3 else image
 
 
 def from_opponent(image: Array) -> Array:
-    """The inverse of `to_opponent`."""
+    """Invert `to_opponent`."""
     return np.einsum("oc,ohw->chw", OPPONENT, image) if len(image) == 3 else image
 
 
@@ -25,6 +27,6 @@ def srgb_to_linear(image: Array) -> Array:
 
 
 def linear_to_srgb(image: Array) -> Array:
-    """The inverse of `srgb_to_linear`."""
+    """Encode linear light as sRGB, on a scale where white is 1."""
     curve = 1.055 * np.maximum(image, 0) ** (1 / 2.4) - 0.055
     return np.where(image <= 0.0031308, image * 12.92, curve)

@@ -1,4 +1,4 @@
-"""A colour camera's raw frame, in which each pixel lies behind one filter of a 2×2 pattern."""
+"""Bayer mosaics: raw frames in which each pixel lies behind one filter of a 2×2 pattern."""
 
 from dataclasses import replace
 from itertools import product
@@ -12,22 +12,25 @@ from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.imaging.units import sample
 
 SITES = tuple(np.s_[:, row::2, column::2] for row, column in product((0, 1), repeat=2))
+"""The slices that select the pixels behind each of the four filters."""
 HALF_BAND = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
 """Cubic interpolation, as a filter: it widens nothing."""
-LEAST_SIDE = 32
-STEADY = 0.5
-"""Red's and blue's mean departure from green, over its scatter, by which a mosaic is known."""
+MIN_SIDE = 32
+"""A mosaic is detected only in images with at least this many pixels a side."""
+MIN_COLOUR_OFFSET = 0.5
+"""In a mosaic, red or blue differs from green by more than this multiple of the mean difference
+between the two greens. The value is empirical."""
 
 
 def green_parity(plane: Frame, *, detect: bool) -> int | None:
-    """Row plus column, modulo 2, of the green pixels. None for an image that is no mosaic."""
+    """Return (row + column) modulo 2 for the green pixels, or None if the image is not a mosaic."""
     if len(plane.pixels) != 1 or min(plane.pixels.shape[1:]) < 4:
         return None
     if pattern := plane.acquisition.colour_filter:
         return int(pattern[0] != pattern[3])
-    if not detect or plane.lossy or plane.microscopic or min(plane.pixels.shape[1:]) < LEAST_SIDE:
+    if not detect or plane.lossy or plane.microscopic or min(plane.pixels.shape[1:]) < MIN_SIDE:
         return None
-    patches = sample(plane.pixels)[0]  # they start on even rows and columns
+    patches = sample(plane.pixels)[0]  # They start on even rows and columns.
     height, width = (n // 2 * 2 for n in patches.shape[1:])
     with np.errstate(invalid="ignore", over="ignore"):
         sites = [patches[:, :height, :width][site][:, ::2].astype(float) for site in SITES]
@@ -38,13 +41,14 @@ def green_parity(plane: Frame, *, detect: bool) -> int | None:
             if steps.size:
                 levels = np.abs(np.median(steps, axis=1))
                 scatter = np.abs(steps[0]).mean()
-                if levels[1:].max() > max(STEADY * scatter, 8 * levels[0]):
+                if levels[1:].max() > max(MIN_COLOUR_OFFSET * scatter, 8 * levels[0]):
                     return parity
     return None
 
 
 def green_of(mosaic: Array, parity: int) -> Array:
-    """Interpolated to every pixel of (height, width), by a cubic along both diagonals."""
+    """Interpolate green to every pixel of a (height, width) mosaic, cubically
+    along both diagonals."""
     taps, kernel = 2 * HALF_BAND[::2], np.zeros((7, 7), np.float32)
     for (m, first), (n, second) in product(enumerate(taps), repeat=2):
         kernel[m + n, m - n + 3] = first * second
@@ -54,7 +58,7 @@ def green_of(mosaic: Array, parity: int) -> Array:
 
 
 def site_of(plane: Frame, site: tuple[slice, ...]) -> Frame:
-    """The pixels behind one of the four filters, as a plane of their own."""
+    """Return the pixels behind one of the four filters as a frame of their own."""
     part = plane.part(*site)
     return replace(part, acquisition=replace(part.acquisition, colour_filter=None))
 
@@ -72,5 +76,5 @@ def _halved(field: Field) -> Field:
 
 
 def halved(model: BlurModel) -> BlurModel:
-    """The blur as the pixels behind one filter see it."""
+    """Return the blur model on the half-resolution grid of one filter's pixels."""
     return replace(model, fields=tuple(map(_halved, model.fields)))

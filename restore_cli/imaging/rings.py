@@ -1,8 +1,8 @@
-"""Damp the rings that an inexact PSF leaves in a restored photograph.
+"""Suppress the ringing that an inexact PSF leaves in a restored photograph.
 
-Rings lie at the frequencies that the PSF all but stops, so blurring the result again wipes them
-out, whereas true detail keeps a share of its power that the PSF predicts. Each octave is turned
-down where much less than that share is left.
+Ringing lies at frequencies that the PSF almost removes, so it vanishes when the result is blurred
+again, whereas true detail keeps a predictable fraction of its power. Each octave is attenuated
+where much less than that fraction survives. The constants are empirical.
 """
 
 import numpy as np
@@ -11,34 +11,39 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.operators.blur import Blur, fft, ifft
 
 OCTAVES = (1, 2, 4, 8, 16)
-"""Each is the difference of two Gaussians, whose σ in pixels lie a factor of √2 either side."""
-PASSED = 0.5
-"""An octave of which the PSF passes this share of the power has no zeros to ring at."""
-TRUE_DETAIL = 0.6
-"""Detail is kept whole where it leaves this much of the predicted share."""
-STRONGEST = 6.0
-"""Of 255. In one octave, rings seldom have a greater amplitude; what has is an edge."""
+"""The bands' scales in pixels. Each band is a difference of Gaussians of σ/√2 and σ·√2."""
+MAX_PASSED_POWER = 0.5
+"""An octave cannot ring if the PSF passes more than this fraction of its power."""
+MIN_SURVIVING_POWER = 0.6
+"""Detail is kept in full if at least this fraction of its predicted power survives reblurring."""
+MAX_RING_AMPLITUDE = 6.0
+"""Within one octave, structure above this amplitude (of 255) is taken for an edge and kept."""
 
 
 def without_rings(scene: Array, blur: Blur) -> Array:
-    """(channels, height, width) on the blur's grid, on the scale of 255."""
+    """Suppress ringing in a (channels, height, width) scene on the blur's grid, on a
+    scale of 255."""
     grid = blur.grid
     squared = np.add.outer(np.fft.fftfreq(grid[0]) ** 2, np.fft.rfftfreq(grid[1]) ** 2).astype("f4")
 
     def gaussian(sigma: float) -> Array:
         return np.asarray(np.exp(-2 * (np.pi * sigma) ** 2 * squared))
 
-    spectrum, calm = fft(scene), scene.copy()
+    spectrum, result = fft(scene), scene.copy()
     sharp, reblurred = spectrum.mean(axis=0), fft(blur(scene.mean(axis=0, keepdims=True))[0])
     for sigma in OCTAVES:
-        band, nearby = gaussian(sigma / 2**0.5) - gaussian(sigma * 2**0.5), gaussian(2 * sigma + 2)
-        share = float(np.average(blur.power, weights=band**2 / (squared + 1e-6)))
-        if share > PASSED:
+        band, window = gaussian(sigma / 2**0.5) - gaussian(sigma * 2**0.5), gaussian(2 * sigma + 2)
+        passed = float(np.average(blur.power, weights=band**2 / (squared + 1e-6)))
+        if passed > MAX_PASSED_POWER:
             break
-        power, left = (fft(ifft(each * band, grid) ** 2) * nearby for each in (sharp, reblurred))
-        predicted = share * ifft(power * blur.transfer, grid)
-        kept = (ifft(left, grid).clip(1e-4) / (TRUE_DETAIL * predicted.clip(1e-4))).clip(max=1)
+        power, surviving = (
+            fft(ifft(each * band, grid) ** 2) * window for each in (sharp, reblurred)
+        )
+        predicted = passed * ifft(power * blur.transfer, grid)
+        kept = (
+            ifft(surviving, grid).clip(1e-4) / (MIN_SURVIVING_POWER * predicted.clip(1e-4))
+        ).clip(max=1)
         excess = 1 - blur.filter(kept, blur.transfer.conj()) ** 2
-        excess /= 1 + (ifft(power, grid) / STRONGEST**2) ** 2
-        calm -= excess * ifft(spectrum * band, grid)
-    return calm
+        excess /= 1 + (ifft(power, grid) / MAX_RING_AMPLITUDE**2) ** 2
+        result -= excess * ifft(spectrum * band, grid)
+    return result

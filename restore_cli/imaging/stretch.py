@@ -1,4 +1,4 @@
-"""An astronomer's stretch, for looking at linear data."""
+"""An asinh display stretch, for viewing linear data with a high dynamic range."""
 
 from typing import NamedTuple
 
@@ -7,30 +7,34 @@ import numpy as np
 from restore_cli.imaging import Array
 
 SAMPLES = 250_000
+"""The largest number of pixels from which the stretch is computed."""
 DARK = 0.06
-"""Linear data is too dark to look at if nine tenths of it lie under this part of its range."""
+"""An image needs a stretch if 90% of its pixels lie in this lowest fraction of its range."""
 BLACK = 2.5
-"""In standard deviations below the sky."""
+"""The black point, in standard deviations of the noise below the sky level."""
 SOFTENING = 4.0
-"""In standard deviations. The stretch is linear below this, and logarithmic above."""
+"""The stretch is linear below this many standard deviations, and logarithmic above."""
 
 
 class Stretch(NamedTuple):
-    """The inverse hyperbolic sine (Lupton et al., 2004), in the image's own units."""
+    """The asinh stretch of Lupton et al. (PASP 116, 2004), with parameters in the image's units."""
 
     black: float
     softening: float
     white: float
 
     def __call__(self, image: Array) -> Array:
-        """From 0 to 1. NaN is black."""
+        """Map an image to the range 0 to 1. NaN becomes black."""
         height = np.nan_to_num((image - self.black) / self.softening)
         top = np.arcsinh((self.white - self.black) / self.softening)
         return np.asarray((np.arcsinh(height) / top).clip(0, 1))
 
 
 def stretch_for(image: Array) -> Stretch | None:
-    """None for a picture that can be seen as it is. One stretch should serve before and after."""
+    """Return a stretch for this image, or None if it can be viewed as it is.
+
+    Use the same stretch for the input and the result, so that they can be compared.
+    """
     values = image.ravel()[:: 1 + image.size // SAMPLES].astype(float)
     values = values[np.isfinite(values)]
     if image.dtype == np.uint8 or not values.size:

@@ -1,4 +1,4 @@
-"""Between a file's own units and the scale of 255 that methods work on."""
+"""Convert between a file's own units and the scale of 255 on which the methods work."""
 
 from itertools import product
 from typing import Any, NamedTuple
@@ -9,24 +9,27 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
 
 PATCH = 256
+"""The side, in pixels, of the patches that are sampled from a large image."""
 PATCHES = 4
-"""Along each side of a large image."""
+"""The number of patches that are sampled along each axis."""
 PLASTIC = 1.324717957244746
-"""The real root of x³ = x + 1."""
+"""The plastic number, the real root of x³ = x + 1, which generates the R2 sequence."""
 POOL = 31
-"""The side of the square whose light pays for what is clipped in it."""
+"""The side, in pixels, of the window in which the total is conserved after clipping."""
 STRIP = 2**19
-"""Pixels that are worked on at once, in a pass over a whole image."""
+"""The number of pixels that are processed at once in a pass over a whole image."""
 
 
 class Scale(NamedTuple):
+    """The affine map that takes `black` to 0 and `black + span` to 255."""
+
     black: float
     span: float
     linear: bool = False
-    """Whether sRGB is decoded on the way."""
+    """Whether sRGB is decoded after the affine map."""
 
     def inward(self, pixels: Array) -> Array:
-        """As float32, with `black` at 0 and `black + span` at 255."""
+        """Convert from the file's units to float32 on the scale of 255."""
         exact = np.result_type(pixels.dtype, np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             image = np.subtract(pixels, self.black, dtype=exact, order="C")
@@ -35,7 +38,7 @@ class Scale(NamedTuple):
             return np.asarray(image, np.float32)
 
     def outward(self, image: Array, dtype: np.dtype[Any]) -> Array:
-        """The inverse, in floats that are precise enough for `dtype`."""
+        """Convert back to the file's units, as floats that are precise enough for `dtype`."""
         image = 255 * linear_to_srgb(image / 255) if self.linear else image
         result = np.multiply(image, self.span / 255, dtype=np.result_type(dtype, np.float32))
         result += self.black
@@ -43,7 +46,7 @@ class Scale(NamedTuple):
 
 
 def cast(values: Array, dtype: np.dtype[Any], blank: float = 0.0) -> Array:
-    """Round and clip for an integer type, in which NaN becomes `blank`. Floats stay as they are."""
+    """Convert to `dtype`. For an integer type, round and clip, and replace NaN by `blank`."""
     if dtype.kind == "f" or values.dtype == dtype:
         with np.errstate(over="ignore"):
             return values.astype(dtype, copy=False)
@@ -55,16 +58,17 @@ def cast(values: Array, dtype: np.dtype[Any], blank: float = 0.0) -> Array:
 
 
 def copy_into(out: Array, pixels: Array, blank: float) -> None:
-    """Cast (channels, height, width) without a second copy in memory."""
+    """Cast a (channels, height, width) image into `out` strip by strip, to save memory."""
     for rows in strips(pixels):
         out[:, rows] = cast(pixels[:, rows], out.dtype, blank)
 
 
 def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
-    """Integers with the same local total, where rounding and clipping would lose or add light.
+    """Round to integers, conserving the local flux that plain rounding and clipping would change.
 
-    Rounding is dithered by the R2 sequence (Roberts, 2018), which is even in any small square.
-    Just so many pixels are rounded up as keep each plane's total.
+    The rounding is dithered by the R2 low-discrepancy sequence (Roberts, "The unreasonable
+    effectiveness of quasirandom sequences", 2018). The number of pixels that are rounded up is
+    chosen to conserve each plane's total.
     """
     from scipy import ndimage
 
@@ -75,13 +79,15 @@ def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
     rows, columns = np.ogrid[: values.shape[1], : values.shape[2]]
     thresholds, whole = 1 - (rows / PLASTIC**2 + columns / PLASTIC) % 1, np.floor(values)
     for plane, fractions in zip(whole, np.nan_to_num(values - whole), strict=True):
-        if owed := round(float(fractions.sum(dtype=float))):
-            plane.flat[np.argpartition(fractions / thresholds, -owed, axis=None)[-owed:]] += 1
+        if rounded_up := round(float(fractions.sum(dtype=float))):
+            plane.flat[
+                np.argpartition(fractions / thresholds, -rounded_up, axis=None)[-rounded_up:]
+            ] += 1
     return np.asarray(whole)
 
 
 def sample(pixels: Array) -> Array:
-    """(channels, patches, height, width): all of a small image, an even spread of a large one."""
+    """Return (channels, patches, height, width): a small image whole, or evenly spaced patches."""
     height, width = pixels.shape[1:]
     if height * width <= (PATCH * PATCHES) ** 2:
         return pixels[:, None]
@@ -93,13 +99,14 @@ def sample(pixels: Array) -> Array:
 
 
 def strips(pixels: Array) -> list[slice]:
-    """The rows of (channels, height, width), in runs that are small enough to copy."""
+    """Split the rows of a (channels, height, width) image into strips of about `STRIP` pixels."""
     height, rows = pixels.shape[1], max(1, STRIP // pixels.shape[2])
     return [slice(top, min(top + rows, height)) for top in range(0, height, rows)]
 
 
 def extremes(pixels: Array, skipped: Array | None = None) -> tuple[float, float]:
-    """The least and the greatest finite value, where `skipped` is 0; zeros if there is none."""
+    """Return the minimum and maximum finite value where `skipped` is 0, or zeros if
+    there is none."""
     low, high = np.inf, -np.inf
     for channel, rows in product(range(len(pixels)), strips(pixels)):
         values = pixels[channel, rows]
@@ -112,5 +119,6 @@ def extremes(pixels: Array, skipped: Array | None = None) -> tuple[float, float]
 
 
 def full_scale(dtype: np.dtype[Any], data_range: float | None) -> float | None:
-    """White, where it is stated or the type implies it. Wider types are seldom filled."""
+    """Return the white level if it is stated or the type is 8-bit. Wider types
+    are seldom filled."""
     return data_range or (255.0 if dtype == np.uint8 else None)

@@ -1,9 +1,13 @@
-"""Pixels of the blurred scene that nobody saw: beyond the frame, or of any class but data.
+"""Estimate the unobserved pixels of the blurred image: the margin beyond the frame, and masked
+pixels.
 
-They are given their most likely values, after which the problem is periodic and complete, and
-any method can take it. Under the model min ‖Hx − y‖² + λ‖∇x‖², eliminating x leaves the cost
-yᵀAy with A = λ|∇|² / (|H|² + λ|∇|²). Conjugate gradients minimise that over the unobserved
-entries of y, at two pairs of transforms a step.
+Each gets its most likely value, after which the problem is periodic and complete, so any FFT-based
+method can solve it. Under the model min ‖Hx − y‖² + λ‖∇x‖², eliminating x leaves the cost yᵀAy with
+A = λ|∇|² / (|H|² + λ|∇|²). Conjugate gradients minimise that cost over the unobserved entries of y,
+with two pairs of FFTs per step.
+
+Treating the boundary as unknown data follows Reeves, "Fast image restoration without boundary
+artifacts", IEEE Trans. Image Processing 14(10), 2005. The constants are empirical.
 """
 
 import math
@@ -16,20 +20,26 @@ from restore_cli.imaging.operators.blur import Blur, Grid, dot, fast_grid, ifft,
 
 DAMPING = 0.005
 """The preconditioner is 1 / (A + DAMPING)."""
-MOST_BAND_STEPS = 4
-"""More gain nothing along the frame, while one in place of two loses up to a decibel there."""
-NEGLIGIBLE = 7e-5
-"""The part of the energy of A's impulse response that a window may cut off, for about 0.1 dB."""
-SETTLED = 120
-"""Times √λ, which makes 10σ. An error of this size in the holes leaves no visible ring."""
+MAX_BAND_STEPS = 4
+"""The limit on conjugate-gradient steps in a band of the margin. More steps gain nothing, whereas
+one step in place of two loses up to 1 dB along the border."""
+NEGLIGIBLE_ENERGY = 7e-5
+"""The fraction of the energy of A's impulse response that a window may cut off. It costs about 0.1
+dB."""
+HOLE_TOLERANCE = 120
+"""The tolerance in holes, as a multiple of √λ. That is about 10σ, which causes
+no visible ringing."""
 CELL = 32
-"""Pixels a side. Deep holes in neighbouring cells share a window."""
+"""The side, in pixels, of the cells that cluster holes. Holes in adjacent cells share a window."""
 
 Box = tuple[range, ...]
 
 
 def interpolated(image: Array, known: Array) -> Array:
-    """A first guess at holes: the mean of the known pixels around, at the finest scale with any."""
+    """Fill each unknown pixel with the mean of the known ones at the finest scale that has any.
+
+    This is pull-push interpolation (Gortler et al., "The Lumigraph", SIGGRAPH 1996).
+    """
     if known.all():
         return image
     height, width = image.shape[-2:]
@@ -50,7 +60,7 @@ def interpolated(image: Array, known: Array) -> Array:
 
 
 def extended(image: Array, grid: Grid) -> Array:
-    """A first guess at the margin, below and to the right: a fade to the opposite edge."""
+    """Pad an image at its bottom and right to the grid, with a cosine fade to the opposite edge."""
     height, width = image.shape[-2:]
     grown = np.empty((len(image), *grid), np.float32)
     grown[:, :height, :width] = image
@@ -61,20 +71,21 @@ def extended(image: Array, grid: Grid) -> Array:
     return grown
 
 
-def _cost(blur: Blur, ratio: float) -> Array:
-    """A, at each frequency."""
+def _cost_spectrum(blur: Blur, ratio: float) -> Array:
+    """Return A at each frequency."""
     penalty = gradient_penalty(blur.grid, ratio)
     return np.asarray(penalty / (blur.power + penalty))
 
 
 def _minimise(
-    misfit: Array, index: Array, blur: Blur, ratio: float, steps: int, enough: float = 0
+    misfit: Array, index: Array, blur: Blur, ratio: float, steps: int, tolerance: float = 0
 ) -> Array:
-    """The change to the flat entries `index` of `misfit` that lowers the cost.
+    """Return the change to the flat entries `index` of `misfit` that lowers the cost.
 
-    With `enough`, it takes plain steps, which suit small holes, until the residual is that small.
+    With a `tolerance`, the steps are not preconditioned, which suits small holes, and they stop
+    when the gradient's norm falls below it.
     """
-    cost = _cost(blur, ratio)
+    cost = _cost_spectrum(blur, ratio)
     residual = -blur.filter(misfit, cost).take(index)
     change, direction, size = np.zeros_like(residual), np.zeros_like(residual), np.inf
     canvas, inverse = np.zeros(misfit.shape, np.float32), 1 / (cost + DAMPING)
@@ -84,9 +95,9 @@ def _minimise(
         return blur.filter(canvas, response).take(index)
 
     for _ in range(steps):
-        if enough and dot(residual, residual) < enough**2:
+        if tolerance and dot(residual, residual) < tolerance**2:
             break
-        descent = residual if enough else filtered(residual, inverse)
+        descent = residual if tolerance else filtered(residual, inverse)
         previous, size = size, dot(residual, descent)
         direction = descent + size / previous * direction
         response = filtered(direction, cost)
@@ -98,22 +109,27 @@ def _minimise(
     return np.asarray(change)
 
 
-def _least_context(psf: Array) -> int:
+def _min_context(psf: Array) -> int:
+    """Return the smallest border, in pixels, that a window needs around its unknowns."""
     return 2 * int(max(psf.shape)) + 24
 
 
 def _context(blur: Blur, ratio: float) -> int:
-    """How far an unobserved pixel bears on others. Straight motion at low noise rings on and on."""
-    energy, reaches = ifft(_cost(blur, ratio), blur.grid) ** 2, []
+    """Return the distance, in pixels, over which an unobserved pixel affects others.
+
+    It can far exceed the PSF's size, as for linear motion at low noise.
+    """
+    energy, reaches = ifft(_cost_spectrum(blur, ratio), blur.grid) ** 2, []
     for axis in (0, 1):
         profile = energy.sum(axis=axis, dtype=float)
         beyond = 2 * np.cumsum(profile[len(profile) // 2 :: -1])
-        reaches.append(int(np.count_nonzero(beyond > NEGLIGIBLE * profile.sum())))
-    return max(_least_context(blur.psf), *reaches)
+        reaches.append(int(np.count_nonzero(beyond > NEGLIGIBLE_ENERGY * profile.sum())))
+    return max(_min_context(blur.psf), *reaches)
 
 
-def _around(span: range, side: int, context: int) -> tuple[Array, Array]:
-    """The lines of a window along one axis, and their weights: a cut edge fades, or it rings."""
+def _window_lines(span: range, side: int, context: int) -> tuple[Array, Array]:
+    """Return a window's indices along one axis, and a taper that keeps its cut
+    edges from ringing."""
     length = fast_grid(len(span) + 2 * context, 1)[0]
     if length >= side:
         return np.arange(side), np.ones(side, np.float32)
@@ -123,11 +139,12 @@ def _around(span: range, side: int, context: int) -> tuple[Array, Array]:
 
 
 class _Window:
-    """Some rows and columns of the grid, with what bears on them, as a small problem."""
+    """A box of the grid with its surrounding context, which is solved as a small problem."""
 
     def __init__(self, mask: Array, psf: Array, box: Box, context: int) -> None:
         (self.rows, down), (self.columns, across) = (
-            _around(span, side, context) for span, side in zip(box, mask.shape[1:], strict=True)
+            _window_lines(span, side, context)
+            for span, side in zip(box, mask.shape[1:], strict=True)
         )
         self.fades = {1: down[:, None], 2: across}
         own = self._of(mask) & (down[:, None] * across > 0.999)
@@ -151,8 +168,9 @@ class _Window:
         image.put(self.places, image.take(self.places) + change)
 
 
-def _boxes(rows: Array, columns: Array, grid: Grid, context: int) -> list[Box]:
-    """One for each cluster of these pixels; or one for all, if windows would fill the grid."""
+def _cluster_boxes(rows: Array, columns: Array, grid: Grid, context: int) -> list[Box]:
+    """Return a box around each cluster of pixels, or the whole grid if the windows would cover as
+    much."""
     cells = np.zeros([side // CELL + 1 for side in grid], bool)
     cells[rows // CELL, columns // CELL] = True
     boxes = [
@@ -164,7 +182,7 @@ def _boxes(rows: Array, columns: Array, grid: Grid, context: int) -> list[Box]:
 
 
 def gradient_penalty(grid: Grid, ratio: float) -> Array:
-    """λ|∇|², where `ratio` is √λ."""
+    """Return λ|∇|² at each frequency, where `ratio` is √λ."""
     return ratio**2 * (roughness(grid) + 1e-5)
 
 
@@ -172,15 +190,17 @@ class Unobserved:
     """The unobserved pixels of a (channels, height, width) grid."""
 
     def __init__(self, mask: Array, at_least: Array | None = None) -> None:
-        """`at_least` holds a bound for each masked pixel, in order: saturation tells that much."""
+        """`at_least` holds a lower bound for each masked pixel, in flat order, such as the
+        saturation level."""
         self.mask, self.index, self.at_least = mask, np.flatnonzero(mask), at_least
 
     def complete(
         self, observed: Array, blur: Blur, ratio: float, steps: int, expected: Array | None = None
     ) -> None:
-        """Improve the unobserved pixels in place. `ratio` is √λ, noise over typical gradient.
+        """Update the unobserved pixels in place. `ratio` is √λ, the noise over the typical
+        gradient.
 
-        With `expected`, a blurred estimate, the model describes only what that leaves unexplained.
+        If `expected`, a blurred estimate, is given, the model is applied to the residual from it.
         """
         if expected is None:
             self._improve(observed, blur, ratio, steps)
@@ -199,9 +219,10 @@ class Unobserved:
 
 
 class BandedUnobserved(Unobserved):
-    """Faster on a large grid: the margin is solved in two narrow bands, and deep holes in windows.
+    """A faster solver for large grids, which treats the margin as two bands and deep holes as
+    windows.
 
-    A hole is deep where its first guess was far off, as in a blown lamp.
+    A hole is deep if its first estimate was far off, as in a clipped highlight.
     """
 
     def __init__(self, plain: Unobserved, frame: Grid, psf: Array, context: int) -> None:
@@ -216,8 +237,9 @@ class BandedUnobserved(Unobserved):
 
     @classmethod
     def where_it_pays(cls, plain: Unobserved, frame: Grid, blur: Blur, ratio: float) -> Unobserved:
-        """That is, where the bands are a small part of the grid."""
-        if frame == blur.grid or min(frame) <= 9 * _least_context(blur.psf):
+        """Return the banded solver if its bands are a small part of the grid, and otherwise
+        `plain`."""
+        if frame == blur.grid or min(frame) <= 9 * _min_context(blur.psf):
             return plain
         context = _context(blur, ratio)
         return cls(plain, frame, blur.psf, context) if min(frame) > 5 * context else plain
@@ -226,11 +248,11 @@ class BandedUnobserved(Unobserved):
         self._improve_margin(image, ratio, steps)
         if not self.holes.size:
             return
-        settled = SETTLED * ratio
+        settled = HOLE_TOLERANCE * ratio
         change = _minimise(image, self.holes, blur, ratio, -(-steps // 4), settled)
         image.put(self.holes, image.take(self.holes) + change)
         _, rows, columns = np.unravel_index(self.holes[np.abs(change) > settled], image.shape)
-        boxes = _boxes(rows, columns, blur.grid, self.context)
+        boxes = _cluster_boxes(rows, columns, blur.grid, self.context)
         self.windows = [_Window(self.mask, blur.psf, box, self.context) for box in boxes]
         shallow = self.mask.copy()
         for window in self.windows:
@@ -239,11 +261,11 @@ class BandedUnobserved(Unobserved):
         self.shallow = self.holes[shallow.take(self.holes)]
 
     def _improve_misfit(self, misfit: Array, blur: Blur, ratio: float, steps: int) -> None:
-        misfit.put(self.shallow, 0)  # there, the estimate's own values will do
+        misfit.put(self.shallow, 0)  # In shallow holes the estimate is good enough.
         self._improve_margin(misfit, ratio, steps)
         for window in self.windows:
             window.improve(misfit, ratio, steps)
 
     def _improve_margin(self, image: Array, ratio: float, steps: int) -> None:
         for band in self.bands:
-            band.improve(image, ratio, min(-(-steps // 2), MOST_BAND_STEPS))
+            band.improve(image, ratio, min(-(-steps // 2), MAX_BAND_STEPS))

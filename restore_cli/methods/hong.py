@@ -25,11 +25,12 @@ Window = Annotated[int, Meta(ge=2, le=99)]
 
 
 def _snr(problem: Problem) -> float:
+    """Return the variance of the blurred signal over that of the noise."""
     return float(problem.observed.var(axis=(1, 2)).mean()) / problem.sigma**2 - 1
 
 
 class Rcls(Method, frozen=True):
-    """Hong's baseline: gradient steps on a smoothness penalty that adapts its own weight."""
+    """Regularised constrained least squares, with an adaptive smoothness weight (Hong, 2010)."""
 
     bytes_per_sample = 80
 
@@ -38,7 +39,8 @@ class Rcls(Method, frozen=True):
         return Stop(max_iterations=500, tolerance=1e-4 / max(_snr(problem), 10))
 
     def project(self, estimate: Array, fit: float, ceiling: float) -> Array:
-        """`fit` is Σ|x| / Σ|y − Hx| at the previous iterate."""
+        """Constrain the estimate, which RCLS does not do. `fit` is Σ|x| / Σ|y − Hx| at the previous
+        iterate."""
         return estimate
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
@@ -46,14 +48,15 @@ class Rcls(Method, frozen=True):
         laplacian = (roughness(grid) / 4) ** 2
         target = spectrum = fft(estimate)
         theta, projects = 2 * spectral_dot(target, target, grid), isinstance(self, Hybrid)
-        # At high SNR the paper's tolerance comes late, when the noise is already being fitted.
-        enough = 0.82 * problem.count * problem.sigma**2 if _snr(problem) > 250 else 0
+        # At high SNR the paper's tolerance is met only after the noise has been fitted, so the
+        # discrepancy principle stops the iteration first. The factor is empirical.
+        target_misfit = 0.82 * problem.count * problem.sigma**2 if _snr(problem) > 250 else 0
         while True:
             for _ in range(10):
                 residual, smoothing = target - blur.transfer * spectrum, laplacian * spectrum
                 misfit = spectral_dot(residual, residual, grid)
                 alpha = misfit / max(theta - spectral_dot(spectrum, smoothing, grid), 1e-9)
-                # Beyond this the step is unstable: only signed data with little signal gets here.
+                # A larger α makes the step unstable. Only weak, signed data reaches this limit.
                 alpha = min(alpha, 0.25)
                 spectrum = spectrum + blur.transfer.conj() * residual - alpha * smoothing
                 previous, estimate = estimate, ifft(spectrum, grid)
@@ -62,33 +65,40 @@ class Rcls(Method, frozen=True):
                     estimate = self.project(estimate, float(fit), problem.ceiling)
                     spectrum = fft(estimate)
                 quantities = {"alpha": alpha, "residual": (misfit / problem.count) ** 0.5}
-                yield Step(estimate, quantities, settled=misfit < enough)
+                yield Step(estimate, quantities, settled=misfit < target_misfit)
             if problem.unobserved:
                 problem.refresh(estimate)
                 target = fft(problem.observed)
 
 
-def _moments(image: Array, size: int) -> tuple[Array, Array]:
-    """The local mean and variance."""
+def _local_moments(image: Array, size: int) -> tuple[Array, Array]:
+    """Return the mean and the variance in a square window of `size` pixels."""
     mean = ndimage.uniform_filter(image, (1, size, size), mode="wrap")
     square = ndimage.uniform_filter(image * image, (1, size, size), mode="wrap")
     return mean, np.maximum(square - mean * mean, 1e-2)
 
 
 class Hybrid(Rcls, frozen=True):
-    """Hong: RCLS with each pixel held near its local mean. Made for heavy noise."""
+    """RCLS with each pixel constrained to lie near its local mean, for heavy noise (Hong, 2010)."""
 
-    z: Annotated[NonNegative, Meta(description="larger loosens the constraint")] = 0.07
-    small_window: Annotated[Window, Meta(description="in pixels")] = 3
-    large_window: Annotated[Window, Meta(description="in pixels")] = 7
+    z: Annotated[
+        NonNegative, Meta(description="The paper's Z. A larger value loosens the constraint.")
+    ] = 0.07
+    small_window: Annotated[
+        Window,
+        Meta(description="The side of the window for the local mean and variance, in pixels."),
+    ] = 3
+    large_window: Annotated[
+        Window, Meta(description="The side of the window for the surrounding variance, in pixels.")
+    ] = 7
 
     non_negative = True
 
     def project(self, estimate: Array, fit: float, ceiling: float) -> Array:
         size = (1, self.small_window, self.small_window)
-        mean, variance = _moments(estimate, self.small_window)
+        mean, variance = _local_moments(estimate, self.small_window)
         peak = ndimage.maximum_filter(estimate, size, mode="wrap")
-        activity = _moments(estimate, self.large_window)[1] / variance
+        activity = _local_moments(estimate, self.large_window)[1] / variance
         bound = activity * np.maximum(peak / np.maximum(mean, 1e-2), 1)
         bound *= np.exp(min(self.z * fit, 30)) * (self.small_window / self.large_window) ** 2
         return np.asarray(estimate.clip(mean - bound, mean + bound).clip(0, ceiling))

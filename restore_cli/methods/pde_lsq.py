@@ -1,11 +1,12 @@
-"""Yu et al. (2010): fourth-order diffusion removes the noise, then least squares the blur.
+"""Yu et al. (2010): fourth-order diffusion removes the noise, then least squares removes the blur.
 
     u = diffuse(y)
     repeat:  x += (HᵀH + αI)⁻¹ Hᵀ(u − Hx),   α = 15 ‖y − Hx‖² / ‖y‖²
 
-Each increment is solved exactly, where the paper descends to it. α measures the misfit to y: the
-smooth u hides the noise that is left in it. Run on to the paper's tolerance, the noise returns,
-so the default is to stop when the misfit reaches the noise, or stalls.
+Each increment is solved exactly, whereas the paper uses gradient descent. α is computed from the
+residual to y, because the residual to the smooth u hides the noise that is left in u. At the
+paper's tolerance the noise returns, so by default the iteration stops when the residual reaches the
+noise level or stalls.
 """
 
 from collections.abc import Iterator
@@ -21,26 +22,36 @@ from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import NonNegative, Positive
 
 IMPULSE_TIME = 24.0
-"""Equation 12 lowers a spike by 8 grey levels in a unit of time."""
+"""The extra diffusion time for impulses. Equation 12 lowers a spike by 8 grey levels per unit of
+time."""
 IMPULSE_HEIGHT = 130
+"""The typical height of an impulse in grey levels, which is about half the range."""
 
 
 class PdeLsq(Method, frozen=True):
-    """Yu et al.: diffuse the noise away, salt and pepper too, then invert the blur."""
+    """Fourth-order diffusion against noise and impulses, then least squares (Yu et al., 2010)."""
 
     diffusion: Annotated[
-        Literal["improved", "you-kaveh", "none"], Meta(description="improved removes impulses")
+        Literal["improved", "you-kaveh", "none"],
+        Meta(description="The diffusivity function. Only 'improved' removes impulse noise."),
     ] = "improved"
     scheme: Annotated[
-        Literal["equation-12", "step-3"], Meta(description="the paper's two discretisations")
+        Literal["equation-12", "step-3"],
+        Meta(description="Which of the paper's two discretisations of the diffusion to use."),
     ] = "equation-12"
-    time: Annotated[NonNegative | None, Meta(description="how long to diffuse")] = None
-    k: Annotated[Positive | None, Meta(description="the diffusion's contrast, of 255")] = None
+    time: Annotated[
+        NonNegative | None,
+        Meta(description="The diffusion time. By default it removes 85% of the noise variance."),
+    ] = None
+    k: Annotated[
+        Positive | None,
+        Meta(description="The contrast parameter of the diffusivity, on a scale of 255."),
+    ] = None
 
     masks_impulses = False
     bytes_per_sample = 70
 
-    def _diffused(self, image: Array, time: float) -> Array:
+    def _diffuse(self, image: Array, time: float) -> Array:
         improved, directional = self.diffusion == "improved", self.scheme == "step-3"
         return diffuse(image, time, self.k or 1, improved=improved, directional=directional)
 
@@ -54,7 +65,7 @@ class PdeLsq(Method, frozen=True):
         image, time = problem.observed, 0.0
         while time < 50 and problem.mean_square(image - problem.observed) < 0.85 * problem.sigma**2:
             more = 0.025 * max(1, round(4 * time))
-            image, time = method._diffused(image, more), time + more
+            image, time = method._diffuse(image, more), time + more
         return replace(method, time=round(time + IMPULSE_TIME * (problem.impulses > 0), 3))
 
     def stop(self, problem: Problem) -> Stop:
@@ -62,20 +73,20 @@ class PdeLsq(Method, frozen=True):
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         blur, grid, noisy = problem.blur, problem.blur.grid, problem.observed
-        smooth = self._diffused(noisy, self.time) if self.time else noisy
+        smooth = self._diffuse(noisy, self.time) if self.time else noisy
         if problem.unobserved:
             problem.unobserved.complete(smooth, blur, problem.ratio(), 10)
         noise = problem.sigma**2 + problem.impulses * IMPULSE_HEIGHT**2
         target, energy = fft(smooth), problem.mean_square(noisy) + 1e-9
 
-        def misfit_of(spectrum: Array) -> float:
+        def mean_square_residual(spectrum: Array) -> float:
             return problem.mean_square(noisy - ifft(blur.transfer * spectrum, grid))
 
-        spectrum, misfit = target, misfit_of(target)
+        spectrum, misfit = target, mean_square_residual(target)
         while True:
             alpha = max(15 * misfit / energy, 1e-7)
             residual = target - blur.transfer * spectrum
             spectrum = spectrum + blur.transfer.conj() * residual / (blur.power + alpha)
-            previous, misfit = misfit, misfit_of(spectrum)
+            previous, misfit = misfit, mean_square_residual(spectrum)
             settled = misfit <= noise or misfit > 0.9 * previous
             yield Step(ifft(spectrum, grid), {"alpha": alpha, "residual": misfit**0.5}, settled)

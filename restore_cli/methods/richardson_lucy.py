@@ -1,4 +1,8 @@
-"""Richardson (1972) and Lucy (1974): x ← x · Hᵀ(y / Hx), until the residual reaches the noise."""
+"""Richardson-Lucy deconvolution: x ← x · Hᵀ(y / Hx), until the residual reaches the noise level.
+
+Richardson, J. Opt. Soc. Am. 62(1), 1972, and Lucy, Astronomical Journal 79, 1974. The constants of
+the stopping rule are empirical.
+"""
 
 from collections.abc import Iterator
 from itertools import count
@@ -8,16 +12,17 @@ import numpy as np
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 
-FLOOR = 1e-3
-"""Keeps black areas out of the division."""
-UNSEEN = 0.01
-"""A voxel that sends less than this part of its light into the frame changes more slowly."""
+EPSILON = 1e-3
+"""The smallest denominator, in grey levels. It prevents division by zero in black areas."""
+MIN_SENSITIVITY = 0.01
+"""The lower limit on Hᵀm. It slows the update of voxels whose light barely reaches the frame."""
 STALLED = 1e-3
-"""The part of the misfit by which fitting noise alone still lowers it in a step."""
+"""The iteration has stalled, and fits only noise, when a step lowers the misfit by less than this
+fraction."""
 
 
 class RichardsonLucy(Method, frozen=True):
-    """The baseline of microscopy and astronomy: non-negative, and stops at the noise level."""
+    """Richardson-Lucy: a non-negative result for Poisson noise, stopped at the noise level."""
 
     non_negative = True
     bytes_per_sample = 60
@@ -30,10 +35,10 @@ class RichardsonLucy(Method, frozen=True):
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         blur = problem.blur
-        estimate = np.maximum(problem.observed, max(FLOOR, problem.sigma / 4))
+        estimate = np.maximum(problem.observed, max(EPSILON, problem.sigma / 4))
         predicted, previous = blur(estimate), np.inf
         for iteration in count(1):
-            ratio = np.maximum(problem.observed, 0) / np.maximum(predicted, FLOOR)
+            ratio = np.maximum(problem.observed, 0) / np.maximum(predicted, EPSILON)
             estimate = estimate * np.maximum(blur.adjoint(ratio), 0)
             if iteration % 10 == 0:
                 problem.refresh(estimate)
@@ -46,7 +51,10 @@ class RichardsonLucy(Method, frozen=True):
 
 
 class VolumeRichardsonLucy(VolumeMethod, frozen=True):
-    """x ← x · Hᵀ(m·y / Hx) / Hᵀm, where m is 1 at the observed voxels (Bertero and Boccacci)."""
+    """Richardson-Lucy with an unknown boundary: x ← x · Hᵀ(m·y / Hx) / Hᵀm.
+
+    m is 1 at the observed voxels (Bertero and Boccacci, Astronomy & Astrophysics 437, 2005).
+    """
 
     ends_itself = False
 
@@ -55,16 +63,18 @@ class VolumeRichardsonLucy(VolumeMethod, frozen=True):
 
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
         blur, frame, estimate = problem.blur, problem.frame, problem.start()
-        estimate += max(FLOOR, 0.1 * float(estimate.mean(dtype=float)))  # a 0 would stay 0
-        # Under data and model alike, it stands for the background that has been taken off.
+        estimate += max(
+            EPSILON, 0.1 * float(estimate.mean(dtype=float))
+        )  # A zero could never grow.
+        # The pedestal is added to both data and model, in place of the subtracted background.
         pedestal, correction = np.float32(problem.variance**0.5), np.zeros(blur.grid, np.float32)
         correction[frame] = problem.weights != 0
-        seen, previous = np.maximum(blur.adjoint(correction), UNSEEN), np.inf
+        sensitivity, previous = np.maximum(blur.adjoint(correction), MIN_SENSITIVITY), np.inf
         while True:
             predicted = np.maximum(blur(estimate), 0)
             residual = problem.residual(predicted)
             correction[frame] = np.maximum(residual / (predicted[frame] + pedestal), -1)
-            estimate = estimate * np.maximum(1 + blur.adjoint(correction) / seen, 0)
+            estimate = estimate * np.maximum(1 + blur.adjoint(correction) / sensitivity, 0)
             misfit = problem.misfit(residual)
             settled, previous = abs(previous - misfit) < STALLED * misfit, misfit
             yield Step(estimate[frame], {"misfit": misfit}, settled)

@@ -24,33 +24,52 @@ from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import Count, Positive
 
 ROUNDS = 14
-LEAST_THRESHOLD = 3.5
-LONGEST = 2000
-"""The most steps between two denoisings that a schedule chooses."""
+"""The default number of denoising rounds, which follows the paper's choices."""
+MIN_THRESHOLD = 3.5
+"""The lowest default threshold of the adaptive schedule, of 255. A lower one denoises far too
+often."""
+MAX_INTERVAL = 2000
+"""The largest number of steps between two denoisings that a schedule may choose."""
 
 
-def _usual_interval(sigma: float) -> int:
-    return int(np.clip(round(180 / sigma**2), 1, LONGEST))
+def _default_interval(sigma: float) -> int:
+    """Return s = 180 / σ², which approximates the intervals in the paper's experiments."""
+    return int(np.clip(round(180 / sigma**2), 1, MAX_INTERVAL))
 
 
 class VanCittert(Method, frozen=True):
-    """Liu and Lu: plain steps toward the data, and a denoiser every so often."""
+    """Van Cittert's iteration with a denoiser applied at intervals (Liu and Lu, 2017)."""
 
     denoiser: Annotated[
         Literal["bm3d", "bm3d-reference", "wavelet", "pde", "none"],
-        Meta(description="bm3d-reference is the bm3d package"),
+        Meta(description="The denoiser. 'bm3d-reference' uses the authors' bm3d package."),
     ] = "bm3d"
-    sigma: Annotated[Positive, Meta(description="the denoiser's strength, of 255")] = 7.5
-    interval: Annotated[Count | None, Meta(description="s, steps per denoising: 180/noise²")] = None
-    beta: Annotated[Positive, Meta(description="the step size; stable below 2")] = 1.0
+    sigma: Annotated[
+        Positive, Meta(description="The noise level that the denoiser assumes, on a scale of 255.")
+    ] = 7.5
+    interval: Annotated[
+        Count | None,
+        Meta(
+            description="The number of steps per denoising. By default it is 180 / noise variance."
+        ),
+    ] = None
+    beta: Annotated[
+        Positive, Meta(description="The step size. The iteration is stable below 2.")
+    ] = 1.0
     predenoise: Annotated[
-        bool | None, Meta(description="denoise the observation first; auto: from noise 6.5")
+        bool | None,
+        Meta(
+            description="Denoise the input first. By default it is on from a noise σ of 6.5 in 255."
+        ),
     ] = None
     schedule: Annotated[
         Literal["fixed", "adaptive"],
-        Meta(description="adaptive denoises when the iterate's noise passes the threshold"),
+        Meta(description="Denoise at a fixed interval, or whenever the noise exceeds 'threshold'."),
     ] = "fixed"
-    threshold: Annotated[Positive | None, Meta(description="of the adaptive schedule")] = None
+    threshold: Annotated[
+        Positive | None,
+        Meta(description="The noise σ at which the adaptive schedule denoises, on a scale of 255."),
+    ] = None
 
     def __post_init__(self) -> None:
         if self.denoiser == "bm3d-reference":
@@ -60,9 +79,9 @@ class VanCittert(Method, frozen=True):
         noisy = problem.sigma >= 6.5 and self.denoiser != "none"
         return replace(
             self,
-            interval=self.interval or _usual_interval(problem.sigma),
+            interval=self.interval or _default_interval(problem.sigma),
             predenoise=noisy if self.predenoise is None else self.predenoise,
-            threshold=self.threshold or max(problem.sigma, LEAST_THRESHOLD),
+            threshold=self.threshold or max(problem.sigma, MIN_THRESHOLD),
         )
 
     def stop(self, problem: Problem) -> Stop:
@@ -74,25 +93,27 @@ class VanCittert(Method, frozen=True):
             return lambda image, _: image
         name = self.denoiser.removeprefix("bm3d-")
         denoise: Callable[..., Array] = import_module(f"restore_cli.denoisers.{name}").denoise
-        return partial(denoise, caution=1.0) if self.denoiser == "bm3d" else denoise
+        return partial(denoise, noise_weight=1.0) if self.denoiser == "bm3d" else denoise
 
     def _gain(self, blur: Blur, steps: int) -> Array:
-        """G. The sum of the series is `steps` · β where H vanishes."""
+        """Return the filter G that takes `steps` steps at once. The series tends to `steps` · β as
+        H → 0."""
         power = np.maximum(blur.power.astype(float), 1e-12)
         series = (1 - (1 - self.beta * power) ** steps) / power
         return np.asarray(blur.transfer.conj() * series.astype(np.float32))
 
     def _steps_until_noisy(self, residual: Array, problem: Problem) -> int:
-        """The first step at which the noise that the steps have added reaches the threshold."""
+        """Return the number of steps after which the noise that they add reaches the threshold."""
         assert self.threshold
 
         def noise(steps: int) -> float:
             added = ifft(self._gain(problem.blur, steps) * residual, problem.blur.grid)
-            return 1.4826 * float(np.median(np.abs(added)))  # the median overlooks the edges
+            # The median absolute deviation is robust to the edges that the steps also add.
+            return 1.4826 * float(np.median(np.abs(added)))
 
-        # Noise in a narrow band measures low, yet defeats the denoiser: so the wait is bounded.
-        patience = 1.3 * (self.threshold / max(problem.sigma, LEAST_THRESHOLD)) ** 2
-        longest = min(round(patience * _usual_interval(problem.sigma)), LONGEST)
+        # Narrow-band noise measures low but defeats the denoiser, so the interval is bounded.
+        patience = 1.3 * (self.threshold / max(problem.sigma, MIN_THRESHOLD)) ** 2
+        longest = min(round(patience * _default_interval(problem.sigma)), MAX_INTERVAL)
         return 1 + bisect_left(range(1, longest), self.threshold, key=noise)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
@@ -109,7 +130,7 @@ class VanCittert(Method, frozen=True):
                 steps = self._steps_until_noisy(residual, problem)
                 gain = self._gain(blur, steps)
             stepped = ifft(spectrum + gain * residual, blur.grid)
-            # Shifting moves the denoiser's grid and borders, whose faults would otherwise add up.
+            # Cycle spinning moves the denoiser's grid and borders, so artefacts do not add up.
             shift = np.array([5, 7]) * number
             estimate = denoise(np.roll(stepped, shift, (1, 2)), self.sigma)
             estimate = np.roll(estimate, -shift, (1, 2))

@@ -1,13 +1,13 @@
-"""Kitchener, Bouzerdoum and Phung (2010): the image and its regularisation, found together.
+"""Kitchener, Bouzerdoum and Phung (2010): the image and its regularisation weight, found jointly.
 
     minimise M(f)  subject to  N(f) = ‖Hf − g‖ₖᵏ − ε ≤ 0  and  f ≥ 0
 
     system 9:  df/dt = [f − α((1 − μ)∇M + μ∇N)]⁺ − f        dμ/dt = [μ + αN]⁺ − μ
 
-Total variation, and the L1 norm, are majorised by weighted squares at each time step. Both
-equations are preconditioned, which keeps their equilibrium: f moves by a few conjugate gradients
-over its free pixels, with momentum, and
- μ moves in log(μ / (1 − μ)), by the logarithm of ‖Hf − g‖ₖᵏ / ε.
+At each time step, total variation and the L1 norm are majorised by weighted squares. Both equations
+are preconditioned, which preserves their equilibrium. f takes a few conjugate-gradient steps over
+its unconstrained pixels, with momentum. log(μ / (1 − μ)) moves in proportion to the logarithm of
+‖Hf − g‖ₖᵏ / ε. The constants are empirical.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -25,14 +25,16 @@ from restore_cli.imaging.unobserved import gradient_penalty
 from restore_cli.methods.base import Method, Problem, Step, Stop
 
 INNER_STEPS = 5
+"""The number of conjugate-gradient steps in each time step."""
 MOMENTUM = 0.8
-ROUNDING = 0.05
-"""Below this many grey levels |·| is rounded, so that the majorisers' weights stay finite."""
+"""The fraction of the previous change that is added before each time step."""
+MIN_SMOOTHING = 0.05
+"""|·| is smoothed below this many grey levels, so that the majoriser's weights stay finite."""
 
 
 @kernel
 def _weighted_laplacian(image: Array, weights: Array) -> Array:
-    """DᵀWD f for periodic forward differences D; the channels share W."""
+    """Return DᵀWD f for periodic forward differences D. The channels share the weights W."""
     out = np.empty_like(image)
     height, width = weights.shape
     for c in range(len(image)):
@@ -52,23 +54,36 @@ def _weighted_laplacian(image: Array, weights: Array) -> Array:
 
 
 class Variational(Method, frozen=True):
-    """Kitchener et al.: the smoothest non-negative image that fits the data to within the noise."""
+    """The smoothest non-negative image that fits within the noise (Kitchener et al., 2010)."""
 
-    prior: Annotated[Literal["tv", "laplacian"], Meta(description="tv keeps edges")] = "tv"
-    norm: Annotated[Literal["l2", "l1"], Meta(description="of the residual")] = "l2"
+    prior: Annotated[
+        Literal["tv", "laplacian"],
+        Meta(description="The smoothness penalty. Total variation ('tv') preserves edges."),
+    ] = "tv"
+    norm: Annotated[
+        Literal["l2", "l1"], Meta(description="The norm in which the residual is measured.")
+    ] = "l2"
     bound: Annotated[
         Literal["denoised", "noise"],
-        Meta(description="ε: what a denoiser removes, or the noise's expected norm"),
+        Meta(
+            description="The bound on the residual: what a denoiser removes, or the expected noise."
+        ),
     ] = "denoised"
-    # A denoiser keeps the noise under detail, and a bound that asks a deblurred image to fit that
-    # noise too costs up to 3 dB on photographs.
+    # A denoiser leaves noise in detailed areas. A bound that forces the result to fit that noise
+    # costs up to 3 dB on photographs.
     slack: Annotated[
         float,
-        Meta(ge=0, le=1, description="how far a tight denoised bound yields; the paper's is 0"),
+        Meta(
+            ge=0,
+            le=1,
+            description="The fraction by which the 'denoised' bound is relaxed toward the expected "
+            "noise. The paper uses 0.",
+        ),
     ] = 0.6
 
     mu: Annotated[
-        Annotated[float, Meta(gt=0, lt=1)] | None, Meta(description="holds μ; auto finds it")
+        Annotated[float, Meta(gt=0, lt=1)] | None,
+        Meta(description="A fixed weight μ for the data term. By default it is solved for."),
     ] = None
 
     non_negative = True
@@ -80,33 +95,35 @@ class Variational(Method, frozen=True):
     def stop(self, problem: Problem) -> Stop:
         return Stop(max_iterations=300)
 
-    def _size(self, problem: Problem, residual: Array) -> float:
-        """‖·‖ₖᵏ per observed sample."""
+    def _residual_norm(self, problem: Problem, residual: Array) -> float:
+        """Return ‖residual‖ₖᵏ per observed sample."""
         return problem.mean_square(residual if self.norm == "l2" else np.sqrt(np.abs(residual)))
 
     def _epsilon(self, problem: Problem) -> float:
+        """Return the bound ε on the residual, per observed sample."""
         sigma = problem.sigma
         expected = sigma**2 if self.norm == "l2" else sigma * (2 / np.pi) ** 0.5
         if self.bound == "noise":
             return float(expected)
-        # SURE counts on noise in every pixel, so the unobserved ones get some too.
+        # SURE assumes noise in every pixel, so synthetic noise is added to the unobserved ones.
         noise = sigma * np.random.default_rng(0).standard_normal(problem.observed.shape, np.float32)
         noisy = problem.observed + (noise - problem.seen(noise))
         removed = noisy - sure_let(noisy, sigma)
-        epsilon = self._size(problem, removed)
+        epsilon = self._residual_norm(problem, removed)
         return max(epsilon + self.slack * max(0.96 * expected - epsilon, 0), 0.01 * expected)
 
-    def _majoriser(self, image: Array, rounding: float) -> tuple[Callable[[Array], Array], Array]:
-        """The Hessian of M's majoriser at `image`, and the nearest circulant's spectrum."""
-        rough = roughness(image.shape[1:])
+    def _majoriser(self, image: Array, smoothing: float) -> tuple[Callable[[Array], Array], Array]:
+        """Return the Hessian of M's majoriser at `image`, and the spectrum of the nearest
+        circulant."""
+        laplacian = roughness(image.shape[1:])
         if self.prior == "laplacian":
             ones = np.ones_like(image[0])
             return lambda f: _weighted_laplacian(
                 _weighted_laplacian(f, ones), 2 * ones
-            ), 2 * rough**2
+            ), 2 * laplacian**2
         squares = sum((np.roll(image, -1, axis) - image) ** 2 for axis in (1, 2))
-        weights = 1 / np.sqrt(np.mean(squares, axis=0) + rounding**2)
-        return lambda f: _weighted_laplacian(f, weights), float(weights.mean()) * rough
+        weights = 1 / np.sqrt(np.mean(squares, axis=0) + smoothing**2)
+        return lambda f: _weighted_laplacian(f, weights), float(weights.mean()) * laplacian
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma
@@ -114,40 +131,46 @@ class Variational(Method, frozen=True):
         start = back / (blur.power + gradient_penalty(grid, problem.ratio(8)))
         estimate = np.maximum(blur.filter(problem.observed, start), 0)
         usual = (8 if self.prior == "tv" else 60) / sigma**2 * (1 if self.norm == "l2" else sigma)
-        # A bound that no image meets would take μ to 1, and the image to pure noise.
+        # μ is limited, because an infeasible bound would drive it to 1 and the image to noise.
         least, most = [self.mu / (1 - self.mu)] * 2 if self.mu else (usual / 1e3, usual * 30)
         odds, rate, excess = min(max(usual, least), most), 2.0, 0.0  # odds = μ / (1 − μ)
-        change, rounding = np.zeros_like(estimate), 2.0
+        change, smoothing = np.zeros_like(estimate), 2.0
         while True:
-            previous_estimate, rounding = estimate, max(ROUNDING, 0.85 * rounding)
+            previous_estimate, smoothing = estimate, max(MIN_SMOOTHING, 0.85 * smoothing)
             estimate = np.maximum(estimate + MOMENTUM * change, 0)
             residual = blur(estimate) - problem.observed
-            prior, spectrum = self._majoriser(estimate, rounding)
-            trust = np.full_like(residual, 2 * odds)
+            prior, spectrum = self._majoriser(estimate, smoothing)
+            data_weights = np.full_like(residual, 2 * odds)
             if self.norm == "l1":
-                trust /= 2 * np.hypot(residual, 0.1 * sigma)
-            inverse, trust = 1 / (float(trust.mean()) * blur.power + spectrum), problem.seen(trust)
-            force = -prior(estimate) - blur.adjoint(trust * residual)
-            free = (estimate > 0) | (force > 0)
+                data_weights /= 2 * np.hypot(residual, 0.1 * sigma)
+            inverse, data_weights = (
+                1 / (float(data_weights.mean()) * blur.power + spectrum),
+                problem.seen(data_weights),
+            )
+            downhill = -prior(estimate) - blur.adjoint(data_weights * residual)
+            free = (estimate > 0) | (downhill > 0)
             moved, direction, size = estimate.copy(), np.zeros_like(estimate), np.inf
             for _ in range(INNER_STEPS):
-                force *= free
-                descent = blur.filter(force, inverse) * free
-                previous, size = size, dot(force, descent)
+                downhill *= free
+                descent = blur.filter(downhill, inverse) * free
+                previous, size = size, dot(downhill, descent)
                 if size <= 1e-20:
                     break
                 direction = descent + size / previous * direction
-                response = prior(direction) + ifft(back * fft(trust * blur(direction)), grid)
+                response = prior(direction) + ifft(back * fft(data_weights * blur(direction)), grid)
                 length = size / dot(direction, response)
                 moved += length * direction
-                force -= length * response
+                downhill -= length * response
             change, estimate = np.maximum(moved, 0) - previous_estimate, np.maximum(moved, 0)
             residual = blur(estimate) - problem.observed
 
-            before, excess = excess, float(np.log(self._size(problem, residual) / epsilon + 1e-9))
+            before, excess = (
+                excess,
+                float(np.log(self._residual_norm(problem, residual) / epsilon + 1e-9)),
+            )
             rate = rate / 2 if before * excess < 0 else min(rate * 1.3, 8)
             wanted = odds * float(np.exp(np.clip(rate * excess, -0.7, 0.7)))
             odds = min(max(wanted, least), most)
-            still = problem.mean_square(change) < 3e-4 * max(sigma, 1)
-            settled = still and (abs(excess) < 5e-4 or odds != wanted)
+            converged = problem.mean_square(change) < 3e-4 * max(sigma, 1)
+            settled = converged and (abs(excess) < 5e-4 or odds != wanted)
             yield Step(estimate, {"mu": odds / (1 + odds), "constraint": np.expm1(excess)}, settled)

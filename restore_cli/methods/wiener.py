@@ -1,4 +1,8 @@
-"""The Wiener filter, X = H̄Y / (|H|² + λ|∇|^2p), for a scene whose spectrum is a power law."""
+"""The Wiener filter, X = H̄Y / (|H|² + λ|∇|^2p), for a scene with a power-law spectrum.
+
+Wiener, "Extrapolation, Interpolation, and Smoothing of Stationary Time Series", 1949. λ and p are
+chosen by maximising the marginal likelihood of the data.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated, Self
@@ -15,31 +19,42 @@ from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 from restore_cli.specs import NonNegative, Positive
 
 COMPLETIONS = 8
-"""Rounds in which a volume's unobserved voxels are filled with what the estimate predicts."""
+"""The number of rounds in which a volume's unobserved voxels are refilled from the estimate."""
 FADE = np.float32(0.6)
-"""From each voxel beyond a face to the next."""
+"""The factor by which the residual decays with each voxel beyond a face of the volume."""
 
 
-def _likeliest(
-    given: "Wiener | VolumeWiener", variance: float, power: Array, response: Array, rough: Array
+def _fit_prior(
+    given: "Wiener | VolumeWiener", variance: float, power: Array, response: Array, laplacian: Array
 ) -> tuple[float, float]:
-    """λ and p, where they are not given, from the data's power, |H|² and |∇|²."""
+    """Return λ and p. Those not given are fitted by maximum likelihood to the data's power
+    spectrum.
 
-    def surprise(choice: tuple[float, float]) -> float:
-        """The data's negative log-likelihood."""
-        expected = 1 + response / (choice[0] * rough ** choice[1])
+    `response` is |H|² and `laplacian` is |∇|², at the same frequencies as `power`.
+    """
+
+    def negative_log_likelihood(choice: tuple[float, float]) -> float:
+        expected = 1 + response / (choice[0] * laplacian ** choice[1])
         return float((np.log(expected) + power / (variance * expected)).sum())
 
     balances = [given.balance] if given.balance else np.logspace(-7, 2, 46).tolist()
     slopes = [0.5, 1.0, 1.5] if given.slope is None else [given.slope]
-    return min(((b, s) for b in balances for s in slopes), key=surprise)
+    return min(((b, s) for b in balances for s in slopes), key=negative_log_likelihood)
 
 
 class Wiener(Method, frozen=True):
-    """The linear baseline: one pass, at the strength that makes the data most likely."""
+    """The linear Wiener filter, with its regularisation chosen by maximum likelihood."""
 
-    balance: Annotated[Positive | None, Meta(description="λ: larger is smoother")] = None
-    slope: Annotated[NonNegative | None, Meta(description="p: how fast the spectrum falls")] = None
+    balance: Annotated[
+        Positive | None,
+        Meta(description="The regularisation weight λ. A larger value smooths more."),
+    ] = None
+    slope: Annotated[
+        NonNegative | None,
+        Meta(
+            description="The exponent p of the prior, in which power falls as frequency to the -2p."
+        ),
+    ] = None
 
     ends_itself = True
     takes_fields = True
@@ -50,23 +65,23 @@ class Wiener(Method, frozen=True):
         every = max(1, grid[0] * grid[1] // 60_000) | 1
         power = (np.abs(fft(problem.observed)) ** 2).mean(axis=0) / (grid[0] * grid[1])
         spectra = (each.ravel()[1::every] for each in (power, problem.blur.power, roughness(grid)))
-        balance, slope = _likeliest(self, problem.sigma**2, *spectra)
+        balance, slope = _fit_prior(self, problem.sigma**2, *spectra)
         return replace(self, balance=balance, slope=slope)
 
     def for_volumes(self) -> VolumeMethod:
         return VolumeWiener(self.balance, self.slope)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
-        yield Step(problem.blur.locally(self._filtered, problem.observed))
+        yield Step(problem.blur.locally(self._filter, problem.observed))
 
-    def _filtered(self, blur: Blur, image: Array) -> Array:
+    def _filter(self, blur: Blur, image: Array) -> Array:
         assert self.balance is not None
         penalty = self.balance * roughness(blur.grid) ** self.slope
         return blur.filter(image, blur.transfer.conj() / (blur.power + penalty))
 
 
-def _completed(problem: VolumeProblem, scene: Array) -> Array:
-    """The data on the whole grid. Beyond the faces, the residual fades out."""
+def _extend_data(problem: VolumeProblem, scene: Array) -> Array:
+    """Extend the data to the whole grid, as the prediction plus a residual that decays outward."""
     predicted = problem.blur(scene)
     residual = problem.residual(predicted)
     for axis, side in enumerate(scene.shape):
@@ -78,24 +93,26 @@ def _completed(problem: VolumeProblem, scene: Array) -> Array:
 
 
 class VolumeWiener(VolumeMethod, frozen=True):
+    """The Wiener filter for volumes, alternated with estimates of the unobserved voxels."""
+
     balance: float | None = None
     slope: float | None = None
 
     def settle(self, problem: VolumeProblem) -> Self:
         blur, every = problem.blur, max(1, problem.observed.size // 60_000) | 1
-        spectrum = blur.spectrum(_completed(problem, problem.start()))
+        spectrum = blur.spectrum(_extend_data(problem, problem.start()))
         power = np.abs(spectrum) ** 2 / max(1, np.count_nonzero(problem.weights))
-        rough = np.add(*volume.roughness(blur.grid, problem.aspect))
+        laplacian = np.add(*volume.roughness(blur.grid, problem.aspect))
         variance = 1 / np.abs(problem.weights[problem.weights != 0])
-        spectra = (each.ravel()[1::every] for each in (power, blur.power, rough))
-        balance, slope = _likeliest(self, float(variance.mean(dtype=float)), *spectra)
+        spectra = (each.ravel()[1::every] for each in (power, blur.power, laplacian))
+        balance, slope = _fit_prior(self, float(variance.mean(dtype=float)), *spectra)
         return replace(self, balance=balance, slope=slope)
 
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
         assert self.balance is not None
         blur, scene = problem.blur, problem.start()
-        rough = np.add(*volume.roughness(blur.grid, problem.aspect))
-        response = blur.transfer.conj() / (blur.power + self.balance * rough**self.slope)
+        laplacian = np.add(*volume.roughness(blur.grid, problem.aspect))
+        response = blur.transfer.conj() / (blur.power + self.balance * laplacian**self.slope)
         for _ in range(COMPLETIONS):
-            scene = blur.filter(_completed(problem, scene), response)
+            scene = blur.filter(_extend_data(problem, scene), response)
         yield Step(scene[problem.frame])

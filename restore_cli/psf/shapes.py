@@ -11,7 +11,7 @@ from restore_cli.imaging import Array
 from restore_cli.specs import Count, Positive, Spec
 
 MAX_SIZE = 2047
-"""The longest side of a PSF."""
+"""The longest side that a PSF may have, in pixels."""
 
 
 def _check_size(size: int) -> None:
@@ -20,38 +20,38 @@ def _check_size(size: int) -> None:
 
 
 def _offsets(size: int) -> tuple[Array, Array]:
-    """Rows and columns from the middle of a square, which for even sizes lies between pixels."""
+    """Return row and column offsets from a square's centre, which may lie between pixels."""
     _check_size(size)
     axis = np.arange(size) - (size - 1) / 2
     return axis[:, None], axis[None, :]
 
 
-def _odd(radius: float) -> int:
-    """The size of the smallest square that holds `radius` around its middle pixel."""
+def _odd_side(radius: float) -> int:
+    """Return the side of the smallest square that holds `radius` around its middle pixel."""
     return 2 * math.ceil(min(radius, 1e9)) + 1
 
 
-def trace(rows: Array, columns: Array, size: int, weights: Array | float = 1.0) -> Array:
-    """Expose a path, given as offsets from the origin, on a square with bilinear weights."""
+def rasterise_path(rows: Array, columns: Array, size: int, weights: Array | float = 1.0) -> Array:
+    """Draw a path, given as offsets from the origin, on a square with bilinear weights."""
     _check_size(size)
-    places, exposed = np.stack([rows, columns]) + (size + 1) / 2, np.zeros((size + 3, size + 3))
-    first = np.floor(places).astype(int).clip(0, size + 1)
+    positions, kernel = np.stack([rows, columns]) + (size + 1) / 2, np.zeros((size + 3, size + 3))
+    first = np.floor(positions).astype(int).clip(0, size + 1)
     for corner in np.ndindex(2, 2):
         pixels = first + np.array(corner)[:, None]
-        shares = np.maximum(0, 1 - np.abs(pixels - places)).prod(axis=0)
-        np.add.at(exposed, tuple(pixels), shares * weights)
-    return exposed[1 : size + 1, 1 : size + 1]
+        fractions = np.maximum(0, 1 - np.abs(pixels - positions)).prod(axis=0)
+        np.add.at(kernel, tuple(pixels), fractions * weights)
+    return kernel[1 : size + 1, 1 : size + 1]
 
 
 class Shape(Spec, frozen=True):
     """A PSF given by a formula."""
 
     def profile(self) -> Array:
-        """The PSF, up to scale."""
+        """Return the PSF without normalising it."""
         raise NotImplementedError
 
     def render(self) -> Array:
-        """The PSF, summing to 1."""
+        """Return the PSF, normalised to sum to 1."""
         with np.errstate(all="ignore"):
             profile = self.profile()
         if not (np.isfinite(profile).all() and profile.sum() > 0):
@@ -67,7 +67,7 @@ class Identity(Shape, frozen=True):
 
 
 class Gaussian(Shape, frozen=True):
-    """A Gaussian, sampled at pixel centres; elliptical with `minor`, the second sigma."""
+    """A Gaussian, sampled at pixel centres. With `minor`, the second σ, it is elliptical."""
 
     sigma: Positive
     size: Count | None = None
@@ -76,7 +76,7 @@ class Gaussian(Shape, frozen=True):
 
     def profile(self) -> Array:
         minor = self.minor or self.sigma
-        y, x = _offsets(self.size or _odd(4 * max(self.sigma, minor)))
+        y, x = _offsets(self.size or _odd_side(4 * max(self.sigma, minor)))
         cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
         along, across = x * cos - y * sin, x * sin + y * cos
         return np.asarray(np.exp(-((along / self.sigma) ** 2 + (across / minor) ** 2) / 2))
@@ -92,35 +92,35 @@ class Box(Shape, frozen=True):
 
 
 class Motion(Shape, frozen=True):
-    """Steady motion, at `angle` degrees anticlockwise from horizontal as seen on screen."""
+    """Uniform linear motion, at `angle` degrees anticlockwise from horizontal on the screen."""
 
     length: Positive
     angle: float = 0.0
 
     def profile(self) -> Array:
-        # Between the centres of the end pixels, which the ends' extra weight fills out:
-        # a horizontal motion of odd length n is n equal pixels.
+        # The path runs between the centres of the end pixels, and the ends get extra weight, so
+        # that a horizontal motion of odd length n gives n equal pixels.
         half = max(self.length - 1, 0) / 2
-        size = _odd(half)
+        size = _odd_side(half)
         along = np.linspace(-half, half, 8 * min(size, MAX_SIZE) - 7)
         weights = np.full(along.size, (2 * half) / max(along.size - 1, 1))
         weights[[0, -1]] = weights[0] / 2 + 0.5
         angle = math.radians(self.angle)
-        return trace(-along * math.sin(angle), along * math.cos(angle), size, weights)
+        return rasterise_path(-along * math.sin(angle), along * math.cos(angle), size, weights)
 
 
 class Disk(Shape, frozen=True):
-    """Defocus: a disk whose rim is anti-aliased."""
+    """Defocus: a uniform disk with an anti-aliased edge."""
 
     radius: Positive
 
     def profile(self) -> Array:
-        distance = np.hypot(*_offsets(_odd(self.radius - 0.5)))
+        distance = np.hypot(*_offsets(_odd_side(self.radius - 0.5)))
         return np.asarray(np.clip(self.radius + 0.5 - distance, 0, 1))
 
 
 class Moffat(Shape, frozen=True):
-    """Atmospheric seeing: (1 + r²/α²)^-β, with α set by the full width at half maximum."""
+    """Atmospheric seeing (Moffat, 1969): (1 + r²/α²)^-β, with α computed from the FWHM."""
 
     fwhm: Positive
     beta: Annotated[float, msgspec.Meta(gt=1, le=1000)] = 2.5
@@ -128,12 +128,12 @@ class Moffat(Shape, frozen=True):
 
     def profile(self) -> Array:
         alpha = self.fwhm / (2 * math.sqrt(2 ** (1 / self.beta) - 1))
-        radius = np.hypot(*_offsets(self.size or _odd(4 * self.fwhm)))
+        radius = np.hypot(*_offsets(self.size or _odd_side(4 * self.fwhm)))
         return np.asarray((1 + (radius / alpha) ** 2) ** -self.beta)
 
 
 class Airy(Shape, frozen=True):
-    """Diffraction at a round aperture; `radius` is that of the first dark ring."""
+    """Diffraction at a circular aperture. `radius` is that of the first dark ring."""
 
     radius: Positive
     size: Count | None = None
@@ -141,13 +141,13 @@ class Airy(Shape, frozen=True):
     def profile(self) -> Array:
         from scipy.special import j1, jn_zeros
 
-        radius = np.hypot(*_offsets(self.size or _odd(5 * self.radius)))
+        radius = np.hypot(*_offsets(self.size or _odd_side(5 * self.radius)))
         phase = np.maximum(radius * jn_zeros(1, 1)[0] / self.radius, 1e-9)
         return np.asarray((2 * j1(phase) / phase) ** 2)
 
 
 class Rational(Shape, frozen=True):
-    """1 / (1 + x² + y²), of Liu and Lu's scenarios 1 and 2."""
+    """The kernel 1 / (1 + x² + y²), from scenarios 1 and 2 of Liu and Lu (2017)."""
 
     size: Count = 15
 
@@ -157,7 +157,7 @@ class Rational(Shape, frozen=True):
 
 
 class Binomial(Shape, frozen=True):
-    """The outer product of a row of Pascal's triangle, of Liu and Lu's scenario 4."""
+    """The outer product of a row of Pascal's triangle, from scenario 4 of Liu and Lu (2017)."""
 
     size: Annotated[int, msgspec.Meta(ge=1, le=255)] = 5
 
@@ -181,7 +181,7 @@ class Shake(Shape, frozen=True):
         path = (amplitude * np.sin(np.pi * harmonics[:, None] * time + phase)).sum(axis=1)
         path -= path.mean(axis=1, keepdims=True)
         path *= (self.size - 1) / 2 / np.abs(path).max()
-        return trace(path[0], path[1], self.size)
+        return rasterise_path(path[0], path[1], self.size)
 
 
 KINDS: dict[str, type[Shape]] = {

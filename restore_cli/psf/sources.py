@@ -1,4 +1,4 @@
-"""What `--psf` may name, and the blur model that it gives for a picture."""
+"""Parse what `--psf` may name, and turn it into the blur model for an image."""
 
 import os
 import re
@@ -23,14 +23,16 @@ from restore_cli.psf.optics import Widefield
 from restore_cli.specs import Spec, format_kind, parse_kind
 
 CHANNEL = "{channel}"
-MAX_DRAWN = 2**25
-"""Pixels, over a list of formulas: a few lines could stand for hours of drawing."""
-RENDERED = (33, 97, 97)
-"""An optical PSF that is written to a file reaches across an image of this size."""
+"""The placeholder in a path that stands for the channel's number, counted from 0."""
+MAX_RENDERED_PIXELS = 2**25
+"""The limit on pixels over a list of parametric PSFs. A few lines could otherwise take hours to
+render."""
+DEFAULT_IMAGE_SHAPE = (33, 97, 97)
+"""An optical PSF that is written to a file is rendered for a volume of this shape."""
 
 
 class FieldFile(Spec, frozen=True):
-    """A PSF that varies: a file that holds an array (rows, columns, height, width)."""
+    """A spatially varying PSF, in a file that holds an array (rows, columns, height, width)."""
 
     path: str
 
@@ -43,23 +45,24 @@ KINDS: dict[str, type[shapes.Shape | Widefield | Auto | FieldFile]] = {
 }
 
 Stated = shapes.Shape | Widefield | FieldFile | Path | Array
+"""A PSF that the user gave, as opposed to one that is to be estimated."""
 Source = Stated | tuple[Stated, ...] | Auto
-"""A tuple holds a PSF for each channel."""
+"""Anything that `--psf` or `psfs` may name. A tuple holds one PSF for each channel."""
 S = TypeVar("S", bound=Source)
 
 
 def is_path(text: str) -> bool:
-    """`disk:radius=4` and `none` are not; anything with a suffix or a folder is."""
+    """Whether the text names a file. `disk:radius=4` does not, but any suffix or folder does."""
     head, colon, _ = text.partition(":")
     name = head.strip().lower()
     if name in KINDS and (colon or name != "field"):
         return name in optical.KINDS and not colon and Path(text).is_file()
     wordy = re.fullmatch(r"[\w -]{2,}" if colon else r"[\w =,-]*", head)
-    return not wordy or os.path.isfile(text)  # noqa: PTH113  (pathlib raises for too long a name)
+    return not wordy or os.path.isfile(text)  # noqa: PTH113  (pathlib raises for a long name.)
 
 
 def parse(spec: object) -> Stated | Auto:
-    """A string, a mapping, a path, or rows of numbers."""
+    """Parse a PSF from a string, a mapping, a path, or rows of numbers."""
     if isinstance(spec, shapes.Shape | Widefield | Auto | FieldFile | Path | np.ndarray):
         return spec
     if isinstance(spec, list | tuple):
@@ -70,24 +73,24 @@ def parse(spec: object) -> Stated | Auto:
     if isinstance(spec, Mapping):
         return parse_kind(spec, KINDS, "PSF")
     if found := re.fullmatch(r"\s*field\s*:\s*path\s*=(.+)", str(spec), re.IGNORECASE):
-        return FieldFile(found[1].strip())  # a path may hold commas
+        return FieldFile(found[1].strip())  # A path may contain commas.
     return user_path(str(spec)) if is_path(str(spec)) else parse_kind(str(spec), KINDS, "PSF")
 
 
 def user_path(text: str) -> Path:
-    """With `~` expanded. An unknown user's stays, and is reported as the missing file it is."""
-    if re.search("[\0\ud800-\udc7f\udd00-\udfff]", text):  # the other surrogates stand for bytes
-        raise UsageError(f"{text!a} holds a character that no path can")
+    """Expand `~`. An unknown user's name is kept, and is later reported as a missing file."""
+    if re.search("[\0\ud800-\udc7f\udd00-\udfff]", text):  # Other surrogates encode bytes.
+        raise UsageError(f"{text!a} contains a character that is not allowed in a path")
     return Path(os.path.expanduser(text))  # noqa: PTH111
 
 
 def split(text: str) -> list[str]:
-    """The parts of `A | B`, which `describe` gives for a PSF in each channel; or else none."""
+    """Split `A | B`, which gives a PSF for each channel. Return an empty list for other text."""
     return text.split(" | ") if " | " in text and not os.path.isfile(text) else []  # noqa: PTH113
 
 
 def parse_each(specs: object) -> tuple[Stated, ...]:
-    """The list under `psfs`."""
+    """Parse the list under the key `psfs`."""
     if not isinstance(specs, list | tuple) or not specs:
         raise UsageError("psfs must be a list, with a PSF for each channel")
     stated = tuple(source for source in map(parse, specs) if not isinstance(source, Auto))
@@ -97,7 +100,7 @@ def parse_each(specs: object) -> tuple[Stated, ...]:
 
 
 def describe(source: Source) -> str:
-    """The string that `parse` takes."""
+    """Return the string from which `parse` would rebuild this source."""
     if isinstance(source, tuple):
         return " | ".join(map(describe, source))
     if isinstance(source, np.ndarray):
@@ -106,7 +109,7 @@ def describe(source: Source) -> str:
 
 
 def with_paths(source: S, change: Callable[[Path], Path]) -> S:
-    """The same source, with each file's path changed."""
+    """Return the same source with `change` applied to each of its paths."""
     if isinstance(source, tuple):
         return cast(S, tuple(with_paths(each, change) for each in source))
     if isinstance(source, FieldFile):
@@ -115,11 +118,12 @@ def with_paths(source: S, change: Callable[[Path], Path]) -> S:
 
 
 def _for_channel(source: Stated, channel: int) -> Stated:
+    """Replace the channel placeholder in the source's path."""
     return with_paths(source, lambda path: Path(str(path).replace(CHANNEL, str(channel))))
 
 
 def paths(source: Source) -> list[Path]:
-    """The files that it names."""
+    """Return the files that a source names."""
     if isinstance(source, tuple):
         return [path for each in source for path in paths(each)]
     if isinstance(source, FieldFile):
@@ -127,57 +131,61 @@ def paths(source: Source) -> list[Path]:
     return [source] if isinstance(source, Path) else []
 
 
-class _Found(NamedTuple):
+class _Loaded(NamedTuple):
+    """The kernels of one source, with the warnings from loading them."""
+
     fields: list[Field]
-    """The one for all channels, then those for each where a file has them."""
+    """The field for all channels, followed by one for each channel if the file has them."""
     warnings: list[str]
 
 
-def _from_array(values: Array, cleaning: Cleaning) -> _Found:
-    """(height, width), (planes, height, width), or a field of either."""
+def _from_array(values: Array, cleaning: Cleaning) -> _Loaded:
+    """Prepare a 2-D kernel, a 3-D kernel, or a (rows, columns, height, width) field."""
     values = values[0, 0] if values.ndim == 5 and values.shape[:2] == (1, 1) else values
     try:
         if values.ndim == 3 and len(values) > 1:
             kernel, notes = prepared_volume(values, cleaning)
-            return _Found([Field.uniform(kernel)], [f"PSF: {note}" for note in notes])
+            return _Loaded([Field.uniform(kernel)], [f"PSF: {note}" for note in notes])
         grid = values[(None,) * (4 - values.ndim if values.ndim in (3, 4) else 2)]
         field, notes = prepared_field(grid, cleaning)
     except UsageError as error:
         raise UsageError(f"PSF: {error}") from error
-    return _Found([field], notes)
+    return _Loaded([field], notes)
 
 
-def _found(source: Stated, picture: Picture | None, cleaning: Cleaning) -> _Found:
+def _load(source: Stated, picture: Picture | None, cleaning: Cleaning) -> _Loaded:
+    """Render or read one source at the image's sampling."""
     image = picture.acquisition if picture else Acquisition()
     if isinstance(source, shapes.Shape):
-        return _Found([Field.uniform(source.render())], [])
+        return _Loaded([Field.uniform(source.render())], [])
     if isinstance(source, Widefield):
         shape = volume_shape(picture) if picture else (1, 1, 1)
         field = Field.uniform(source.render(image.spacing, shape), image.spacing)
-        return _Found([field], [])
+        return _Loaded([field], [])
     if isinstance(source, FieldFile):
-        return _Found(*storage.read_field(user_path(source.path), image, cleaning))
+        return _Loaded(*storage.read_field(user_path(source.path), image, cleaning))
     if isinstance(source, Path):
-        return _Found(*storage.read(source, image, cleaning))
+        return _Loaded(*storage.read(source, image, cleaning))
     return _from_array(source, cleaning)
 
 
 def _is_templated(source: Source) -> bool:
+    """Whether a path contains the channel placeholder, and is not the name of an existing file."""
     return any(CHANNEL in str(path) and not path.exists() for path in paths(source))
 
 
 def _with_axes(given: list[Stated], picture: Picture, cleaning: Cleaning) -> Picture:
-    """A cube's one unnamed axis runs along Z under a 3-D PSF, and over channels otherwise."""
+    """Interpret a cube's unnamed axis as Z under a 3-D PSF, and as channels otherwise."""
     if any(isinstance(source, Widefield) for source in given):
         return picture if len(given) > 1 and picture.stack_axes == "Q" else with_depth(picture)
     if "Q" in picture.stack_axes and (len(given) > 1 or _is_templated(given[0])):
-        first = _found(_for_channel(given[0], 0), picture, cleaning).fields[0]
+        first = _load(_for_channel(given[0], 0), picture, cleaning).fields[0]
         return with_depth(picture) if len(first.kernel_shape) == 3 else picture
     return picture
 
 
 def _for_each_channel(given: list[Stated], picture: Picture | None) -> list[Stated]:
-    """One for all, or one for each. An optical PSF gets from the file what it leaves out."""
+    """Return one source, or one for each channel. Optical PSFs are completed from the file."""
     count, optics = (picture.all_channels, picture.acquisition.optics) if picture else (1, ())
     if picture and len(given) not in (1, count):
         raise UsageError(f"psfs holds {len(given)} PSFs, but the image has {count} channels")
@@ -192,18 +200,19 @@ def _for_each_channel(given: list[Stated], picture: Picture | None) -> list[Stat
                 stored = optics[channel] if channel < len(optics) else Optics()
                 each[channel] = source.completed(stored)
             except InputError as error:
-                raise InputError(f"channel {channel}: " * (count > 1) + str(error)) from error
+                prefix = f"channel {channel}: " if count > 1 else ""
+                raise InputError(f"{prefix}{error}") from error
     return each[:1] if len(set(map(describe, each))) == 1 and len(given) == 1 else each
 
 
 def blur_model(
     source: Stated | tuple[Stated, ...], cleaning: Cleaning, picture: Picture | None = None
 ) -> BlurModel:
-    """The kernels for this picture's channels and pixels; without one, for a plain grey image."""
+    """Build the blur model for this image. Without an image, assume a plain grey one."""
     given = list(source) if isinstance(source, tuple) else [source]
     picture = picture and _with_axes(given, picture, cleaning)
     each = _for_each_channel(given, picture)
-    found = [_found(one, picture, cleaning) for one in each]
+    found = [_load(one, picture, cleaning) for one in each]
     warnings = [note for one in found for note in one.warnings]
     lenses = [one for one in each if isinstance(one, Widefield)]
     if lenses and picture:
@@ -217,12 +226,12 @@ def blur_model(
 
 
 def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> BlurModel:
-    """For no image in particular: a volume if the voxel size has a Z, and else a plane."""
+    """Build a blur model with no image. It is 3-D if the voxel size has a Z, and otherwise 2-D."""
     if voxel_size is None and not isinstance(source, Widefield):
         return blur_model(source, cleaning)
     spacing = parse_voxel_size(voxel_size) if voxel_size else Spacing()
     flat = bool(voxel_size) and spacing.z is None
-    pixels = np.broadcast_to(np.uint8(0), (*RENDERED[flat:], 1))
+    pixels = np.broadcast_to(np.uint8(0), (*DEFAULT_IMAGE_SHAPE[flat:], 1))
     picture = Picture(pixels, axes="" if flat else "Z", acquisition=Acquisition(spacing))
     try:
         return blur_model(source, cleaning, picture)
@@ -231,12 +240,15 @@ def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> Blur
 
 
 def check(source: Stated | tuple[Stated, ...], cleaning: Cleaning) -> None:
-    """Refuse what is wrong for any image. An optical PSF waits for the image's own optics."""
+    """Raise an error if the PSF is invalid for every image. Optical PSFs are checked later."""
     each = source if isinstance(source, tuple) else (source,)
     distinct = {id(one) if isinstance(one, np.ndarray) else one: one for one in each}
-    drawn = 0
+    rendered_pixels = 0
     for one in (one for one in distinct.values() if not isinstance(one, Widefield)):
         kernels = blur_model(one, cleaning).fields[0].kernels
-        drawn += kernels.size * isinstance(one, shapes.Shape)
-        if drawn > MAX_DRAWN:
-            raise UsageError(f"psfs holds more than the limit of {MAX_DRAWN:,} pixels in all")
+        if isinstance(one, shapes.Shape):
+            rendered_pixels += kernels.size
+        if rendered_pixels > MAX_RENDERED_PIXELS:
+            raise UsageError(
+                f"psfs holds more than the limit of {MAX_RENDERED_PIXELS:,} pixels in all"
+            )

@@ -1,6 +1,8 @@
-"""Blur that varies across the frame: H = Σₖ WₖHₖ, where Wₖ is the bilinear weight of kernel k.
+"""Spatially varying blur: H = Σₖ WₖHₖ, where Wₖ is the bilinear weight of kernel k.
 
-Each kernel is applied only to the patch where its weight is not zero (Nagy and O'Leary, 1998).
+Each kernel is applied only to the patch in which its weight is nonzero (Nagy and O'Leary,
+"Restoring images degraded by spatially variant blur", SIAM J. Sci. Comput. 19(4), 1998). The
+constants are empirical.
 """
 
 from collections.abc import Callable
@@ -15,42 +17,48 @@ from restore_cli.imaging.model import Field, shares
 from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid, roughness
 
 TAPER = 12
-"""Pixels over which a patch fades to its mean, so that inverse filters meet no cut edge."""
+"""The width, in pixels, over which a patch fades to its mean, so that inverse filters see no cut
+edge."""
 REFINEMENTS = (3, 5, 7)
-"""Cells into which one is cut, along an axis. Odd ones keep its centre, and so the same blur."""
-LEAST_CELL = 16
-"""Pixels on a side, and at least half of the kernel's: smaller patches would be all halo."""
-PENALTY = 1e-3
-"""A Wiener filter's, at a usual level of noise."""
-COARSEST = 0.05
-"""|∇|² of a wave of about 30 px. Below it, the power of detail counts as level."""
-MOST_MISMATCH = 0.2
-"""Between neighbouring kernels. Beyond it, iterations may diverge between their centres."""
+"""The factors by which a cell may be subdivided. Odd factors keep its centre, and so
+the same blur."""
+MIN_CELL_SIDE = 16
+"""The smallest side of a cell, in pixels. It is also at least half the kernel's side, or a patch
+would be mostly halo."""
+WIENER_PENALTY = 1e-3
+"""The regularisation of the Wiener filters that `_mismatch` compares, for a typical noise level."""
+SPECTRUM_KNEE = 0.05
+"""|∇|² for a period of about 30 px. The assumed scene spectrum is flat at lower frequencies."""
+MAX_MISMATCH = 0.2
+"""The largest `_mismatch` of adjacent kernels. Above it, iterations may diverge between their
+centres."""
 
-Places = tuple[Array, Array]
-"""Where each row and each column of a frame lies in the whole image, from 0 to 1."""
+Positions = tuple[Array, Array]
+"""The position of each row and each column of a frame within the whole image, from 0 to 1."""
 
 
 def centres(lines: range, side: int) -> Array:
-    """The places of these rows or columns, in an image that has `side` of them."""
+    """Return the centres of these rows or columns, from 0 to 1, in an image that has `side` of
+    them."""
     return np.asarray((np.array(lines) + 0.5) / side)
 
 
 class _Strip(NamedTuple):
-    """One cell's patch, along one axis."""
+    """The extent of one cell's patch along one axis."""
 
     cell: int
     lines: Array
-    """The grid's lines that the patch reads. They wrap around."""
+    """The indices of the grid that the patch reads. They wrap around."""
     fade: Array
     inner: slice
     """The part of the patch in which the cell has weight."""
     weights: Array
 
 
-def _strips(places: Array, side: int, cells: int, radius: int) -> list[_Strip]:
-    before = (side - len(places)) // 2  # half of the margin lies before the frame, wrapped
-    weights = shares(np.pad(places, (before, side - len(places) - before), "edge"), cells)
+def _strips(positions: Array, side: int, cells: int, radius: int) -> list[_Strip]:
+    """Return the patch of each cell along one axis, for a kernel of this radius."""
+    before = (side - len(positions)) // 2  # Half of the margin wraps to before the frame.
+    weights = shares(np.pad(positions, (before, side - len(positions) - before), "edge"), cells)
     strips = []
     for cell in np.flatnonzero(weights.any(axis=1)).tolist():
         own = np.flatnonzero(weights[cell])
@@ -64,7 +72,8 @@ def _strips(places: Array, side: int, cells: int, radius: int) -> list[_Strip]:
 
 
 def _runs(lines: Array) -> list[tuple[slice, slice]]:
-    """Each unbroken run of `lines`: where it is among them, and which lines it holds."""
+    """Split `lines` into consecutive runs. Return each run's slice of `lines` and its slice of the
+    grid."""
     cuts = [0, *(np.flatnonzero(np.diff(lines) != 1) + 1), len(lines)]
     return [
         (slice(start, stop), slice(lines[start], lines[start] + stop - start))
@@ -72,7 +81,8 @@ def _runs(lines: Array) -> list[tuple[slice, slice]]:
     ]
 
 
-def _gathered(image: Array, rows: Array, columns: Array) -> Array:
+def _gather(image: Array, rows: Array, columns: Array) -> Array:
+    """Copy these rows and columns out of a (channels, height, width) image."""
     part = np.empty((len(image), len(rows), len(columns)), image.dtype)
     for (down, source_rows), (across, source_columns) in product(_runs(rows), _runs(columns)):
         part[:, down, across] = image[:, source_rows, source_columns]
@@ -80,19 +90,23 @@ def _gathered(image: Array, rows: Array, columns: Array) -> Array:
 
 
 def _scatter(part: Array, rows: Array, columns: Array, image: Array) -> None:
+    """Add `part` to these rows and columns of `image`. This is the adjoint of `_gather`."""
     for (down, target_rows), (across, target_columns) in product(_runs(rows), _runs(columns)):
         image[:, target_rows, target_columns] += part[:, down, across]
 
 
 class VaryingBlur(Blur):
-    """On a grid with the frame at its top left. `psf`, `transfer` and `power` are the mean's."""
+    """A spatially varying blur on a grid that has the frame at its top left.
 
-    def __init__(self, field: Field, places: Places, grid: Grid) -> None:
+    `psf`, `transfer` and `power` describe the mean kernel.
+    """
+
+    def __init__(self, field: Field, positions: Positions, grid: Grid) -> None:
         cells = field.kernels.shape[:2]
-        down, across = (shares(p, n).mean(axis=1) for p, n in zip(places, cells, strict=True))
+        down, across = (shares(p, n).mean(axis=1) for p, n in zip(positions, cells, strict=True))
         super().__init__(np.einsum("r,c,rchw->hw", down, across, field.kernels), grid)
         radii = (side // 2 for side in field.kernel_shape)
-        strips = (_strips(*axis) for axis in zip(places, grid, cells, radii, strict=True))
+        strips = (_strips(*axis) for axis in zip(positions, grid, cells, radii, strict=True))
         self.patches = [
             (r, c, Blur(field.kernels[r.cell, c.cell], (len(r.lines), len(c.lines))))
             for r, c in product(*strips)
@@ -101,7 +115,7 @@ class VaryingBlur(Blur):
     def locally(self, work: Callable[[Blur, Array], Array], image: Array) -> Array:
         def weighted(patch: tuple[_Strip, _Strip, Blur]) -> Array:
             rows, columns, blur = patch
-            part = _gathered(image, rows.lines, columns.lines)
+            part = _gather(image, rows.lines, columns.lines)
             mean = part.mean(axis=(1, 2), keepdims=True)
             part -= mean
             part *= np.outer(rows.fade, columns.fade)
@@ -124,37 +138,40 @@ class VaryingBlur(Blur):
         total = np.zeros_like(image)
         for rows, columns, blur in self.patches:
             part = np.zeros((len(image), *blur.grid), image.dtype)
-            own = _gathered(image, rows.lines[rows.inner], columns.lines[columns.inner])
+            own = _gather(image, rows.lines[rows.inner], columns.lines[columns.inner])
             part[:, rows.inner, columns.inner] = own * np.outer(rows.weights, columns.weights)
             _scatter(blur.adjoint(part), rows.lines, columns.lines, total)
         return total
 
 
 def _mismatch(kernels: Array) -> float:
-    """How far two neighbours' blended inverses miss the inverse of their blend, at worst.
+    """Return the worst error of blending two adjacent kernels' inverses in place of inverting their
+    blend.
 
-    It is the root mean square over a photograph's detail, for neighbours along the first axis.
+    The error is a root mean square over a photograph's spectrum. Kernels are paired along the first
+    axis.
     """
     grid, worst = fast_grid(*(2 * side for side in kernels.shape[2:])), 0.0
-    detail = 1 / (roughness(grid) + COARSEST)
+    detail = 1 / (roughness(grid) + SPECTRUM_KNEE)
     for first, second in (pair for line in kernels.swapaxes(0, 1) for pair in pairwise(line)):
         blurs = [Blur(kernel, grid) for kernel in (first, second, (first + second) / 2)]
-        one, other, own = (blur.transfer.conj() / (blur.power + PENALTY) for blur in blurs)
+        one, other, own = (blur.transfer.conj() / (blur.power + WIENER_PENALTY) for blur in blurs)
         error = np.abs(((one + other) / 2 - own) * blurs[-1].transfer) ** 2
         worst = max(worst, float(np.sqrt(np.sum(detail * error) / detail.sum())))
     return worst
 
 
 def refined(field: Field, frame: tuple[int, ...]) -> Field:
-    """The same blur on a finer grid, where neighbouring kernels are too unlike.
+    """Return the same blur on a finer grid of cells, if adjacent kernels differ too much.
 
-    `locally` blends their inverses, which is the inverse of their blend only if they are alike.
+    `locally` blends the kernels' inverses, which equals the inverse of their blend only if they are
+    similar.
     """
-    kernels, least = field.kernels, max(LEAST_CELL, max(field.kernel_shape) // 2)
-    for side in frame:  # each axis in turn is the first
+    kernels, least = field.kernels, max(MIN_CELL_SIDE, max(field.kernel_shape) // 2)
+    for side in frame:  # The axes are swapped after each pass.
         given, cells = kernels, len(kernels)
         for factor in REFINEMENTS:
-            if cells * factor * least > side or _mismatch(kernels) <= MOST_MISMATCH:
+            if cells * factor * least > side or _mismatch(kernels) <= MAX_MISMATCH:
                 break
             weights = shares(centres(range(cells * factor), cells * factor), cells)
             kernels = np.einsum("ab,a...->b...", weights, given)
@@ -162,13 +179,13 @@ def refined(field: Field, frame: tuple[int, ...]) -> Field:
     return field._replace(kernels=kernels)
 
 
-def operator(field: Field, places: Places, grid: Grid) -> Blur:
-    """The one operator behind `degrade` and `restore`, for any field."""
-    return VaryingBlur(field, places, grid) if field.varies else Blur(field.mean, grid)
+def operator(field: Field, positions: Positions, grid: Grid) -> Blur:
+    """Return the blur operator for any field. Both `degrade` and `restore` use it."""
+    return VaryingBlur(field, positions, grid) if field.varies else Blur(field.mean, grid)
 
 
 def blurred(scene: Array, field: Field, boundary: Literal["reflect", "periodic"]) -> Array:
-    """Blur (channels, height, width), continuing the scene as `boundary` says."""
+    """Blur a (channels, height, width) scene, extending it beyond the frame as `boundary` says."""
     if field.kernel_shape == (1, 1):
         return scene.copy()
     height, width = scene.shape[1:]

@@ -1,4 +1,5 @@
-"""Convolution with one 3-D kernel on a periodic grid, in pieces that stay in the cache."""
+"""Convolution with one 3-D kernel on a periodic grid, computed in chunks that fit
+the CPU's cache."""
 
 from collections.abc import Sequence
 
@@ -13,14 +14,15 @@ Box = tuple[slice, ...]
 
 
 def cropped(kernel: Array, reach: Sequence[int]) -> Array:
-    """What lies within `reach` of the origin."""
+    """Crop a kernel to within `reach` voxels of its origin along each axis."""
     middles = (side // 2 for side in kernel.shape)
     spans = (slice(max(0, n - most), n + most + 1) for n, most in zip(middles, reach, strict=True))
     return kernel[tuple(spans)]
 
 
-def wrapped(kernel: Array, grid: Shape) -> Array:
-    """On the grid, with its origin at the first voxel. A larger kernel wraps around."""
+def wrap_to_grid(kernel: Array, grid: Shape) -> Array:
+    """Place a kernel on the grid with its origin at the first voxel. A larger
+    kernel wraps around."""
     for axis, side in enumerate(grid):
         layers = np.moveaxis(kernel, axis, 0)
         total = np.zeros((side, *layers.shape[1:]), np.float32)
@@ -31,23 +33,24 @@ def wrapped(kernel: Array, grid: Shape) -> Array:
 
 
 def widths(kernel: Array, peak: Shape | None = None) -> Array:
-    """The full width at half maximum along each axis, through the peak, in voxels."""
+    """Return the FWHM in voxels along each axis, measured through the peak."""
     peak = peak or tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape)))
     z, y, x = peak
     lines = kernel[:, y, x], kernel[z, :, x], kernel[z, y]
-    # A ramp around the half height makes the count of voxels a fraction.
+    # A linear ramp around the half maximum gives sub-voxel precision.
     return np.array([np.clip(2 * line / line.max() - 0.5, 0, 1).sum() for line in lines])
 
 
 def roughness(grid: Shape, aspect: float) -> tuple[Array, Array]:
-    """The axial and lateral parts of |∇|² at each frequency. Steps along Z count `aspect` times."""
+    """Return the axial and lateral parts of |∇|² at each frequency. Z differences are scaled by
+    `aspect`."""
     z, y, x = (2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(side)) for side in grid)
     lateral = y[:, None] + x[: grid[2] // 2 + 1]
     return (aspect**2 * z).astype(np.float32)[:, None, None], lateral.astype(np.float32)
 
 
 def along_z(spectrum: Array, *, inverse: bool = False) -> None:
-    """Transform it in place."""
+    """Apply the FFT or its inverse along the first axis, in place."""
     transform = scipy.fft.ifft if inverse else scipy.fft.fft
     result = transform(spectrum, axis=0, overwrite_x=True)
     if not np.may_share_memory(result, spectrum):
@@ -55,41 +58,42 @@ def along_z(spectrum: Array, *, inverse: bool = False) -> None:
 
 
 def from_planes(spectra: Array, grid: Shape) -> Array:
-    """The inverse of each plane's real transform. It overwrites `spectra`."""
+    """Invert `fft_planes`. It overwrites `spectra`."""
     columns = scipy.fft.ifft(spectra, axis=1, overwrite_x=True)
     return np.asarray(scipy.fft.irfft(columns, grid[2]))
 
 
 def of_planes(volume: Array) -> Array:
-    """The real transform of each plane."""
+    """Return the real 2-D FFT of each plane."""
     return np.asarray(scipy.fft.rfft2(volume))
 
 
 class VolumeBlur:
-    """Periodic convolution H on a grid of (planes, rows, columns)."""
+    """The periodic convolution H on a grid of (planes, rows, columns). Calling it applies H."""
 
     def __init__(self, kernel: Array, grid: Shape) -> None:
         self.grid = grid
-        self.transfer = self.spectrum(wrapped(kernel, grid))
+        self.transfer = self.spectrum(wrap_to_grid(kernel, grid))
 
     @property
     def power(self) -> Array:
-        """|H|²."""
+        """The squared magnitude |H|² of the transfer function."""
         return np.asarray(self.transfer.real**2 + self.transfer.imag**2)
 
     def planar(self, volume: Array) -> Array:
-        """The transform of each plane."""
+        """Return the real 2-D FFT of each plane, computed in parallel."""
         spectra = np.empty((*self.grid[:2], self.grid[2] // 2 + 1), np.complex64)
         in_pieces(lambda z: np.copyto(spectra[z], of_planes(volume[z])), len(volume), volume.size)
         return spectra
 
     def spectrum(self, volume: Array) -> Array:
+        """Return the real 3-D FFT of a volume."""
         spectra = self.planar(volume)
         in_pieces(lambda rows: along_z(spectra[:, rows]), self.grid[1], volume.size)
         return spectra
 
     def in_planes(self, volume: Array, response: Array, *, conjugate: bool = False) -> Array:
-        """The transform of each plane of the filtered volume."""
+        """Filter a volume, and return the result as the 2-D FFT of each plane."""
         spectra = self.planar(volume)
 
         def multiply(rows: slice) -> None:
@@ -115,5 +119,5 @@ class VolumeBlur:
         return self.filter(volume, self.transfer)
 
     def adjoint(self, volume: Array) -> Array:
-        """Hᵀ: correlation with the PSF."""
+        """Apply Hᵀ, which is correlation with the PSF."""
         return self.filter(volume, self.transfer, conjugate=True)

@@ -1,4 +1,4 @@
-"""The floor: the smooth light that stars stand on, be it sky, nebula or a galaxy's disc."""
+"""Estimate the smooth background under the stars, which may be sky, nebula or a galaxy's disc."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,23 +7,27 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.filters import binned, enlarged
 
 OPENING = 5.0
-"""In stars' widths. What is narrower than this stands on the floor, and is no part of it."""
+"""The side of the morphological opening, in FWHMs. Narrower features are not part of the
+background."""
 SKY_OPENING = 20.0
-"""The same for the sky itself, beneath galaxies and clouds."""
+"""The side of the opening that finds the sky under galaxies and nebulae, in FWHMs."""
 SMOOTHNESS = 1.2
-"""The σ of the floor's finest detail, in stars' widths."""
-LEAST_WEIGHT = 0.03
-"""Where less than this part of the pixels around show the floor, those further off fill in."""
-HIDING = 2.0
-"""In σ of the noise. Under a source of this height, the floor counts half."""
-RELIEF = 2.0
-"""In stars' widths: the scale on which the diffuse light's usual height is taken."""
-BLANK = 0.3
-"""In σ: the height that noise alone gives."""
+"""The σ of the Gaussian that smooths the background, in FWHMs."""
+MIN_WEIGHT = 0.03
+"""Where the local weight is below this fraction of the mean, a coarser scale fills in."""
+SOURCE_MASKING = 2.0
+"""The source height, in σ, at which a pixel's weight in the background fit falls to a quarter."""
+DIFFUSE_SCALE = 2.0
+"""The scale over which the typical height of the diffuse light is averaged, in FWHMs."""
+NOISE_HEIGHT = 0.3
+"""The typical height, in σ, that pure noise gives in `lower_background`."""
 
 
-def _filled(sums: Array, weights: Array, sigma: float) -> Array:
-    """The weighted mean around each pixel, drawn from further off where weights are small."""
+def _normalised_convolution(sums: Array, weights: Array, sigma: float) -> Array:
+    """Return the local weighted mean, blending in coarser scales where the weights are small.
+
+    See Knutsson and Westin, "Normalized and differential convolution", CVPR 1993.
+    """
     near, weight = (
         ndimage.gaussian_filter(each, sigma, mode="nearest") for each in (sums, weights)
     )
@@ -31,43 +35,52 @@ def _filled(sums: Array, weights: Array, sigma: float) -> Array:
         return np.asarray(near / np.maximum(weight, 1e-30))
     even = [(0, n % 2) for n in sums.shape]
     sums, weights = (binned(np.pad(each, even, "edge"), 2) for each in (sums, weights))
-    far = enlarged(_filled(sums, weights, min(sigma, 1.0)), 2, near.shape)
-    doubt = LEAST_WEIGHT * weights.mean() + 1e-30
-    return np.asarray((near + doubt * far) / (weight + doubt))
+    far = enlarged(_normalised_convolution(sums, weights, min(sigma, 1.0)), 2, near.shape)
+    far_weight = MIN_WEIGHT * weights.mean() + 1e-30
+    return np.asarray((near + far_weight * far) / (weight + far_weight))
 
 
-def _smoothed(image: Array, weights: Array, width: float) -> Array:
+def _weighted_smooth(image: Array, weights: Array, width: float) -> Array:
+    """Smooth an image with these weights on the background's scale. It is binned
+    first, for speed."""
     side = max(1, min(int(width), *image.shape))
     whole = [(0, -n % side) for n in image.shape]
     sums, weights = (binned(np.pad(e, whole, "edge"), side) for e in (image * weights, weights))
-    return enlarged(_filled(sums, weights, SMOOTHNESS * width / side), side, image.shape)
+    return enlarged(
+        _normalised_convolution(sums, weights, SMOOTHNESS * width / side), side, image.shape
+    )
 
 
 def refitted(rest: Array, hidden: Array, known: Array, width: float) -> Array:
-    """The floor under `rest`, which is the image without its sources.
+    """Fit the background to `rest`, which is the image with its sources subtracted.
 
-    `hidden` is the sources' height in σ. Under a bright one, an error of the PSF would pass for a
-    hill or a moat, so there the floor is carried over from around it.
+    `hidden` is the sources' height in σ. Under a bright source, an error in the PSF would bias the
+    background, so it is interpolated there from the surroundings.
     """
-    weights = known / (1 + np.minimum(hidden / HIDING, 1e4) ** 2) ** 2
-    floor = _smoothed(rest, weights, width)
-    return np.asarray(floor + _smoothed(rest - floor, weights, width))  # gives back its curvature
+    weights = known / (1 + np.minimum(hidden / SOURCE_MASKING, 1e4) ** 2) ** 2
+    background = _weighted_smooth(rest, weights, width)
+    # A second pass on the residual restores the curvature that smoothing removed.
+    return np.asarray(background + _weighted_smooth(rest - background, weights, width))
 
 
-def floor_of(image: Array, sigma: Array, known: Array, width: float) -> Array:
-    """A first floor, from the image alone: its lower envelope, freed of the noise's bias."""
+def estimate_background(image: Array, sigma: Array, known: Array, width: float) -> Array:
+    """Estimate the background from the image alone, as its lower envelope corrected
+    for noise bias."""
     smooth = ndimage.uniform_filter(image, int(width) | 1, mode="nearest")
     envelope = ndimage.grey_opening(smooth, int(OPENING * width) | 1, mode="nearest")
     above = np.maximum(smooth - envelope - sigma / 2, 0)
     return refitted(image - above, 2 * above / sigma, known, width)
 
 
-def lowered(floor: Array, image: Array, sigma: Array, known: Array, width: float) -> Array:
-    """By the usual height of the diffuse light around each place, so that dark lanes can deepen.
+def lowered(background: Array, image: Array, sigma: Array, known: Array, width: float) -> Array:
+    """Lower the background by the typical local height of the diffuse light, so that dust lanes can
+    deepen.
 
-    `image` is without its stars. No lane is darker than the sky around its galaxy.
+    `image` has its stars subtracted. The result never falls below the sky around a galaxy.
     """
-    height = np.maximum(ndimage.uniform_filter(image - floor, int(width) | 1), 0) / sigma
-    usual = np.expm1(_smoothed(np.log1p(height), known * np.float32(1), RELIEF * width))
-    sky = ndimage.grey_opening(floor, int(SKY_OPENING * width) | 1, mode="nearest")
-    return np.asarray(np.maximum(floor - np.maximum(usual - BLANK, 0) * sigma, sky))
+    height = np.maximum(ndimage.uniform_filter(image - background, int(width) | 1), 0) / sigma
+    typical = np.expm1(
+        _weighted_smooth(np.log1p(height), known * np.float32(1), DIFFUSE_SCALE * width)
+    )
+    sky = ndimage.grey_opening(background, int(SKY_OPENING * width) | 1, mode="nearest")
+    return np.asarray(np.maximum(background - np.maximum(typical - NOISE_HEIGHT, 0) * sigma, sky))

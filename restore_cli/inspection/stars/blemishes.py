@@ -1,54 +1,57 @@
-"""Hot and dark pixels, bad lines and cosmic rays: what is sharper than any star.
+"""Find and repair hot pixels, cold pixels, bad lines and cosmic rays, which are sharper than any
+star.
 
-A field's best-focused stars may be half as wide as its PSF, so the test leaves much room.
+The best-focused stars in a field may be half as wide as its PSF, so the test is conservative. A
+peak's neighbour ratio is the mean of two opposite neighbours over the peak itself.
 """
 
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import stamps
+from restore_cli.imaging.filters import cut_stamps
 
-LEAST_HEIGHT = 5.0
-"""In σ."""
-SHOULDER = 0.24
-"""A blemish's neighbours are under this part of what the PSF gives those of a star."""
+MIN_HEIGHT = 5.0
+"""The smallest deviation of a defect from the local median, in σ."""
+MAX_RELATIVE_RATIO = 0.24
+"""A defect's neighbour ratio is below this fraction of the PSF's."""
 WELL_SAMPLED, ONE_PIXEL = 0.3, 0.17
-"""Shoulders of a PSF. Under the first a track may be a star; under the second, a lone pixel."""
+"""Neighbour ratios of the PSF. Below the first, a thin track may be a star. Below the second, even
+a single bright pixel may be one."""
 ROUNDS = 2
-"""The second finds what lay beside a brighter blemish."""
+"""The number of passes. The second finds defects that lay beside a brighter one."""
 
 
 def shoulder_of(kernel: Array) -> float:
-    """The height of the peak's two neighbours over its own, in the steeper direction."""
-    [around] = stamps(kernel, np.divmod(np.array([kernel.argmax()]), kernel.shape[1]), 1)
+    """Return the neighbour ratio of the kernel's peak, along the axis on which it is lower."""
+    [around] = cut_stamps(kernel, np.divmod(np.array([kernel.argmax()]), kernel.shape[1]), 1)
     return float(min(around[1, ::2].mean(), around[::2, 1].mean()) / around[1, 1])
 
 
-def _found(image: Array, sigma: Array, shoulder: float) -> tuple[Array, Array, Array]:
-    """Rows, columns, and the median around each."""
+def _find_defects(image: Array, sigma: Array, psf_ratio: float) -> tuple[Array, Array, Array]:
+    """Return the defects' rows and columns, and the 5×5 median around each."""
     padded = np.pad(image, 2, "reflect")
     across = image - (padded[2:-2, 1:-3] + padded[2:-2, 3:-1]) / 2
     down = image - (padded[1:-3, 2:-2] + padded[3:-1, 2:-2]) / 2
-    rows, columns = np.nonzero(np.maximum(abs(across), abs(down)) > 0.8 * LEAST_HEIGHT * sigma)
+    rows, columns = np.nonzero(np.maximum(abs(across), abs(down)) > 0.8 * MIN_HEIGHT * sigma)
     around = np.lib.stride_tricks.sliding_window_view(padded, (5, 5))[rows, columns]
     noise, level = sigma[rows, columns], np.median(around.reshape(-1, 25), axis=1)
     around = around - level[:, None, None]
     height = around[:, 2, 2]
     pairs = np.stack([around[:, 2, 1:4:2], around[:, 1:4:2, 2]]) * np.sign(height)[:, None]
     flanks = np.abs(pairs).mean(axis=2)
-    flank = flanks.min(axis=0) if shoulder > WELL_SAMPLED else flanks.max(axis=0)
-    lone = flank + noise / 2 < SHOULDER * shoulder * np.abs(height)
-    # On the flank of a star, the median is no background, and all pixels are far from it.
+    flank = flanks.min(axis=0) if psf_ratio > WELL_SAMPLED else flanks.max(axis=0)
+    lone = flank + noise / 2 < MAX_RELATIVE_RATIO * psf_ratio * np.abs(height)
+    # On a star's flank all pixels are far from the median, so the local scatter sets the threshold.
     scatter = np.median(np.abs(around).reshape(-1, 25), axis=1)
-    bad = lone & (np.abs(height) > LEAST_HEIGHT * np.maximum(noise, scatter))
-    bad &= (height < 0) | (shoulder > ONE_PIXEL)
+    bad = lone & (np.abs(height) > MIN_HEIGHT * np.maximum(noise, scatter))
+    bad &= (height < 0) | (psf_ratio > ONE_PIXEL)
     return rows[bad], columns[bad], level[bad]
 
 
-def mended(image: Array, sigma: Array, shoulder: float) -> tuple[Array, Array]:
-    """A copy with the median of its surroundings in place of each blemish, and their mask."""
+def repair_defects(image: Array, sigma: Array, psf_ratio: float) -> tuple[Array, Array]:
+    """Return a copy with each defect replaced by its local median, and the mask of the defects."""
     image, bad = image.copy(), np.zeros(image.shape, bool)
     for _ in range(ROUNDS if min(image.shape) > 2 else 0):
-        rows, columns, level = _found(image, sigma, shoulder)
+        rows, columns, level = _find_defects(image, sigma, psf_ratio)
         image[rows, columns], bad[rows, columns] = level, True
     return image, bad

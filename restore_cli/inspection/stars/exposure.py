@@ -1,4 +1,4 @@
-"""One channel of a sky, inspected: its noise, its blemishes, its saturated stars and its floor."""
+"""Inspect one channel of a sky for its noise, defects, saturated stars and background."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,11 @@ from restore_cli.inspection.stars import background, blemishes, saturation
 
 
 class Exposure(NamedTuple):
+    """One channel with its maps of noise and background, and its masks of valid, defective and
+    saturated pixels."""
+
     image: Array
-    """With first guesses in place of blemishes and missing pixels."""
+    """The pixels, with defects and missing values interpolated."""
     noise: Array
     floor: Array
     known: Array
@@ -21,14 +24,17 @@ class Exposure(NamedTuple):
 
 
 def inspected(
-    pixels: Array, width: float, detector: Detector, shoulder: float, kernel: Array | None = None
+    pixels: Array, width: float, detector: Detector, psf_ratio: float, kernel: Array | None = None
 ) -> Exposure:
-    """`pixels` is float32 with NaN for no data. `width` and `shoulder` are about a star's."""
+    """Inspect float32 pixels in which NaN marks missing data.
+
+    `width` and `psf_ratio` are a star's approximate FWHM and `blemishes.neighbour_ratio`.
+    """
     noise, present = sky_noise(pixels, width, detector), np.isfinite(pixels)
-    image, blemished = blemishes.mended(
-        interpolated(pixels[None], present[None])[0], noise, shoulder
+    image, blemished = blemishes.repair_defects(
+        interpolated(pixels[None], present[None])[0], noise, psf_ratio
     )
     known = present & ~blemished
-    saturated = saturation.clipped(image, noise, kernel, detector.saturation) & known
-    floor = background.floor_of(image, noise, known, width)
+    saturated = saturation.find_saturated(image, noise, kernel, detector.saturation) & known
+    floor = background.estimate_background(image, noise, known, width)
     return Exposure(image, noise, floor, known, blemished & present, saturated)

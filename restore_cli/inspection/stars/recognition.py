@@ -1,4 +1,4 @@
-"""Whether an image is a sky, and whether it has been stretched."""
+"""Decide whether an image is a star field, and whether it has been stretched nonlinearly."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,36 +8,48 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM, peaks_of, spread, stamps, whitened_crests
-from restore_cli.inspection.stars.survey import Patch, Sources, alike, discord, locus, sources_in
-from restore_cli.inspection.stars.widths import outline_width
+from restore_cli.imaging.filters import FWHM, cut_stamps, find_peaks, spread, whitened_crests
+from restore_cli.inspection.stars.survey import (
+    Patch,
+    Sources,
+    find_sources,
+    on_locus,
+    shape_scatter,
+    stellar_fwhm,
+)
+from restore_cli.inspection.stars.widths import contour_fwhm
 
 SIGNIFICANT = 6.0
-"""In σ."""
-TRAILED = 0.7
-"""A trail looks round at a scale that passes its length by this part of its elongation."""
-ROUND = 0.3
-"""The weaker curvature of a round peak, over the stronger."""
-TROUGH = 0.33
-"""The trough around a source is under this part of its crest. Beside an edge they are equal."""
-LOOKED_AT = 80
-"""The number of sources that are fitted."""
-OUTLINED = 12
-"""The number whose outlines are measured."""
-AGREEING, ROUGHLY_AGREEING = 0.08, 0.2
-"""The `discord` of stars that proves them points, and the most that real ones show."""
-AS_WIDE = (0.6, 1.15)
-"""The sources' width over the PSF's, for them to be points."""
-NEARLY_AS_WIDE, MAGNITUDES = 1.25, 10.0
-"""This much wider will do if they differ in height by this factor, as stars do."""
-LIFTED = 0.25
-"""The `lift` of a stretched image. In a linear one, stars outshine all diffuse light."""
-BLOATED = 1.15
-"""The brightest stars' width over the fainter ones', in an image that was stretched."""
+"""The height, in σ, above which a peak of the band-passed image counts as structure."""
+TRAIL_ALLOWANCE = 0.7
+"""The band-pass scale is the major FWHM plus this fraction of its excess over the minor one, so
+that trailed stars look round."""
+MIN_CURVATURE_RATIO = 0.3
+"""A peak is round if its smaller principal curvature exceeds this fraction of its larger one."""
+MAX_TROUGH = 0.33
+"""After band-passing, the trough around a star is below this fraction of its peak. At an edge they
+are equal."""
+FITTED_SOURCES = 80
+"""The largest number of sources that are fitted."""
+CONTOURED_SOURCES = 12
+"""The approximate number of sources whose half-maximum contours are measured."""
+POINT_SCATTER, MAX_STAR_SCATTER = 0.08, 0.2
+"""Limits on `shape_scatter`. The first proves that sources are points, and real stars stay below
+the second."""
+POINT_WIDTH_RANGE = (0.6, 1.15)
+"""Sources are points if their FWHM over the PSF's lies in this range."""
+RELAXED_WIDTH_LIMIT, MIN_HEIGHT_RATIO = 1.25, 10.0
+"""The upper limit is relaxed to the first value if the sources' heights span the second, as stars'
+do."""
+STRETCHED_LIFT = 0.25
+"""An image is stretched if its `lift` exceeds this. In linear data, stars far outshine diffuse
+light."""
+STRETCHED_WIDTH_RATIO = 1.15
+"""An image is stretched if its brightest stars are this many times as wide as its faint ones."""
 
 
 class Purity(NamedTuple):
-    """The part of an image's fine structure that is round, bright sources."""
+    """The fraction of an image's fine structure that consists of round, bright sources."""
 
     by_number: float
     by_height: float
@@ -46,39 +58,45 @@ class Purity(NamedTuple):
         return self.by_number >= other.by_number and self.by_height >= other.by_height
 
 
-LIKELY = Purity(0.6, 0.75)
-"""A spiral galaxy's arms and lanes bring a sky down to this."""
-POSSIBLE = Purity(0.35, 0.7)
-"""Enough in an astronomer's file."""
-PURE = Purity(0.97, 0.99)
-HOPELESS = 0.4
-"""By height, among `PLENTY` of other structures."""
-PLENTY = 20
+SKY_PURITY = Purity(0.6, 0.75)
+"""The purity that a sky needs. A spiral galaxy's arms and dust lanes can lower it to this."""
+ASTRONOMICAL_PURITY = Purity(0.35, 0.7)
+"""The purity that suffices if the file is astronomical."""
+STRICT_PURITY = Purity(0.97, 0.99)
+"""The purity at which many sources are taken for stars even if their shapes scatter."""
+REJECTION_PURITY = 0.4
+"""A patch with `MANY` other structures is rejected at once if its purity by height
+is below this."""
+MANY = 20
+"""The number of sources or structures that gives reliable statistics."""
 
 
-def _structures(patch: Patch, widths: tuple[float, float]) -> tuple[Array, Array]:
-    """The heights in σ of the sources, and those of edges, lines and dark spots."""
-    width = widths[1] + TRAILED * (widths[1] - widths[0])
+def _peak_heights(patch: Patch, widths: tuple[float, float]) -> tuple[Array, Array]:
+    """Return the heights in σ of round sources, and those of edges, lines and dark spots."""
+    width = widths[1] + TRAIL_ALLOWANCE * (widths[1] - widths[0])
     image, noise, _, known, blemished, saturated = patch.exposure
     detail = whitened_crests(image, width)
     radius, reach = max(1, int(width / 2)), 2 * int(1.5 * width + 1) + 1
     clear = ndimage.minimum_filter((known | blemished) & ~saturated, reach, mode="constant")
     highest = ndimage.maximum_filter(detail, 2 * reach - 1)
-    bright = peaks_of(detail, clear & (detail > SIGNIFICANT * noise), radius)
-    dark = peaks_of(
-        -detail, clear & (-detail > np.maximum(SIGNIFICANT * noise, TROUGH * highest)), radius
+    bright = find_peaks(detail, clear & (detail > SIGNIFICANT * noise), radius)
+    dark = find_peaks(
+        -detail, clear & (-detail > np.maximum(SIGNIFICANT * noise, MAX_TROUGH * highest)), radius
     )
-    around = stamps(spread(detail, (0.3 * width / FWHM) ** 2), bright, 1)
+    around = cut_stamps(spread(detail, (0.3 * width / FWHM) ** 2), bright, 1)
     down, across = (np.diff(line, 2)[:, 0] for line in (around[:, :, 1], around[:, 1]))
     twist = np.diff(np.diff(around[:, ::2, ::2], axis=1), axis=2)[:, 0, 0] / 4
     mean, split = -(down + across) / 2, np.hypot((down - across) / 2, twist)
-    is_round, heights = mean - split > ROUND * (mean + split), detail[bright] / noise[bright]
+    is_round, heights = (
+        mean - split > MIN_CURVATURE_RATIO * (mean + split),
+        detail[bright] / noise[bright],
+    )
     return heights[is_round], np.append(heights[~is_round], -detail[dark] / noise[dark])
 
 
 def _purity(patches: list[Patch], widths: tuple[float, float]) -> Purity:
-    """1 where there is no structure at all."""
-    found = [_structures(patch, widths) for patch in patches]
+    """Measure the purity over all patches. It is 1 if there is no structure at all."""
+    found = [_peak_heights(patch, widths) for patch in patches]
     sources, others = (np.concatenate(kind) for kind in zip(*found, strict=True))
     if not len(others):
         return Purity(1.0, 1.0)
@@ -89,41 +107,51 @@ def _purity(patches: list[Patch], widths: tuple[float, float]) -> Purity:
 
 
 def is_plainly_no_sky(patch: Patch, widths: tuple[float, float]) -> bool:
-    sources, others = _structures(patch, widths)
-    return len(others) >= PLENTY and sources.sum() < HOPELESS * (sources.sum() + others.sum())
+    """Whether one patch has so many edges that the image cannot be a sky."""
+    sources, others = _peak_heights(patch, widths)
+    return len(others) >= MANY and sources.sum() < REJECTION_PURITY * (sources.sum() + others.sum())
 
 
-def _outline_width(stars: Sources) -> float:
-    """Measured as a PSF's is. A fitted profile is narrower where the wings are not its own."""
-    stars = stars.chosen(np.arange(0, stars.number, 1 + stars.number // OUTLINED))
-    centres, width = stars.profiles.centres + stars.stamps.shape[1] // 2, locus(stars)
-    found = [outline_width(*star, width) for star in zip(stars.stamps, centres, strict=True)]
+def _contour_fwhm(stars: Sources) -> float:
+    """Return the stars' median FWHM from their contours, which is how a PSF's is measured.
+
+    A fitted profile would be too narrow if its assumed wings are wrong.
+    """
+    stars = stars.select(np.arange(0, stars.number, 1 + stars.number // CONTOURED_SOURCES))
+    centres, width = stars.profiles.centres + stars.stamps.shape[1] // 2, stellar_fwhm(stars)
+    found = [contour_fwhm(*star, width) for star in zip(stars.stamps, centres, strict=True)]
     return float(np.median(np.nan_to_num(found, nan=width)))
 
 
 @dataclass(frozen=True)
 class Look:
-    """The evidence. Without an astronomer's file to vouch for it, a sky has to show its stars."""
+    """The evidence that an image is a sky. Unless its file is astronomical, it must also show
+    stars."""
 
     purity: Purity
     sources: Sources | None
     astronomical: bool
     lift: float
-    """How high the brightest hundredth of the floor reaches, from the sky to the highest."""
+    """The background's 99th percentile, on a scale from the sky level (0) to the brightest pixel
+    (1)."""
 
     @property
     def is_sky(self) -> bool:
-        """As far as its structure tells. Fluorescent spots and nuclei look the same."""
-        return self.purity.reaches(POSSIBLE if self.astronomical else LIKELY)
+        """Whether the image's structure is that of a sky. Fluorescent spots and nuclei pass this
+        test too."""
+        return self.purity.reaches(ASTRONOMICAL_PURITY if self.astronomical else SKY_PURITY)
 
     @cached_property
     def stars(self) -> Sources | None:
-        return self.sources and self.sources.chosen(alike(self.sources, locus(self.sources)))
+        """The sources on the stellar locus."""
+        return self.sources and self.sources.select(
+            on_locus(self.sources, stellar_fwhm(self.sources))
+        )
 
     @cached_property
     def outline(self) -> float:
-        """The stars' width, or 0 without any."""
-        return _outline_width(self.stars) if self.stars else 0.0
+        """The stars' FWHM from their contours, or 0 if there are no stars."""
+        return _contour_fwhm(self.stars) if self.stars else 0.0
 
     @property
     def signal(self) -> float:
@@ -131,47 +159,52 @@ class Look:
         return float(np.median(self.sources.signals[:10])) if self.sources else 0.0
 
     def stars_under(self, width: float) -> Sources | None:
-        """The sources that are about as wide as this PSF."""
+        """Return the stars if they are about as wide as a PSF of this FWHM, and otherwise None."""
         stars = self.stars
         return stars if stars and 0.6 < np.median(stars.profiles.widths) / width < 1.3 else None
 
     def is_sky_under(self, width: float) -> bool:
+        """Whether the image is a sky whose sources are points under a PSF of this FWHM."""
         if self.astronomical or not self.is_sky:
             return self.is_sky
         if not (stars := self.stars) or stars.number < 3:
             return False
         heights, ratio = stars.profiles.heights, self.outline / width
-        varied = heights.max() > MAGNITUDES * heights.min()
-        return AS_WIDE[0] < ratio < (NEARLY_AS_WIDE if varied else AS_WIDE[1])
+        varied = heights.max() > MIN_HEIGHT_RATIO * heights.min()
+        return (
+            POINT_WIDTH_RANGE[0] < ratio < (RELAXED_WIDTH_LIMIT if varied else POINT_WIDTH_RANGE[1])
+        )
 
     def own_width(self, width: float) -> float:
-        """What the sources have beyond this PSF's, if they may be spots and not stars."""
+        """Return the sources' intrinsic FWHM beyond the PSF's. It is 0 in an astronomical file."""
         return 0.0 if self.astronomical else float(np.sqrt(max(0.0, self.outline**2 - width**2)))
 
     @property
     def shows_its_psf(self) -> bool:
+        """Whether the sources agree in shape well enough for the PSF to be measured from them."""
         if not (self.is_sky and (stars := self.stars)):
             return False
-        if self.astronomical or (self.purity.reaches(PURE) and stars.number >= PLENTY):
-            return discord(stars) < ROUGHLY_AGREEING
-        return stars.number >= 4 and discord(stars) < AGREEING
+        if self.astronomical or (self.purity.reaches(STRICT_PURITY) and stars.number >= MANY):
+            return shape_scatter(stars) < MAX_STAR_SCATTER
+        return stars.number >= 4 and shape_scatter(stars) < POINT_SCATTER
 
     @property
     def is_stretched(self) -> bool:
-        """A stretch lifts faint light toward white, and widens bright stars."""
-        if not self.sources or self.sources.number < PLENTY // 2:
+        """Whether a nonlinear stretch has raised the faint light or widened the bright stars."""
+        if not self.sources or self.sources.number < MANY // 2:
             return False
         elongations = np.divide(*self.sources.profiles.axes.T[::-1])
-        stars = self.sources.chosen(elongations < 1.15 * np.quantile(elongations, 0.25))
+        stars = self.sources.select(elongations < 1.15 * np.quantile(elongations, 0.25))
         widths = stars.profiles.widths[np.argsort(-stars.profiles.heights * stars.noise)]
         bright, faint = widths[: max(4, len(widths) // 8)], widths[len(widths) // 2 :]
-        bloated = len(widths) >= PLENTY // 2 and np.quantile(bright, 0.25) > BLOATED * np.median(
-            faint
-        )
-        return bool(bloated or self.lift > LIFTED)
+        bloated = len(widths) >= MANY // 2 and np.quantile(
+            bright, 0.25
+        ) > STRETCHED_WIDTH_RATIO * np.median(faint)
+        return bool(bloated or self.lift > STRETCHED_LIFT)
 
 
 def _lift(patches: list[Patch]) -> float:
+    """Compute `SkyEvidence.lift`, with an allowance for noise."""
     light = np.concatenate([patch.exposure.floor[::4, ::4].ravel() for patch in patches])
     sky, bright = np.quantile(light, [0.3, 0.99])
     noise, top = np.median(patches[0].exposure.noise), max(p.exposure.image.max() for p in patches)
@@ -181,7 +214,12 @@ def _lift(patches: list[Patch]) -> float:
 def look_at(
     patches: list[Patch], widths: tuple[float, float], *, astronomical: bool, forced: bool
 ) -> Look:
-    """Sources are fitted only in what may be a sky, or is `forced` to be one."""
-    look = Look(_purity(patches, widths), None, astronomical, _lift(patches))
-    wanted = forced or look.is_sky
-    return replace(look, sources=sources_in(patches, widths[1], LOOKED_AT)) if wanted else look
+    """Gather the evidence. Sources are fitted only if the image may be a sky, or is `forced` to be
+    one."""
+    evidence = Look(_purity(patches, widths), None, astronomical, _lift(patches))
+    wanted = forced or evidence.is_sky
+    return (
+        replace(evidence, sources=find_sources(patches, widths[1], FITTED_SOURCES))
+        if wanted
+        else evidence
+    )

@@ -1,6 +1,7 @@
-"""Most pictures are told from skies in a few milliseconds, before anything is inspected.
+"""A quick test that rejects most images that are not skies, in a few milliseconds.
 
-An edge leaves a trough as deep as its crest is high, and a star leaves a shallow one.
+After a difference of Gaussians, an edge has a trough as deep as its peak is high, whereas a star
+has only a shallow trough.
 """
 
 from itertools import product
@@ -9,26 +10,31 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import binned, cells_of, crests
+from restore_cli.imaging.filters import binned, cells_of, difference_of_gaussians
 
-SIDE, MOST = 128, 3
-"""Pixels a side of the parts that are glanced at, and their number along each side."""
+SIDE, MAX_PATCHES = 128, 3
+"""The side of the sampled patches in pixels, and their largest number along each axis."""
 WIDTH, CELL = 2.5, 11
-"""The scale of the crests and the side of a cell, after binning by 2, which also hides a mosaic."""
-CLEAR = 3.0
-"""A crest or a trough counts if it is this many times those of the quietest cells."""
-TROUGH = 0.4
-"""An edge's trough, over the highest crest near it."""
-LEAST_EDGES = 8
-EDGY = 0.1
-"""The part of the cells that must hold edges. A bad column crosses fewer."""
-STARRY = 0.4
-"""The stars' part of all the heights, under which it is no sky."""
+"""The FWHM of the band-pass and the side of a cell, in pixels after 2×2 binning. The binning also
+removes a Bayer pattern."""
+SIGNIFICANCE = 3.0
+"""A peak or trough counts if it exceeds this multiple of the extremes in the quietest cells."""
+EDGE_TROUGH = 0.4
+"""A cell holds an edge if its trough exceeds this fraction of the highest peak nearby."""
+MIN_EDGE_CELLS = 8
+"""The smallest number of cells with edges for which an image is rejected."""
+MIN_EDGE_FRACTION = 0.1
+"""The smallest fraction of cells with edges. A bad column crosses fewer."""
+MIN_STAR_FRACTION = 0.4
+"""An image is not a sky if stars make up less than this fraction of the summed
+peaks and troughs."""
 
 
 def parts_of(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
+    """Return the evenly spaced patches that the test samples."""
+
     def spans(length: int) -> list[slice]:
-        count = min(MOST, max(1, length // SIDE))
+        count = min(MAX_PATCHES, max(1, length // SIDE))
         starts = (max(0, int(length * (n + 0.5) / count) - SIDE // 2) for n in range(count))
         return [slice(start, start + SIDE) for start in starts]
 
@@ -36,8 +42,9 @@ def parts_of(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
 
 
 def _extremes(part: Array) -> Array:
-    """(3, cells): the highest crest, the deepest trough, and the highest crest in or beside it."""
-    detail = crests(binned(part, 2), WIDTH)
+    """Return each cell's highest peak, deepest trough, and highest peak in or beside it, as (3,
+    cells)."""
+    detail = difference_of_gaussians(binned(part, 2), WIDTH)
     cells = cells_of(detail, CELL)
     highest = cells.max(axis=1)
     nearby = ndimage.maximum_filter(np.nan_to_num(highest).reshape(len(detail) // CELL, -1), 3)
@@ -45,12 +52,13 @@ def _extremes(part: Array) -> Array:
 
 
 def is_full_of_edges(parts: list[Array]) -> bool:
-    """NaN is no data. Each part is at least 2 × `CELL` pixels a side."""
-    crest, trough, nearby = np.hstack([_extremes(part) for part in parts])
-    if len(crest) < LEAST_EDGES:
+    """Whether edges dominate the patches. NaN is missing data, and each side is at least 2 ×
+    `CELL`."""
+    peak, trough, nearby = np.hstack([_extremes(part) for part in parts])
+    if len(peak) < MIN_EDGE_CELLS:
         return False
-    least = CLEAR * np.quantile(np.maximum(crest, trough), 0.1)
-    edges = trough > np.maximum(least, TROUGH * nearby)
-    starlight = crest[(crest > least) & (crest == nearby) & ~edges].sum()
-    many = np.count_nonzero(edges) >= max(LEAST_EDGES, EDGY * len(crest))
-    return bool(many and starlight < STARRY * (starlight + trough[edges].sum()))
+    least = SIGNIFICANCE * np.quantile(np.maximum(peak, trough), 0.1)
+    edges = trough > np.maximum(least, EDGE_TROUGH * nearby)
+    starlight = peak[(peak > least) & (peak == nearby) & ~edges].sum()
+    many = np.count_nonzero(edges) >= max(MIN_EDGE_CELLS, MIN_EDGE_FRACTION * len(peak))
+    return bool(many and starlight < MIN_STAR_FRACTION * (starlight + trough[edges].sum()))

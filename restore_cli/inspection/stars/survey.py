@@ -1,4 +1,4 @@
-"""A first look at one channel: its brightest compact sources, and which of them are stars."""
+"""Detect and fit the brightest compact sources in one channel, and decide which are stars."""
 
 from itertools import product
 from typing import NamedTuple
@@ -7,54 +7,63 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM, MAD, peaks_of, spread, stamps
+from restore_cli.imaging.filters import FWHM, MAD, cut_stamps, find_peaks, spread
 from restore_cli.inspection.noise.sky import Detector
 from restore_cli.inspection.stars import moffat
 from restore_cli.inspection.stars.exposure import Exposure, inspected
 from restore_cli.inspection.stars.moffat import Profiles
 
 PATCH = 400
-"""The side of the parts that stand for a large frame."""
-FIRST_WIDTH = 5.0
-"""Pixels. The stars' width is first sought with this guess."""
-NARROWEST, WIDEST = 1.3, 30.0
-SHARP = 1.05
-"""The width, in pixels, of what lights little more than one."""
-WORST_FIT = 0.55
-"""A source's misfit, as a part of its profile. A defocused star's comes near this."""
-DETECTION = 8.0
-"""The least signal-to-noise ratio of a source."""
+"""The side, in pixels, of the patches that are sampled from a large frame."""
+INITIAL_FWHM = 5.0
+"""The initial guess at the stars' FWHM, in pixels."""
+MIN_FWHM, MAX_FWHM = 1.3, 30.0
+"""The range to which the estimated FWHM is clipped, in pixels."""
+SINGLE_PIXEL_FWHM = 1.05
+"""The fitted FWHM, in pixels, of a source that covers little more than one pixel."""
+MAX_RESIDUAL = 0.55
+"""The largest RMS residual of a source relative to its profile. A defocused star comes
+close to it."""
+MIN_SNR = 8.0
+"""The signal-to-noise ratio that a source needs."""
 STAMP_PIXELS = 250_000
-"""Of all the stamps that are fitted, which limits their number."""
-MOST_SOURCES = 400
-COMPARED = 30
-"""The number of sources whose shapes are compared."""
-USUAL_WINGS = 0.3
-LOCUS = 0.07
-"""How much stars differ in width, as a part of it, before noise."""
-TRUSTED = 150.0
-"""The signal-to-noise ratio above which a star tells no more, as the optics' own scatter rules."""
+"""The budget of pixels over all fitted stamps, which limits their number."""
+MAX_SOURCES = 400
+"""The largest number of sources that are fitted."""
+COMPARED_SOURCES = 30
+"""The number of bright sources whose shapes `shape_scatter` compares."""
+DEFAULT_Q = 0.3
+"""The Moffat q = 1/β that is assumed for the first fit."""
+LOCUS_WIDTH = 0.07
+"""The intrinsic relative scatter of the stars' FWHM."""
+SNR_CEILING = 150.0
+"""Above this signal-to-noise ratio, the optics' own scatter dominates the error of
+a star's width."""
 
 
 class Patch(NamedTuple):
+    """An inspected part of a frame, and the row and column of its top-left corner."""
+
     corner: tuple[int, int]
     exposure: Exposure
 
 
 class Sources(NamedTuple):
+    """Fitted sources, with one row for each."""
+
     places: Array
-    """(sources, 2): the middle of each stamp in the frame."""
+    """The centre of each stamp in the frame, as (sources, 2)."""
     stamps: Array
-    """Above the floor, in units of `noise`. NaN is no data."""
+    """The pixels above the background, in units of `noise`. NaN is missing data."""
     noise: Array
     profiles: Profiles
-    clutter: Array
-    """The scatter of each stamp about its fit, in the same units, and at least 1."""
+    scatter: Array
+    """The robust scatter of each stamp about its fit, in units of `noise`, and at least 1."""
 
-    def chosen(self, which: Array) -> "Sources":
-        places, cut, noise, profiles, clutter = self
+    def select(self, which: Array) -> "Sources":
+        places, cut, noise, profiles, scatter = self
         return Sources(
-            places[which], cut[which], noise[which], profiles.chosen(which), clutter[which]
+            places[which], cut[which], noise[which], profiles.select(which), scatter[which]
         )
 
     @property
@@ -63,17 +72,17 @@ class Sources(NamedTuple):
 
     @property
     def signals(self) -> Array:
-        """Signal-to-noise ratios."""
-        return np.asarray(self.profiles.heights * self.profiles.widths * 0.75 / self.clutter)
+        """The sources' signal-to-noise ratios."""
+        return np.asarray(self.profiles.heights * self.profiles.widths * 0.75 / self.scatter)
 
     @property
     def errors(self) -> Array:
-        """Of each one's width, as a part of it."""
-        return np.asarray(np.hypot(2 / self.signals, 2 / TRUSTED))
+        """The relative standard error of each source's FWHM."""
+        return np.asarray(np.hypot(2 / self.signals, 2 / SNR_CEILING))
 
 
 def parts_of(shape: tuple[int, ...], most: int) -> list[tuple[slice, slice]]:
-    """All of a small frame, or up to `most` by `most` patches from corner to corner."""
+    """Return all of a small frame, or up to `most` by `most` patches that span a large one."""
     if shape[0] * shape[1] <= (most * PATCH) ** 2:
         return [(slice(0, shape[0]), slice(0, shape[1]))]
     starts = (
@@ -83,13 +92,13 @@ def parts_of(shape: tuple[int, ...], most: int) -> list[tuple[slice, slice]]:
 
 
 def patch_of(pixels: Array, corner: tuple[int, int], widths: tuple[float, float]) -> Patch:
-    """`widths` are about the stars' shorter and longer one."""
-    shoulder = 2 ** (-4 / max(widths[0], NARROWEST) ** 2)
-    return Patch(corner, inspected(pixels, widths[1], Detector(), shoulder))
+    """Inspect one patch. `widths` are the stars' approximate minor and major FWHM."""
+    psf_ratio = 2 ** (-4 / max(widths[0], MIN_FWHM) ** 2)
+    return Patch(corner, inspected(pixels, widths[1], Detector(), psf_ratio))
 
 
-def _outline(stamp: Array) -> tuple[Array, Array] | None:
-    """The centre and the covariance of the Gaussian that has this half-maximum outline."""
+def _contour_moments(stamp: Array) -> tuple[Array, Array] | None:
+    """Return the centre and covariance of the Gaussian with the stamp's half-maximum contour."""
     middle = len(stamp) // 2
     labels = ndimage.label(stamp > stamp[middle, middle] / 2, np.ones((3, 3)))[0]
     places = np.array(np.nonzero(labels == labels[middle, middle])) - middle
@@ -99,18 +108,19 @@ def _outline(stamp: Array) -> tuple[Array, Array] | None:
 
 
 def _candidates(patch: Patch, width: float, radius: int, most: int) -> list[tuple[Array, ...]]:
-    """The brightest unsaturated peaks: place, stamp, noise, height, centre and covariance."""
-    image, noise, floor, known, _, saturated = patch.exposure
-    light, variance = (image - floor) / noise, (0.7 * width / FWHM) ** 2
+    """Return the position, stamp, noise, height, centre and covariance of the brightest unsaturated
+    peaks."""
+    image, noise, background, known, _, saturated = patch.exposure
+    light, variance = (image - background) / noise, (0.7 * width / FWHM) ** 2
     smooth = spread(light, variance)
     clear = ~ndimage.maximum_filter(saturated, 2 * int(width) + 1) if saturated.any() else True
-    above = smooth * np.sqrt(4 * np.pi * variance + 1) > DETECTION
-    peaks = np.array(peaks_of(smooth, above & clear, max(1, int(width / 2))))
+    above = smooth * np.sqrt(4 * np.pi * variance + 1) > MIN_SNR
+    peaks = np.array(find_peaks(smooth, above & clear, max(1, int(width / 2))))
     peaks = peaks[:, np.argsort(-smooth[tuple(peaks)], kind="stable")[: 2 * most]]
-    soft = stamps(spread(light, variance / 4), (peaks[0], peaks[1]), radius)
+    soft = cut_stamps(spread(light, variance / 4), (peaks[0], peaks[1]), radius)
     found: dict[tuple[int, int], tuple[Array, ...]] = {}
     for peak, stamp in zip(peaks.T, soft, strict=True):
-        if len(found) < most and (outline := _outline(stamp)):
+        if len(found) < most and (outline := _contour_moments(stamp)):
             centre = peak + outline[0]
             place = np.rint(centre).astype(int)
             if min(*place, *(image.shape - place - 1)) >= width:
@@ -120,13 +130,14 @@ def _candidates(patch: Patch, width: float, radius: int, most: int) -> list[tupl
         return []
     places, *start = map(np.array, zip(*found.values(), strict=True))
     at = places[:, 0], places[:, 1]
-    cut = stamps(np.where(known & ~saturated, image - floor, np.nan), at, radius, np.nan)
+    cut = cut_stamps(np.where(known & ~saturated, image - background, np.nan), at, radius, np.nan)
     cut = cut / noise[at][:, None, None]
     return list(zip(places + patch.corner, cut, noise[at], *start, strict=True))
 
 
-def sources_in(patches: list[Patch], width: float, most: int = MOST_SOURCES) -> Sources | None:
-    """Those that a profile fits, brightest first. `width` is about the stars' longer one."""
+def find_sources(patches: list[Patch], width: float, most: int = MAX_SOURCES) -> Sources | None:
+    """Return the sources that a Moffat profile fits, brightest first. `width` is the approximate
+    major FWHM."""
     radius = int(2.5 * width) + 3
     most = int(np.clip(STAMP_PIXELS // (2 * radius + 1) ** 2, min(most, 40), most))
     each = -(-most // len(patches))
@@ -134,57 +145,63 @@ def sources_in(patches: list[Patch], width: float, most: int = MOST_SOURCES) -> 
     if not found:
         return None
     places, cut, noise, heights, centres, covariances = map(np.array, zip(*found, strict=True))
-    start = Profiles(heights, centres, covariances, np.full(len(found), USUAL_WINGS))
-    profiles, misfits = moffat.fitted(cut, start, wings=False)
-    clutter = MAD * np.nanmedian(np.abs(misfits).reshape(len(found), -1), axis=1)
+    start = Profiles(heights, centres, covariances, np.full(len(found), DEFAULT_Q))
+    profiles, residuals = moffat.fit_profiles(cut, start, wings=False)
+    scatter = MAD * np.nanmedian(np.abs(residuals).reshape(len(found), -1), axis=1)
     sources, stars = (
-        Sources(places, cut, noise, profiles, np.maximum(clutter, 1)),
-        moffat.drawn(profiles, radius),
+        Sources(places, cut, noise, profiles, np.maximum(scatter, 1)),
+        moffat.render_profiles(profiles, radius),
     )
     core = stars > 0.1 * profiles.heights[:, None, None]
-    power = (np.nan_to_num(misfits**2 - 1) * core).sum(axis=(1, 2))
-    good = power <= WORST_FIT**2 * (stars**2).sum(axis=(1, 2))
+    power = (np.nan_to_num(residuals**2 - 1) * core).sum(axis=(1, 2))
+    good = power <= MAX_RESIDUAL**2 * (stars**2).sum(axis=(1, 2))
     good &= np.hypot(*profiles.centres.T) < 1 + profiles.widths / 2
-    good &= sources.signals > DETECTION
+    good &= sources.signals > MIN_SNR
     good &= profiles.axes[:, 1] < 1.3 * radius
-    # Beside well-sampled stars, what is as sharp as a pixel is a cosmic ray.
-    sampled = good & (profiles.axes[:, 0] > SHARP)
-    if np.count_nonzero(sampled) > 1 and locus(sources.chosen(sampled)) > 1.5 * SHARP:
+    # If the stars are well sampled, a source as narrow as one pixel is a cosmic ray.
+    sampled = good & (profiles.axes[:, 0] > SINGLE_PIXEL_FWHM)
+    if (
+        np.count_nonzero(sampled) > 1
+        and stellar_fwhm(sources.select(sampled)) > 1.5 * SINGLE_PIXEL_FWHM
+    ):
         good = sampled
     order = np.argsort(-sources.signals, kind="stable")
-    return sources.chosen(order[good[order]]) if good.any() else None
+    return sources.select(order[good[order]]) if good.any() else None
 
 
-def locus(sources: Sources) -> float:
-    """The stars' width: the narrowest that many of the bright sources share.
+def stellar_fwhm(sources: Sources) -> float:
+    """Return the FWHM of the stellar locus: the narrowest one that many bright sources share.
 
-    Galaxies and blends are wider, each in its own way, and what is left of blemishes is faint.
+    Galaxies and blends are wider by varying amounts, and any remaining defects are faint.
     """
-    logs, spreads = np.log(sources.profiles.widths), np.hypot(LOCUS, sources.errors)
-    weights = np.minimum(sources.signals, TRUSTED) / spreads
+    logs, spreads = np.log(sources.profiles.widths), np.hypot(LOCUS_WIDTH, sources.errors)
+    weights = np.minimum(sources.signals, SNR_CEILING) / spreads
     near = weights * np.exp(-0.5 * ((logs[:, None] - logs) / spreads) ** 2)
     density = near.sum(axis=1)
-    # A few faint stars outweigh a bright galaxy, unless they are narrow enough to be blemishes.
-    company = ((np.abs(logs[:, None] - logs) < 2 * LOCUS) & (sources.signals > 15)).sum(axis=1)
-    few = (company >= max(2, 0.2 * sources.number)) & (logs > np.log(2.2))
+    # A few faint stars outweigh a bright galaxy, unless they are narrow enough to be defects.
+    similar = ((np.abs(logs[:, None] - logs) < 2 * LOCUS_WIDTH) & (sources.signals > 15)).sum(
+        axis=1
+    )
+    few = (similar >= max(2, 0.2 * sources.number)) & (logs > np.log(2.2))
     centre = logs[(density >= 0.5 * density.max()) | few].min()
     for _ in range(10):
         centre = np.average(logs, weights=weights * np.exp(-0.5 * ((centre - logs) / spreads) ** 2))
     return float(np.exp(centre))
 
 
-def alike(sources: Sources, width: float) -> Array:
-    """Which are as wide as that."""
+def on_locus(sources: Sources, width: float) -> Array:
+    """Return the mask of the sources whose FWHM is consistent with `width`."""
     off = np.abs(np.log(sources.profiles.widths / width))
-    return np.asarray(off < 2.5 * np.hypot(LOCUS, sources.errors))
+    return np.asarray(off < 2.5 * np.hypot(LOCUS_WIDTH, sources.errors))
 
 
-def discord(sources: Sources) -> float:
-    """How much bright sources differ in shape from their neighbours: about a part of the width.
+def shape_scatter(sources: Sources) -> float:
+    """Return the relative difference in shape between bright sources and their nearest neighbours.
 
-    The images of points agree, even where the PSF varies. Nuclei and galaxies do not.
+    Neighbouring point sources agree even if the PSF varies across the frame. Nuclei and galaxies do
+    not.
     """
-    bright = sources.chosen(np.arange(min(sources.number, COMPARED)))
+    bright = sources.select(np.arange(min(sources.number, COMPARED_SOURCES)))
     if bright.number < 2:
         return np.inf
     apart = np.linalg.norm(bright.places[:, None] - bright.places, axis=2)
@@ -195,16 +212,17 @@ def discord(sources: Sources) -> float:
     return float(np.sqrt(max(np.quantile(squares, 0.4), 0)))
 
 
-def first_widths(pieces: list[Array]) -> tuple[float, float] | None:
-    """About the stars' shorter and longer width, with nothing known. None if there is no source."""
-    width, found = FIRST_WIDTH, None
+def initial_fwhm(pieces: list[Array]) -> tuple[float, float] | None:
+    """Estimate the stars' minor and major FWHM with no prior knowledge, or return None without
+    sources."""
+    width, found = INITIAL_FWHM, None
     for _ in range(3):
-        patches = [patch_of(piece, (0, 0), (NARROWEST, width)) for piece in pieces]
-        if sources := sources_in(patches, width, 40):
-            stars = sources.chosen(alike(sources, locus(sources)))
-            short, long = np.median(stars.profiles.axes[:20], axis=0).clip(NARROWEST, WIDEST)
+        patches = [patch_of(piece, (0, 0), (MIN_FWHM, width)) for piece in pieces]
+        if sources := find_sources(patches, width, 40):
+            stars = sources.select(on_locus(sources, stellar_fwhm(sources)))
+            short, long = np.median(stars.profiles.axes[:20], axis=0).clip(MIN_FWHM, MAX_FWHM)
             found = float(short), max(float(long), 1.5)
-        if (found and found[1] < 1.4 * width) or width >= WIDEST / 2:
+        if (found and found[1] < 1.4 * width) or width >= MAX_FWHM / 2:
             break
         width = found[1] if found else 2 * width
     return found

@@ -1,4 +1,4 @@
-"""The stars' width: the one to aim for, and the one that their outlines show."""
+"""Choose the FWHM that stars are restored to, and measure the FWHM that they have."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,27 +7,30 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.unobserved import interpolated
 
 STEPS = 8
-"""Samples across a third of a star's width."""
-FINEST = 1.2
-"""The Gaussian whose samples, wherever it lies among them, have an outline of about 1.5 px."""
+"""The number of interpolated samples across a third of a star's FWHM."""
+MIN_TARGET = 1.2
+"""The smallest target FWHM, in pixels. Once sampled, such a Gaussian measures about 1.5 px."""
 UNDERSAMPLED = 0.8
-"""Stars that are nearly that narrow already become this part of their width."""
+"""Stars that are already near `MIN_TARGET` are restored to this fraction of their FWHM."""
 NARROWING = (0.35, 0.6)
-"""The target's width as a part of the PSF's, at least and at most."""
+"""The range of the target FWHM, as a fraction of the PSF's."""
 
 
 def target_width(width: float, signal: float) -> float:
-    """As narrow as the noise allows, for a PSF's width and the stars' signal-to-noise ratio.
+    """Return the narrowest FWHM that the stars' signal-to-noise ratio `signal` supports.
 
-    A Gaussian PSF passes a source's spectrum above the noise up to a frequency that grows as the
-    root of the logarithm of that ratio.
+    Under a Gaussian PSF, a source's spectrum stays above the noise up to a frequency that grows as
+    the square root of the logarithm of that ratio.
     """
     part = np.clip(np.sqrt(np.log(2) / np.log(max(signal, 2))), *NARROWING)
-    return round(float(max(part * width, min(FINEST, UNDERSAMPLED * width))), 2)
+    return round(float(max(part * width, min(MIN_TARGET, UNDERSAMPLED * width))), 2)
 
 
-def outline_width(image: Array, centre: Array, width: float) -> float:
-    """The diameter of a disc as large as one star's outline. `width` is about that, or more."""
+def contour_fwhm(image: Array, centre: Array, width: float) -> float:
+    """Return the diameter of the disc with the area of one star's half-maximum contour.
+
+    `width` is an approximate FWHM, which may be too large.
+    """
     radius = int(2 * width) + 3
     corner = np.maximum(np.rint(centre).astype(int) - radius, 0)
     stamp = image[tuple(slice(n, n + 2 * radius + 1) for n in corner)].astype(float)
@@ -44,5 +47,7 @@ def outline_width(image: Array, centre: Array, width: float) -> float:
 
 
 def median_width(image: Array, centres: Array, width: float) -> float | None:
-    found = np.array([outline_width(image, centre, width) for centre in centres])
+    """Return the median `contour_fwhm` of the stars at these centres, or None if none can be
+    measured."""
+    found = np.array([contour_fwhm(image, centre, width) for centre in centres])
     return round(float(np.nanmedian(found)), 2) if np.isfinite(found).any() else None

@@ -1,7 +1,8 @@
-"""The voxel-by-voxel steps of `methods.adaptive`.
+"""The compiled per-voxel steps of the volume solver in `methods.adaptive.solver`.
 
-Each split z = Ax keeps one array, s = t − αz, where t = Ax + dual. The next t is then s + αAx,
-and the x-step aims at 2z − t (Douglas-Rachford's form of over-relaxed ADMM).
+The solver is over-relaxed ADMM (Boyd et al., Foundations and Trends in Machine Learning 3(1), 2011)
+in its Douglas-Rachford form (Eckstein and Bertsekas, 1992). Each split z = Ax stores one array, s =
+t − αz, where t = Ax + dual. The next t is s + αAx, and the x-update has the target 2z − t.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from restore_cli.denoisers.compiled import kernel
 from restore_cli.imaging import Array
 
 RELAXATION = np.float32(1.7)
-"""α."""
+"""The over-relaxation α. Boyd et al. recommend 1.5 to 1.8."""
 ZERO, ONE, TWO = np.float32(0), np.float32(1), np.float32(2)
 
 
@@ -18,7 +19,12 @@ ZERO, ONE, TWO = np.float32(0), np.float32(1), np.float32(2)
 def fit_data(
     predicted: Array, state: Array, observed: Array, weights: Array, penalty: float, fresh: bool
 ) -> None:
-    """Replace Hx by its target. `observed` and `weights` may be smaller than the rest."""
+    """Apply the data term's proximal step in place, replacing Hx in `predicted` by its target.
+
+    `observed` and `weights` may be smaller than the grid. A negative weight marks a saturated
+    voxel, which is only a lower bound. `fresh` is true in the first iteration, when `state` is not
+    yet set.
+    """
     for z in range(len(predicted)):
         for y in range(predicted.shape[1]):
             row, kept = predicted[z, y], state[z, y]
@@ -46,15 +52,22 @@ def solve_spectrum(
     lateral: Array,
     penalties: Array,
 ) -> None:
-    """From the targets' spectra, put that of Hx in `data` and that of x in `prior`."""
+    """Solve the x-update in the Fourier domain, for this range of rows.
+
+    On entry `data` and `prior` hold the targets' spectra. On return they hold those of Hx and x.
+    """
     on_data, on_scene, on_gradient, on_laplacian = penalties
     for z in range(len(data)):
         for y in range(rows[0], rows[1]):
             first, second, response = data[z, y], prior[z, y], transfer[z, y]
             for x in range(len(first)):
-                h, rough = response[x], axial[z, 0, 0] + lateral[y, x]
+                h, squared_gradient = response[x], axial[z, 0, 0] + lateral[y, x]
                 power = on_data * (h.real * h.real + h.imag * h.imag)
-                gain = ONE / (power + on_scene + rough * (on_gradient + on_laplacian * rough))
+                gain = ONE / (
+                    power
+                    + on_scene
+                    + squared_gradient * (on_gradient + on_laplacian * squared_gradient)
+                )
                 scene = (h.conjugate() * first[x] * on_data + second[x]) * gain
                 first[x], second[x] = scene * h, scene
 
@@ -63,7 +76,8 @@ def solve_spectrum(
 def _advance(
     scene: Array, z: int, y: int, t: Array, relaxed: np.float32, aspect: np.float32
 ) -> None:
-    """Add αAx along one row to its five states: of ∇x, of x and of Δx."""
+    """Add αAx for one row to its five states: three for ∇x, one for x, and one for the Laplacian
+    Δx."""
     depth, height, width = scene.shape
     row, behind, below = scene[z, y], scene[(z + 1) % depth, y], scene[z, (y + 1) % height]
     before, above, squared = scene[z - 1, y], scene[z, y - 1], aspect * aspect
@@ -85,7 +99,7 @@ def _advance(
 
 @kernel
 def _add_shifted(total: Array, row: Array, shift: int, factor: np.float32) -> None:
-    """total[x] += factor · row[x + shift], around the row's end."""
+    """Compute total[x] += factor · row[x + shift], with periodic indices."""
     rest, last = row[shift:], total[len(row) - shift :]
     for x in range(len(rest)):
         total[x] += factor * rest[x]
@@ -94,21 +108,25 @@ def _add_shifted(total: Array, row: Array, shift: int, factor: np.float32) -> No
 
 
 @kernel
-def _shrink_row(t: Array, gains: Array, aims: Array) -> None:
-    """From each t, put 2z − t in `aims` and leave t − αz."""
+def _shrink_row(t: Array, gains: Array, targets: Array) -> None:
+    """Apply the priors' proximal steps to one row. Write 2z − t to `targets`, and replace t by t −
+    αz."""
     width, tz, ty, tx = t.shape[1], t[0], t[1], t[2]
     for axis, (a, b, c) in enumerate(((0, 3, 4), (3, 1, 5), (4, 5, 2))):
-        shrunk, mz, my, mx = aims[axis], gains[a], gains[b], gains[c]
+        shrunk, mz, my, mx = targets[axis], gains[a], gains[b], gains[c]
         for x in range(width):
             shrunk[x] = mz[x] * tz[x] + my[x] * ty[x] + mx[x] * tx[x]
     for x in range(width):
-        aims[3, x] = max(t[3, x], ZERO)
+        targets[3, x] = max(t[3, x], ZERO)
     for x in range(width):
-        aims[4, x] = gains[6, x] * t[4, x]
+        targets[4, x] = gains[6, x] * t[4, x]
     for split in range(5):
-        aim, state = aims[split], t[split]
+        split_target, state = targets[split], t[split]
         for x in range(width):
-            aim[x], state[x] = TWO * aim[x] - state[x], state[x] - RELAXATION * aim[x]
+            split_target[x], state[x] = (
+                TWO * split_target[x] - state[x],
+                state[x] - RELAXATION * split_target[x],
+            )
 
 
 @kernel
@@ -122,15 +140,17 @@ def shrink(
     penalties: Array,
     fresh: bool,
 ) -> None:
-    """Clip x and shrink ∇x and Δx in these planes, and add Aᵀ of their targets to `target`.
+    """Clip x at zero and shrink ∇x and Δx in these planes, then add Aᵀ of their targets to
+    `target`.
 
-    It also adds to the plane on either side. Each loop is short, so that it is vectorised.
+    It also writes to the adjacent plane on each side. Each loop is kept simple so that LLVM
+    vectorises it.
     """
     depth, height, width = scene.shape
     _, on_scene, on_gradient, on_laplacian = penalties
     axial = on_laplacian * aspect * aspect
-    aims, row_gains = np.empty((5, width), np.float32), np.empty((7, width + 1), np.float32)
-    gz, gy, gx, positive, bend = aims[0], aims[1], aims[2], aims[3], aims[4]
+    targets, row_gains = np.empty((5, width), np.float32), np.empty((7, width + 1), np.float32)
+    gz, gy, gx, positive, laplacian = targets[0], targets[1], targets[2], targets[3], targets[4]
     for z in range(planes[0], planes[1]):
         for y in range(height):
             if y % 2 == 0:
@@ -139,26 +159,27 @@ def shrink(
                     for x in range(len(cells)):
                         pixels[2 * x] = pixels[2 * x + 1] = cells[x]
             _advance(scene, z, y, state[z, y], ONE if fresh else RELAXATION, aspect)
-            _shrink_row(state[z, y], row_gains, aims)
+            _shrink_row(state[z, y], row_gains, targets)
             row, behind = target[z, y], target[(z + 1) % depth, y]
             below = target[z, (y + 1) % height]
             for x in range(width):
                 row[x] += on_scene * positive[x] - on_gradient * (aspect * gz[x] + gy[x] + gx[x])
             for x in range(width):
-                behind[x] += on_gradient * aspect * gz[x] + axial * bend[x]
+                behind[x] += on_gradient * aspect * gz[x] + axial * laplacian[x]
             for x in range(width):
-                below[x] += on_gradient * gy[x] + on_laplacian * bend[x]
-            _add_shifted(target[z - 1, y], bend, 0, axial)
-            _add_shifted(target[z, y - 1], bend, 0, on_laplacian)
-            _add_shifted(row, bend, 0, -TWO * (TWO * on_laplacian + axial))
-            _add_shifted(row, bend, 1, on_laplacian)
-            _add_shifted(row, bend, width - 1, on_laplacian)
+                below[x] += on_gradient * gy[x] + on_laplacian * laplacian[x]
+            _add_shifted(target[z - 1, y], laplacian, 0, axial)
+            _add_shifted(target[z, y - 1], laplacian, 0, on_laplacian)
+            _add_shifted(row, laplacian, 0, -TWO * (TWO * on_laplacian + axial))
+            _add_shifted(row, laplacian, 1, on_laplacian)
+            _add_shifted(row, laplacian, width - 1, on_laplacian)
             _add_shifted(row, gx, width - 1, on_gradient)
 
 
 @kernel
 def gather(scene: Array, cells: Array, planes: tuple[int, int], aspect: np.float32) -> None:
-    """For each 2×2 pixels, the six products of the gradient, and the mean brightness."""
+    """Write the structure tensor's six entries and the mean intensity of each 2×2
+    cell to `cells`."""
     depth, height, width = scene.shape
     for z in range(planes[0], planes[1]):
         cells[z] = 0
@@ -180,7 +201,7 @@ def gather(scene: Array, cells: Array, planes: tuple[int, int], aspect: np.float
 
 @kernel
 def smooth(values: Array) -> None:
-    """By (1, 2, 1)/4 along the second of three axes, in place and periodically."""
+    """Filter by (1, 2, 1)/4 along the second of three axes, periodically and in place."""
     first, before = np.empty_like(values[0, 0]), np.empty_like(values[0, 0])
     for lines in values:
         for x in range(len(first)):
@@ -193,7 +214,11 @@ def smooth(values: Array) -> None:
 
 @kernel
 def into_gains(cells: Array, sizes: Array, isotropy: np.float32) -> None:
-    """Replace each tensor by the Wiener gain I − (I + C)⁻¹, where C has its shape and this size."""
+    """Replace each structure tensor by the Wiener gain I − (I + C)⁻¹.
+
+    The prior covariance C has the tensor's shape, blended toward isotropy, and the mean variance
+    `sizes[n]`. The seventh entry becomes the scalar gain for the Laplacian.
+    """
     for n in range(len(cells)):
         cell, size = cells[n], sizes[n]
         trace = cell[0] + cell[1] + cell[2] + np.float32(1e-12)

@@ -1,4 +1,9 @@
-"""Stars: picked out of deconvolved light, and drawn again as round ones."""
+"""Separate the stars from a deconvolved image, and render them as round Gaussians.
+
+Restoring point sources to a narrower PSF, apart from the diffuse light, follows the MCS method
+(Magain, Courbin and Sohy, Astrophysical Journal 494, 1998). A width is a FWHM in pixels. The
+constants are empirical.
+"""
 
 from typing import NamedTuple
 
@@ -8,87 +13,97 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.filters import (
     FWHM,
-    Places,
+    PixelIndices,
     add_stamps,
     axes_of,
-    crests,
-    peaks_of,
-    stamps,
+    cut_stamps,
+    difference_of_gaussians,
+    find_peaks,
     width_of,
 )
 from restore_cli.imaging.model import Field
 from restore_cli.inspection.stars.saturation import Core
 
 GRID_VARIANCE = 0.25
-"""In px². A point between two pixels cannot be drawn narrower."""
-TOO_NARROW = 1.1
-"""The samples of a narrower Gaussian would misplace a star, so it is shared among four pixels."""
-WINDOW = 0.6
-"""The radius within which a point's light is sought, in widths of the PSF."""
-TOLERANCE = 0.12
-"""A clump is a point if its variance is under this part of the PSF's: a star 6% too wide."""
+"""The variance, in px², of a point that lies halfway between two pixels."""
+MIN_GAUSSIAN_FWHM = 1.1
+"""Below this FWHM in pixels, a sampled Gaussian would shift a star, so bilinear
+weights are used."""
+APERTURE_RADIUS = 0.6
+"""The radius within which a star's deconvolved light is collected, in FWHMs of the PSF."""
+MAX_EXCESS_VARIANCE = 0.12
+"""A source is a point if its variance is below this fraction of the PSF's: a star that is 6% too
+wide."""
 NOISE_TOLERANCE = 4.0
-"""What noise adds to that part, times the star's signal-to-noise ratio."""
-SIGNAL = (5.0, 8.0)
-"""The signal-to-noise ratios at which a clump begins to count as a star, and counts in full."""
-DOMINANCE = (0.35, 0.55)
-"""The same, for its part of all the light above the floor at its own peak. Less is a knot in a
-galaxy, or a flaw of the PSF beside a bright star."""
-WINGS, WINGS_REACH = 2.8, 8.0
-"""The Moffat β of a real star, and how far it is followed, in widths."""
-FURTHEST = 0.1
-"""Pixels. A star is moved no further from where it was found."""
-CLUTTER_SIDE = 6.0
-"""Of the square in which clutter is measured, in widths of the PSF."""
-CLUTTER_WEIGHT = 1.5
-"""Clutter has longer tails than noise, and so counts for more."""
+"""This value over the star's signal-to-noise ratio is added to `MAX_EXCESS_VARIANCE`."""
+SNR_RAMP = (5.0, 8.0)
+"""The signal-to-noise ratios at which a source begins to count as a star, and counts in full."""
+DOMINANCE_RAMP = (0.35, 0.55)
+"""The same ramp for a source's fraction of the light above the background at its peak. A smaller
+fraction indicates a knot in a galaxy, or an error of the PSF beside a bright star."""
+WING_BETA, WING_RADIUS = 2.8, 8.0
+"""The Moffat β of a typical star, and the radius to which its wings are extended, in FWHMs."""
+MAX_SHIFT = 0.1
+"""The largest correction to a star's position, in pixels."""
+CONFUSION_WINDOW = 6.0
+"""The side of the window in which confusion noise is measured, in FWHMs of the PSF."""
+CONFUSION_WEIGHT = 1.5
+"""Confusion noise is scaled by this factor, because it has heavier tails than Gaussian noise."""
 
 
 class Seeing(NamedTuple):
+    """The measurements of the PSF that star extraction needs."""
+
     width: float
     """The PSF's full width at half maximum, in pixels."""
     length: float
-    """The same along its longer axis, where in the field that is longest."""
+    """The major FWHM of the field's widest kernel, in pixels."""
     narrowing: float
-    """The variance that was taken off the PSF, and that a point therefore has on the grid."""
+    """The variance, in px², that was removed from the PSF, and that a point therefore has on the
+    grid."""
     peak: float
     """The PSF's highest value."""
 
 
 class Stars(NamedTuple):
-    places: Places
+    """Point sources, each with a small stamp of its deconvolved light."""
+
+    places: PixelIndices
     clumps: Array
-    """(stars, side, side): each one's light around its place."""
+    """Each star's light around its position, as (stars, side, side)."""
 
     def image(self, shape: tuple[int, ...]) -> Array:
+        """Add all the stamps into an image of this shape."""
         light = np.zeros(shape, np.float32)
         add_stamps(light, self.places, self.clumps)
         return light
 
     def scaled(self, factors: Array) -> "Stars":
-        """By an image of factors."""
+        """Multiply each stamp by the corresponding pixels of the image `factors`."""
         radius = self.clumps.shape[1] // 2
-        return Stars(self.places, self.clumps * stamps(factors, self.places, radius, 1))
+        return Stars(self.places, self.clumps * cut_stamps(factors, self.places, radius, 1))
 
     def moved(self, matched: Array, beneath: Array, kernel: Array) -> "Stars":
-        """By a least-squares step, as far as the slope `beneath` can have pushed them.
+        """Refine the positions by one least-squares step.
 
-        `matched` is their misfit, correlated with the kernel.
+        `matched` is the residual, correlated with the kernel. The step is limited to the bias that
+        the slope of the light `beneath` the stars can have caused.
         """
-        around, clumps = stamps(matched, self.places, 1), self.clumps
+        around, clumps = cut_stamps(matched, self.places, 1), self.clumps
         fluxes = _centroids(clumps)[0]
-        ground = stamps(beneath, self.places, clumps.shape[1], np.nan)
-        relief = np.nanmax(ground, axis=(1, 2)) - np.nanmin(ground, axis=(1, 2))
-        furthest = np.minimum(relief / (fluxes * kernel.max()), FURTHEST)
+        ground = cut_stamps(beneath, self.places, clumps.shape[1], np.nan)
+        variation = np.nanmax(ground, axis=(1, 2)) - np.nanmin(ground, axis=(1, 2))
+        limit = np.minimum(variation / (fluxes * kernel.max()), MAX_SHIFT)
         for axis, line in ((1, around[:, :, 1]), (2, around[:, 1])):
-            stiffness = np.square(np.diff(kernel, axis=axis - 1)).sum() + 1e-30
-            step = ((line[:, 2] - line[:, 0]) / 2 / stiffness / fluxes).clip(-furthest, furthest)
+            curvature = np.square(np.diff(kernel, axis=axis - 1)).sum() + 1e-30
+            step = ((line[:, 2] - line[:, 0]) / 2 / curvature / fluxes).clip(-limit, limit)
             slope = ndimage.correlate1d(clumps, [-0.5, 0, 0.5], axis, mode="constant")
             clumps = clumps - step[:, None, None] * (slope - slope.mean(axis, keepdims=True))
         return Stars(self.places, clumps)
 
 
 def seeing_of(field: Field) -> Seeing:
+    """Measure the widths and the peak of a PSF field."""
     kernel, short = field.at(0.5, 0.5), axes_of(field.sharpest)[0]
     widest = min(field.kernels.reshape(-1, *field.kernel_shape), key=np.max)
     narrowing = min(GRID_VARIANCE, (short / FWHM) ** 2 / 2)
@@ -96,7 +111,8 @@ def seeing_of(field: Field) -> Seeing:
 
 
 def narrowed(kernels: Array, variance: float) -> Array:
-    """Kernels of that much less variance, so that a point on the grid makes the true PSF."""
+    """Remove this variance (px²) from the kernels, so that a point spread on the grid gives the
+    true PSF."""
     padded = np.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + [(1, 1)] * 2, "edge")
     around = padded[..., 1:-1, 2:] + padded[..., 1:-1, :-2]
     around += padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]
@@ -105,12 +121,13 @@ def narrowed(kernels: Array, variance: float) -> Array:
 
 
 def with_wings(kernel: Array, width: float) -> Array:
-    """Raised to the wings of real stars, which a Gaussian or a small kernel lacks."""
-    more = [max(0, int(WINGS_REACH * width) - side // 2) for side in kernel.shape]
+    """Raise a kernel to the Moffat wings of real stars, which a Gaussian or a truncated kernel
+    lacks."""
+    more = [max(0, int(WING_RADIUS * width) - side // 2) for side in kernel.shape]
     kernel = np.pad(kernel, [(n, n) for n in more])
     rows, columns = (np.arange(side) - side // 2 for side in kernel.shape)
     squared = (rows[:, None] ** 2 + columns**2) / (width / 2) ** 2
-    wings = kernel.max() * (1 + (2 ** (1 / WINGS) - 1) * squared) ** -WINGS
+    wings = kernel.max() * (1 + (2 ** (1 / WING_BETA) - 1) * squared) ** -WING_BETA
     return np.asarray(np.maximum(kernel, wings * (squared > 2)))
 
 
@@ -119,27 +136,30 @@ def _offsets(radius: int) -> Array:
 
 
 def _centroids(clumps: Array) -> tuple[Array, Array]:
-    """Fluxes, and (2, clumps) offsets from the middle."""
+    """Return the stamps' fluxes, and their centroids as (2, stamps) offsets from the centre."""
     fluxes = clumps.sum(axis=(1, 2)) + 1e-30
     return fluxes, np.einsum("nrc,arc->an", clumps, _offsets(clumps.shape[1] // 2)) / fluxes
 
 
 def _ramp(values: Array, ends: tuple[float, float]) -> Array:
-    """Gradual, so that a small change of the data makes a small one of the result."""
+    """Rise linearly from 0 to 1 between the two ends. Unlike a threshold, this is continuous in the
+    data."""
     return np.asarray(((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1))
 
 
-def _kept(stars: Stars, shares: Array) -> Stars:
-    (rows, columns), kept = stars.places, shares > 0
-    return Stars((rows[kept], columns[kept]), stars.clumps[kept] * shares[kept, None, None])
+def _weight_stars(stars: Stars, weights: Array) -> Stars:
+    """Scale each star by its weight, and drop those whose weight is zero."""
+    (rows, columns), kept = stars.places, weights > 0
+    return Stars((rows[kept], columns[kept]), stars.clumps[kept] * weights[kept, None, None])
 
 
 def _radius(seeing: Seeing) -> int:
-    return max(2, round(WINDOW * (seeing.width * seeing.length) ** 0.5))
+    return max(2, round(APERTURE_RADIUS * (seeing.width * seeing.length) ** 0.5))
 
 
 def take_cores(light: Array, cores: list[Core], seeing: Seeing) -> Stars:
-    """Take out all the light within each saturated star, and make a point of it."""
+    """Remove the light inside each saturated star from `light`, in place, and return it
+    as a point."""
     places, radius = np.zeros((2, len(cores)), int), _radius(seeing)
     clumps = np.zeros((len(cores), 2 * radius + 1, 2 * radius + 1))
     for index, (box, mask, centre) in enumerate(cores):
@@ -151,61 +171,71 @@ def take_cores(light: Array, cores: list[Core], seeing: Seeing) -> Stars:
 
 
 def find(light: Array, model: Array, error: Array, seeing: Seeing) -> Stars:
-    """The clumps of `light` that may be points.
+    """Return the compact sources in the deconvolved `light` that may be stars.
 
-    `model` is the light under the PSF, and `error` is that of a star's flux at each pixel.
+    `model` is that light blurred by the PSF, and `error` is the standard error of a star's flux at
+    each pixel.
     """
     radius = _radius(seeing)
-    places = peaks_of(light, light > SIGNAL[0] * error / (2 * radius) ** 2, radius)
-    offsets, clumps = _offsets(radius), stamps(light, places, radius).astype(float)
+    places = find_peaks(light, light > SNR_RAMP[0] * error / (2 * radius) ** 2, radius)
+    offsets, clumps = _offsets(radius), cut_stamps(light, places, radius).astype(float)
     distance = np.hypot(*offsets)
     pedestal = np.median(clumps[:, distance > radius - 0.5], axis=1)
     clumps = np.maximum(clumps - pedestal[:, None, None], 0) * (distance < radius + 0.3)
     fluxes, shifts = _centroids(clumps)
     moments = np.einsum("nrc,arc,brc->nab", clumps, offsets, offsets) / fluxes[:, None, None]
     longest = np.linalg.eigvalsh(moments - shifts.T[:, None] * shifts.T[..., None])[:, 1]
-    signal = fluxes / error[places]
+    snr = fluxes / error[places]
     allowed = (
-        (TOLERANCE + NOISE_TOLERANCE / np.maximum(signal, 20))
+        (MAX_EXCESS_VARIANCE + NOISE_TOLERANCE / np.maximum(snr, 20))
         * seeing.width
         * seeing.length
         / FWHM**2
     )
-    shares = _ramp((longest - seeing.narrowing) / allowed, (2, 1))
-    shares *= _ramp(fluxes * seeing.peak / (model[places] + 1e-30), DOMINANCE)
-    return _kept(Stars(places, clumps), shares * (signal > SIGNAL[0]))
+    weights = _ramp((longest - seeing.narrowing) / allowed, (2, 1))
+    weights *= _ramp(fluxes * seeing.peak / (model[places] + 1e-30), DOMINANCE_RAMP)
+    return _weight_stars(Stars(places, clumps), weights * (snr > SNR_RAMP[0]))
 
 
 def confirmed(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
-    """Those whose crests stand out from the clutter of `rest`, the image without them.
+    """Keep the stars that stand out from the confusion noise of `rest`, the image without them.
 
-    A nebula or a spiral arm has crests of every size, and the highest of them are no stars.
+    A nebula or a spiral arm has structure at every scale, and its highest peaks are not stars.
     """
     width = width_of(kernel)
-    response = crests(np.pad(kernel, 4), width).max()
+    response = difference_of_gaussians(np.pad(kernel, 4), width).max()
     point = np.pad(np.ones((1, 1)), int(2 * width) + 2)
-    white = np.linalg.norm(crests(point, width)) * np.linalg.norm(kernel) * error[stars.places]
-    left = crests(rest, width)
-    clutter = ndimage.uniform_filter(np.abs(left), int(CLUTTER_SIDE * width) | 1)[stars.places]
-    excess = np.maximum(np.pi / 2 * clutter**2 - white**2, 0)
-    # A star that was not there leaves a hollow in the rest.
+    white = (
+        np.linalg.norm(difference_of_gaussians(point, width))
+        * np.linalg.norm(kernel)
+        * error[stars.places]
+    )
+    left = difference_of_gaussians(rest, width)
+    confusion = ndimage.uniform_filter(np.abs(left), int(CONFUSION_WINDOW * width) | 1)[
+        stars.places
+    ]
+    excess = np.maximum(np.pi / 2 * confusion**2 - white**2, 0)
+    # Subtracting a spurious star leaves a negative residual, which counts against it.
     height = _centroids(stars.clumps)[0] * response + np.minimum(left[stars.places], 0)
-    return _kept(stars, _ramp(height / np.sqrt(white**2 + CLUTTER_WEIGHT**2 * excess), SIGNAL))
+    return _weight_stars(
+        stars, _ramp(height / np.sqrt(white**2 + CONFUSION_WEIGHT**2 * excess), SNR_RAMP)
+    )
 
 
 def joined(first: Stars, second: Stars) -> Stars:
+    """Concatenate two sets of stars."""
     rows, columns = np.hstack([first.places, second.places])
     return Stars((rows, columns), np.concatenate([first.clumps, second.clumps]))
 
 
 def drawn(stars: Stars, fwhm: float, shape: tuple[int, ...]) -> Array:
-    """Each as a round Gaussian, with its own flux and centroid."""
+    """Render each star as a round Gaussian of this FWHM, with the star's flux and centroid."""
     (fluxes, shifts), radius = _centroids(stars.clumps), int(2 * fwhm) + stars.clumps.shape[1] // 2
     pixels, middles = np.arange(-radius, radius + 1), shifts
-    for _ in range(3):  # the samples' centroid strays a little from the curve's middle
+    for _ in range(3):  # Correct the small bias that sampling gives the centroid.
         offsets = pixels - middles[..., None]
         lines = np.exp(-0.5 * (offsets * FWHM / fwhm) ** 2)
-        lines = lines if fwhm >= TOO_NARROW else np.maximum(1 - np.abs(offsets), 0)
+        lines = lines if fwhm >= MIN_GAUSSIAN_FWHM else np.maximum(1 - np.abs(offsets), 0)
         down, across = lines = lines / (lines.sum(axis=2, keepdims=True) + 1e-30)
         middles = middles + shifts - lines @ pixels
     gaussians = fluxes[:, None, None] * down[:, :, None] * across[:, None]

@@ -1,4 +1,4 @@
-"""`--psf auto`: which evidence the PSF is taken from."""
+"""Choose the estimator for `--psf auto`: point sources, or the edges of a general scene."""
 
 from restore_cli.imaging.frame import Frame
 from restore_cli.inspection import Assumptions
@@ -8,9 +8,9 @@ from restore_cli.psf.estimate.result import Estimate
 
 
 def estimate_psf(planes: list[Frame], search: Auto, assumptions: Assumptions) -> Estimate:
-    """One PSF for all of a picture's planes, from the middle one."""
+    """Estimate one PSF for all of an image's planes, from the middle plane."""
     plane = planes[len(planes) // 2]
     if search.kind == "points":
-        return stars.estimate(plane, search, assumptions)
-    sky = stars.of_a_sky(plane, search, assumptions) if search.kind == "any" else None
-    return sky or edges.estimate(plane, search, assumptions)
+        return stars.estimate_from_points(plane, search, assumptions)
+    sky = stars.estimate_if_sky(plane, search, assumptions) if search.kind == "any" else None
+    return sky or edges.estimate_from_edges(plane, search, assumptions)

@@ -1,4 +1,4 @@
-"""A large photograph at a coarser scale, at which a long shake fits the search."""
+"""Bin a large photograph so that a long shake fits the search, and scale the PSF back up."""
 
 import math
 from dataclasses import replace
@@ -12,17 +12,18 @@ from restore_cli.psf import shapes
 from restore_cli.psf.estimate.region import is_photograph
 from restore_cli.psf.measured import resampled
 
-SIDE = 1600
-"""A photograph is binned to no fewer pixels than this, as the geometric mean of its sides."""
+MIN_BINNED_SIDE = 1600
+"""The smallest size of a binned photograph in pixels, as the geometric mean of its sides."""
 
-Formula = shapes.Gaussian | shapes.Disk | shapes.Motion
+ParametricShape = shapes.Gaussian | shapes.Disk | shapes.Motion
+"""The parametric PSFs that blind estimation fits."""
 
 
-def factor_for(plane: Frame) -> int:
-    """2 from 10 megapixels, and 3 from 23."""
+def binning_factor(plane: Frame) -> int:
+    """Return the factor to bin by, which is 2 from 10 megapixels and 3 from 23 megapixels."""
     if not is_photograph(plane) or plane.nodata:
         return 1
-    return max(1, math.isqrt(plane.pixels[0].size) // SIDE)
+    return max(1, math.isqrt(plane.pixels[0].size) // MIN_BINNED_SIDE)
 
 
 def _means(image: Array, factor: int) -> Array:
@@ -33,14 +34,15 @@ def _means(image: Array, factor: int) -> Array:
     return total / factor**2
 
 
-def binned(plane: Frame, factor: int) -> Frame:
+def bin_frame(plane: Frame, factor: int) -> Frame:
+    """Average blocks of `factor` by `factor` pixels. A block is masked if any of its pixels is."""
     pixels = [np.rint(_means(each, factor)).astype(each.dtype) for each in plane.pixels]
     foreign = None if plane.foreign is None else _means(plane.foreign, factor) > 0
     return replace(plane, pixels=np.stack(pixels), foreign=foreign, variance=None)
 
 
-def enlarged(field: Field, factor: int) -> Field:
-    """For the picture's own pixels."""
+def upsample_field(field: Field, factor: int) -> Field:
+    """Resample kernels that were estimated on a binned image to the original pixels."""
     if factor == 1:
         return field
     rows = [[resampled(kernel, (1 / factor,) * 2) for kernel in row] for row in field.kernels]
@@ -48,7 +50,8 @@ def enlarged(field: Field, factor: int) -> Field:
     return Field(kernels / kernels.sum(axis=(2, 3), keepdims=True))
 
 
-def widened(shape: Formula, factor: float) -> Formula:
+def scale_shape(shape: ParametricShape, factor: float) -> ParametricShape:
+    """Return the same parametric PSF with its lengths multiplied by `factor`."""
     if isinstance(shape, shapes.Disk):
         return shapes.Disk(round(shape.radius * factor, 2))
     if isinstance(shape, shapes.Motion):

@@ -1,7 +1,8 @@
-"""The odds that a kernel is a picture's blur, against leaving the picture as it is.
+"""Choose among candidate kernels, by their log-odds against leaving the image unchanged.
 
-The signs are weighed by a multinomial logistic regression. It was fitted to the candidates for 77
-shots of a simulated camera and 24 sharp photographs, to pick the one most like the true kernel.
+The log-odds are a weighted sum of features. The weights come from a multinomial logistic
+regression, which was fitted to pick the candidate most similar to the true kernel in 77 shots of a
+simulated camera and 24 sharp photographs.
 """
 
 import math
@@ -12,64 +13,78 @@ import numpy as np
 from restore_cli.imaging import Array
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate import free_form
-from restore_cli.psf.estimate.binning import Formula
-from restore_cli.psf.estimate.judge import Verdict
+from restore_cli.psf.estimate.binning import ParametricShape
+from restore_cli.psf.estimate.scoring import Score
 from restore_cli.specs import format_kind
 
-MODEST = 15.0
-"""Nats. Evidence beyond this counts as its logarithm, since its errors grow with it."""
-COMPACT = 3.2
-"""Pixels of `free_form.spread`. Searches on a sharp picture end within this."""
-COARSE_SPREAD, FULL_SPREAD = 4.0, 7.0
-"""The spread from which coarse scales alone judge a kernel, and from which it cannot be a search
-that collapsed."""
-FINE, FINE_IF_WIDE, HALF, QUARTER = 0.88, 0.11, 0.41, 0.83
-"""Log-odds for ten nats: of the verdict at full scale, and of the spectrum at reduced ones, where
-noise and JPEG's blocks have averaged out."""
-LONELINESS = 2.4
-"""Log-odds against being wholly unlike the searches' other kernels. Errors seldom agree."""
-FREEDOM, PIECES, AREA = 0.43, 1.14, 0.013
-"""Against a free-form kernel: as such, by the logarithm of its pieces, and by the root of its
-area. A camera draws one thin line, whereas rows of print or of windows leave islands."""
-PRIOR, WIDTH, SOFTNESS = -3.1, 3.7, 2.9
-"""For any kernel; for one of `FULL_SPREAD`; and by the logarithm of the picture's edge width."""
-LONG_ODDS = 3.0
-"""Log-odds of 20 to 1."""
-EDGE_WIDTHS = 0.5, 3.0
-"""Pixels. Beyond these, a measured edge width says no more."""
-CONFIRMED = 0.9
-"""The likeness at which a second search has found the same kernel."""
-CRISP, SOFT = 1.0, 1.35
-"""σ in pixels of the edges of a subject that is in focus, and of one that cannot be."""
-CLEAR_GAIN, GREAT_GAIN = 10.0, 25.0
-"""Nats at full scale that are enough for a mild blur; and enough even where edges are crisp."""
+LINEAR_EVIDENCE = 15.0
+"""Evidence above this many nats is compressed logarithmically, because its error grows with it."""
+COMPACT_RADIUS = 3.2
+"""Searches on a sharp image end with kernels whose RMS radius is below this many pixels."""
+COARSE_RADIUS, WIDE_RADIUS = 4.0, 7.0
+"""Two RMS radii, in pixels. Above the first, a kernel is scored mainly at the coarse scales. Above
+the second, it cannot be a search that collapsed to the delta solution."""
+FULL_SCALE_WEIGHT, FULL_SCALE_WEIGHT_IF_WIDE, HALF_SCALE_WEIGHT, QUARTER_SCALE_WEIGHT = (
+    0.88,
+    0.11,
+    0.41,
+    0.83,
+)
+"""Log-odds per ten nats of evidence: at full scale for a narrow and for a wide kernel, then at half
+and at quarter scale, where noise and JPEG blocks have averaged out."""
+DISAGREEMENT_PENALTY = 2.4
+"""The log-odds lost by a kernel that resembles no other search's. Wrong kernels seldom agree."""
+FREE_FORM_PENALTY, COMPONENT_PENALTY, AREA_PENALTY = 0.43, 1.14, 0.013
+"""The log-odds that a free-form kernel loses: a constant, a weight on the logarithm of its number
+of components, and a weight on the square root of its area. Camera shake draws one thin path,
+whereas periodic structure in the scene produces separate blobs."""
+INTERCEPT, RADIUS_WEIGHT, EDGE_WIDTH_WEIGHT = -3.1, 3.7, 2.9
+"""The regression's intercept, its weight on the kernel's radius (as a fraction of `WIDE_RADIUS`),
+and its weight on the logarithm of the image's edge width."""
+STRONG_LOG_ODDS = 3.0
+"""The log-odds that correspond to 20 to 1."""
+EDGE_WIDTH_RANGE = 0.5, 3.0
+"""The measured edge width is clipped to this range, in pixels, outside which
+it is uninformative."""
+CONFIRMING_SIMILARITY = 0.9
+"""Two searches have found the same kernel if their `free_form.similarity` exceeds this."""
+SHARP_EDGE_WIDTH, SOFT_EDGE_WIDTH = 1.0, 1.35
+"""Gaussian σ of edges, in pixels. Below the first a subject is in focus, and above the second it
+cannot be."""
+CLEAR_EVIDENCE, STRONG_EVIDENCE = 10.0, 25.0
+"""The evidence at full scale, in nats, that suffices to accept a mild blur. The second value
+applies when the image has sharp edges."""
 
 
-def _tempered(nats: float) -> float:
-    """In tens."""
-    return MODEST * math.asinh(nats / MODEST) / 10
+def _compress_evidence(nats: float) -> float:
+    """Return the evidence in tens of nats, compressed above `LINEAR_EVIDENCE`."""
+    return LINEAR_EVIDENCE * math.asinh(nats / LINEAR_EVIDENCE) / 10
 
 
-class Signs(NamedTuple):
-    verdict: Verdict
-    """At full scale."""
+class Features(NamedTuple):
+    """The measurements from which a candidate's log-odds are computed."""
+
+    score: Score
+    """The kernel's score at full scale."""
     coarse: tuple[float, ...]
-    """The spectrum's surprise at half and at a quarter of the scale."""
+    """The spectrum's negative log-likelihood at half scale and at quarter scale."""
     agreement: float
-    """The greatest likeness of another search's kernel; 1 where there is none to ask."""
+    """The greatest similarity to another search's kernel, or 1 if there is no other."""
     edge_width: float
-    """Of the picture."""
+    """The Gaussian σ of the image's sharpest edges, in pixels."""
 
     @property
     def cost(self) -> float:
-        """In nats, at all scales."""
-        return self.verdict.cost + sum(self.coarse) / len(self.coarse)
+        """The total cost over all scales, in nats."""
+        return self.score.cost + sum(self.coarse) / len(self.coarse)
 
 
 class Candidate(NamedTuple):
+    """A kernel with its features. `shape` is None for a free-form kernel."""
+
     kernel: Array
-    signs: Signs
-    shape: Formula | None = None
+    features: Features
+    shape: ParametricShape | None = None
 
     @property
     def kind(self) -> str:
@@ -77,48 +92,88 @@ class Candidate(NamedTuple):
 
     @property
     def text(self) -> str | None:
+        """The string that `--psf` would take, for a parametric kernel."""
         return format_kind(self.shape, shapes.KINDS) if self.shape else None
 
     @property
-    def odds(self) -> float:
-        """Their logarithm."""
-        signs, spread = self.signs, free_form.spread(self.kernel)
-        wide, (half, quarter) = min(1, spread / COARSE_SPREAD), map(_tempered, signs.coarse)
-        against = (FINE + wide * (FINE_IF_WIDE - FINE)) * sum(map(_tempered, signs.verdict))
-        against += wide * (HALF * half + QUARTER * quarter) + LONELINESS * (1 - signs.agreement)
+    def log_odds(self) -> float:
+        """The log-odds that this kernel is the image's blur, against there being no blur."""
+        features, radius = self.features, free_form.rms_radius(self.kernel)
+        wide, (half, quarter) = (
+            min(1, radius / COARSE_RADIUS),
+            map(_compress_evidence, features.coarse),
+        )
+        penalty = (
+            FULL_SCALE_WEIGHT + wide * (FULL_SCALE_WEIGHT_IF_WIDE - FULL_SCALE_WEIGHT)
+        ) * sum(map(_compress_evidence, features.score))
+        penalty += wide * (
+            HALF_SCALE_WEIGHT * half + QUARTER_SCALE_WEIGHT * quarter
+        ) + DISAGREEMENT_PENALTY * (1 - features.agreement)
         if not self.shape:
-            against += FREEDOM + PIECES * math.log(free_form.pieces(self.kernel))
-            against += AREA * math.sqrt(np.count_nonzero(self.kernel))
-        softness = math.log(np.clip(signs.edge_width, *EDGE_WIDTHS))
-        return PRIOR + WIDTH * min(1, spread / FULL_SPREAD) + SOFTNESS * softness - against
+            penalty += FREE_FORM_PENALTY + COMPONENT_PENALTY * math.log(
+                free_form.count_components(self.kernel)
+            )
+            penalty += AREA_PENALTY * math.sqrt(np.count_nonzero(self.kernel))
+        softness = math.log(np.clip(features.edge_width, *EDGE_WIDTH_RANGE))
+        return (
+            INTERCEPT
+            + RADIUS_WEIGHT * min(1, radius / WIDE_RADIUS)
+            + EDGE_WIDTH_WEIGHT * softness
+            - penalty
+        )
 
     @property
     def is_mild_blur(self) -> bool:
-        """The odds are shy of these, which a search that collapsed resembles."""
-        if not self.shape and self.signs.edge_width < SOFT:  # it can fit any lens's own softness
+        """Whether this is a small kernel with enough evidence at full scale to be accepted.
+
+        The classifier underrates small kernels, because they resemble the trivial delta solution.
+        """
+        if (
+            not self.shape and self.features.edge_width < SOFT_EDGE_WIDTH
+        ):  # It may only fit the lens.
             return False
-        least = GREAT_GAIN if self.signs.edge_width < CRISP else CLEAR_GAIN
-        return free_form.spread(self.kernel) < COMPACT and -self.signs.verdict.cost > least
+        least = STRONG_EVIDENCE if self.features.edge_width < SHARP_EDGE_WIDTH else CLEAR_EVIDENCE
+        return (
+            free_form.rms_radius(self.kernel) < COMPACT_RADIUS and -self.features.score.cost > least
+        )
 
     @property
-    def is_softness(self) -> bool:
-        """A slight round blur hardly shows in the spectrum, but does in the width of every edge."""
+    def is_slight_softness(self) -> bool:
+        """Whether this is a slight isotropic blur, which widens every edge but barely shows in the
+        spectrum."""
         round_ = isinstance(self.shape, shapes.Gaussian | shapes.Disk)
-        slight = free_form.spread(self.kernel) < COMPACT and self.signs.agreement > CONFIRMED
-        return round_ and slight and self.signs.edge_width > SOFT and self.signs.verdict.cost < 0
+        slight = (
+            free_form.rms_radius(self.kernel) < COMPACT_RADIUS
+            and self.features.agreement > CONFIRMING_SIMILARITY
+        )
+        return (
+            round_
+            and slight
+            and self.features.edge_width > SOFT_EDGE_WIDTH
+            and self.features.score.cost < 0
+        )
 
     @property
     def credible(self) -> bool:
-        """A path whose restoration is cluttered with ghosts needs long odds."""
-        cluttered = not self.shape and self.signs.verdict.clutter > CLEAR_GAIN
-        return self.odds > LONG_ODDS * cluttered or self.is_mild_blur
+        """Whether to accept the kernel. A free-form one whose restoration rings
+        needs higher odds."""
+        rings = not self.shape and self.features.score.sparsity_cost > CLEAR_EVIDENCE
+        return self.log_odds > STRONG_LOG_ODDS * rings or self.is_mild_blur
 
 
-def best_of(candidates: list[Candidate]) -> Candidate:
-    """Among versions of one path, shape says little: a faint stretch breaks the truest in two."""
-    best = max(candidates, key=lambda each: (each.credible, each.odds))
+def best_candidate(candidates: list[Candidate]) -> Candidate:
+    """Return the candidate with the highest log-odds, preferring credible ones.
+
+    Among near-identical free-form kernels the lowest cost decides. The shape penalties mislead
+    there, because a faint stretch can split the most accurate path in two.
+    """
+    best = max(candidates, key=lambda each: (each.credible, each.log_odds))
     if best.shape:
         return best
     paths = (each for each in candidates if not each.shape and each.credible == best.credible)
-    same = (each for each in paths if free_form.likeness(each.kernel, best.kernel) > CONFIRMED)
-    return min(same, key=lambda each: each.signs.cost)
+    same = (
+        each
+        for each in paths
+        if free_form.similarity(each.kernel, best.kernel) > CONFIRMING_SIMILARITY
+    )
+    return min(same, key=lambda each: each.features.cost)

@@ -1,4 +1,4 @@
-"""The PSF from a scene's edges and spectrum: try each kind, and choose by the evidence."""
+"""Blind PSF estimation for general scenes: fit each kind of blur, and choose by the evidence."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,165 +18,202 @@ from restore_cli.inspection import Assumptions
 from restore_cli.inspection.noise import spectral as noise
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate import binning, focus, free_form, local, spectral
-from restore_cli.psf.estimate.binning import Formula
+from restore_cli.psf.estimate.binning import ParametricShape
 from restore_cli.psf.estimate.choice import (
-    CLEAR_GAIN,
-    COMPACT,
-    CONFIRMED,
-    CRISP,
-    SOFT,
+    CLEAR_EVIDENCE,
+    COMPACT_RADIUS,
+    CONFIRMING_SIMILARITY,
+    SHARP_EDGE_WIDTH,
+    SOFT_EDGE_WIDTH,
     Candidate,
-    Signs,
-    best_of,
+    Features,
+    best_candidate,
 )
-from restore_cli.psf.estimate.judge import Judge
 from restore_cli.psf.estimate.options import Auto
-from restore_cli.psf.estimate.pyramid import Pyramid, informative
-from restore_cli.psf.estimate.region import Region, busiest_region, is_photograph, region_of
-from restore_cli.psf.estimate.result import Estimate, left_alone, no_blur
-from restore_cli.psf.estimate.tones import likeliest
+from restore_cli.psf.estimate.pyramid import Pyramid, most_informative_square
+from restore_cli.psf.estimate.region import Region, busiest_region, extract_region, is_photograph
+from restore_cli.psf.estimate.result import Estimate, no_blur, unknown_blur
+from restore_cli.psf.estimate.scoring import Scorer
+from restore_cli.psf.estimate.tone_curve import likeliest_tone_curve
 from restore_cli.psf.measured import shrunk
 from restore_cli.specs import format_kind
 
 Fit = Callable[[spectral.Spectrum, int], tuple[float, shapes.Shape]]
 
-REGION = 1200
-JUDGED, JUDGED_COARSELY = 512, 384
-"""The sides of the part of a large image that is studied, and of the parts that are judged."""
-LARGEST = 151
-LARGEST_ROUND = 33
-"""The largest PSF that is looked for unasked, and the largest disk at any one scale. A wider disk's
-zeros drown in noise, and it would fit any soft picture."""
-SMALLEST_IMAGE, SMALLEST_COPY = 48, 100
-"""Pixels a side. A smaller reduced copy has too rough a spectrum."""
+REGION_SIDE = 1200
+"""The side, in pixels, of the part of a large image from which the PSF is estimated."""
+SCORED_SIDE, COARSE_SCORED_SIDE = 512, 384
+"""The sides, in pixels, of the parts on which kernels are scored at full and at reduced scale."""
+MAX_KERNEL_SIDE = 151
+"""The largest PSF that is searched for by default, in pixels."""
+MAX_DISK_DIAMETER = 33
+"""The widest disk that is fitted at any one scale, in pixels. A wider disk's spectral zeros are
+lost in the noise, so it would fit any soft image."""
+MIN_IMAGE_SIDE, MIN_COPY_SIDE = 48, 100
+"""The smallest usable sides of the image and of a downsampled copy, in pixels. A smaller copy's
+spectrum is too noisy."""
 COARSE_FITS: dict[int, dict[str, Fit]] = {
-    2: {"disk": spectral.disk, "motion": spectral.motion},
-    4: {"disk": partial(spectral.disk, least=3.5)},
+    2: {"disk": spectral.fit_disk, "motion": spectral.fit_motion},
+    4: {"disk": partial(spectral.fit_disk, min_radius=3.5)},
 }
-"""What is also fitted to a copy that is reduced by each factor. The coarsest keeps to wide disks,
-whose later zeros a narrower disk would claim as its first."""
-LEAST_REACH = 9
-"""Pixels of such a copy that a PSF must be allowed, for a fit to be worth it."""
+"""The kinds that are also fitted to a downsampled copy, by its factor. The coarsest copy is limited
+to wide disks, because a narrower disk could mistake their later zeros for its first."""
+MIN_COARSE_KERNEL_SIDE = 9
+"""A downsampled copy is fitted only if the PSF may span this many of its pixels."""
 FITS: dict[str, Fit] = {
-    "gaussian": spectral.gaussian,
-    "disk": spectral.disk,
-    "motion": spectral.motion,
+    "gaussian": spectral.fit_gaussian,
+    "disk": spectral.fit_disk,
+    "motion": spectral.fit_motion,
 }
-HANDICAP = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
-"""Nats added to the cost of the kinds that can also absorb the scene's own spectrum."""
-TWIN = 0.93
-"""The likeness at which two kernels are much the same."""
-SURE, SETBACK = 1.0, 0.5
-"""Log-odds under which a PSF is doubtful, and that finishing it may lose."""
-UNLIKE = 1.5
-"""The ratio of two disks' radii at which one of them must be wrong."""
-DOUBTFUL = "the PSF is doubtful, so the image is restored more gently"
+FLEXIBILITY_PENALTY = {"shake": 4.5, "gaussian": 1.0, "disk": 0.0, "motion": 0.0}
+"""Nats added to the cost of the kinds that are flexible enough to fit the scene's own spectrum."""
+EQUIVALENT_SIMILARITY = 0.93
+"""Two kernels are treated as equivalent if their `free_form.similarity` exceeds this."""
+CONFIDENT_LOG_ODDS, MAX_REFINEMENT_LOSS = 1.0, 0.5
+"""The log-odds below which a PSF is reported as doubtful, and the most that the final refinement
+may lose."""
+CONFLICTING_RADIUS_RATIO = 1.5
+"""If two disks' radii differ by more than this factor, one of them must be wrong."""
+DOUBTFUL_WARNING = "the PSF is doubtful, so the image is restored more gently"
 
 
 @dataclass(frozen=True)
-class _Study:
+class _BlindEstimator:
+    """The estimation of one plane's PSF, with the intermediate results that its steps share."""
+
     plane: Frame
     region: Region
     search: Auto
     assumptions: Assumptions
     binning: int = 1
-    """The factor by which the plane is smaller than the picture."""
+    """The factor by which `plane` was binned from the original image."""
 
     @cached_property
-    def most(self) -> int:
+    def max_side(self) -> int:
+        """The largest kernel side to search for, in pixels."""
         side = min(self.region.image.shape)
-        return min(self.search.size or min(LARGEST, side // 4) | 1, side // 2 | 1)
+        return min(self.search.size or min(MAX_KERNEL_SIDE, side // 4) | 1, side // 2 | 1)
 
     @cached_property
     def pyramid(self) -> Pyramid:
         return Pyramid(self.region)
 
     @cached_property
-    def judge(self) -> Judge:
+    def scorer(self) -> Scorer:
         stated = Tones.SRGB if self.assumptions.linear else self.assumptions.tones
         tones = Tones if is_photograph(self.plane) and not stated else [stated or Tones.LINEAR]
-        return Judge(informative(self.region, JUDGED), self.most, tones)
+        return Scorer(most_informative_square(self.region, SCORED_SIDE), self.max_side, tones)
 
     @cached_property
-    def coarse_judges(self) -> dict[int, Judge]:
-        """By the factor of reduction, as far as the picture's size allows."""
+    def coarse_scorers(self) -> dict[int, Scorer]:
+        """A scorer for each downsampling factor that the image is large enough for."""
 
-        def judge(factor: int) -> Judge:
-            copy = informative(self.pyramid.reduced_by(factor), JUDGED_COARSELY)
-            return Judge(copy, self.most // factor, self.judge.trials)
+        def scorer(factor: int) -> Scorer:
+            copy = most_informative_square(self.pyramid.downsampled_by(factor), COARSE_SCORED_SIDE)
+            return Scorer(copy, self.max_side // factor, self.scorer.by_curve)
 
         side = min(self.region.image.shape)
-        return {n: judge(n) for n in COARSE_FITS if side >= n * SMALLEST_COPY}
+        return {n: scorer(n) for n in COARSE_FITS if side >= n * MIN_COPY_SIDE}
 
-    def _judged(
-        self, kernel: Array, shakes: list[Array], shape: Formula | None = None
+    def _make_candidate(
+        self, kernel: Array, shakes: list[Array], shape: ParametricShape | None = None
     ) -> Candidate:
-        others = (free_form.likeness(kernel, other) for other in shakes if other is not kernel)
-        verdict = self.judge(kernel)
-        surprises = {1: verdict.surprise}
-        surprises |= {n: each.surprise(shrunk(kernel, n)) for n, each in self.coarse_judges.items()}
-        coarse = tuple(surprises[min(n, max(surprises))] for n in COARSE_FITS)
-        signs = Signs(verdict, coarse, max(others, default=1.0), self.edge_width)
-        return Candidate(kernel, signs, shape)
+        """Measure a kernel's features. `shakes` are the free-form kernels that it
+        is compared with."""
+        others = (free_form.similarity(kernel, other) for other in shakes if other is not kernel)
+        score = self.scorer(kernel)
+        nlls = {1: score.surprise}
+        nlls |= {n: each.surprise(shrunk(kernel, n)) for n, each in self.coarse_scorers.items()}
+        coarse = tuple(nlls[min(n, max(nlls))] for n in COARSE_FITS)
+        features = Features(score, coarse, max(others, default=1.0), self.edge_width)
+        return Candidate(kernel, features, shape)
 
-    def _shakes(self) -> list[Candidate]:
-        def judged(some: list[Array]) -> list[Candidate]:
-            return list(threads.each(lambda kernel: self._judged(kernel, kernels), some))
+    def _search_free_form(self) -> list[Candidate]:
+        """Run the free-form searches, and start more from arcs if the first
+        ones are inconclusive."""
 
-        kernels = free_form.candidates(self.pyramid, self.most)
-        best = best_of(found := judged(kernels))
-        unrivalled = best.signs.cost < min(each.signs.cost for each in found) + CLEAR_GAIN
-        confirmed = best.signs.agreement > CONFIRMED and unrivalled
-        settled = confirmed if best.credible else self.edge_width < CRISP
-        if settled or self.most < 1.5 * free_form.LONG:
+        def make_candidates(some: list[Array]) -> list[Candidate]:
+            return list(threads.each(lambda kernel: self._make_candidate(kernel, kernels), some))
+
+        kernels = free_form.search_kernels(self.pyramid, self.max_side)
+        best = best_candidate(found := make_candidates(kernels))
+        unrivalled = best.features.cost < min(each.features.cost for each in found) + CLEAR_EVIDENCE
+        confirmed = best.features.agreement > CONFIRMING_SIMILARITY and unrivalled
+        settled = confirmed if best.credible else self.edge_width < SHARP_EDGE_WIDTH
+        if settled or self.max_side < 1.5 * free_form.LONG_PATH:
             return found
-        kernels += free_form.scouted(
-            self.pyramid, self.most, self.judge.best_fit(best.kernel).tones
+        kernels += free_form.search_from_arcs(
+            self.pyramid, self.max_side, self.scorer.best_fit(best.kernel).tones
         )
-        return judged(kernels)
+        return make_candidates(kernels)
 
-    def _fitted(self, kind: str, tones: Tones, factor: int = 1) -> tuple[float, str, Formula]:
-        trial = (self.coarse_judges[factor] if factor > 1 else self.judge).trials[tones]
-        most, unasked = self.most // factor, self.search == Auto(field=self.search.field)
-        most = min(most, LARGEST_ROUND) if unasked and kind != "motion" else most
-        surprise, shape = COARSE_FITS.get(factor, FITS)[kind](trial.spectrum, most)
-        assert isinstance(shape, Formula)
-        return surprise - trial.sharp_surprise, kind, binning.widened(shape, factor)
+    def _fit_parametric(
+        self, kind: str, tones: Tones, factor: int = 1
+    ) -> tuple[float, str, ParametricShape]:
+        """Fit one parametric kind to the spectrum. Return its relative cost, the kind and the
+        shape."""
+        curve_scorer = (self.coarse_scorers[factor] if factor > 1 else self.scorer).by_curve[tones]
+        max_side, by_default = self.max_side // factor, self.search == Auto(field=self.search.field)
+        max_side = min(max_side, MAX_DISK_DIAMETER) if by_default and kind != "motion" else max_side
+        surprise, shape = COARSE_FITS.get(factor, FITS)[kind](curve_scorer.spectrum, max_side)
+        assert isinstance(shape, ParametricShape)
+        return surprise - curve_scorer.sharp_nll, kind, binning.scale_shape(shape, factor)
 
     def candidates(self) -> tuple[list[Candidate], dict[str, float]]:
-        """And the evidence for each kind. Only the spectrum can tell a disk from a Gaussian."""
-        found = self._shakes() if self.search.kind in ("any", "shake") else []
-        tones, surprises = list(self.judge.trials), {"none": 0.0}
-        if shakes := [each.kernel for each in found]:
-            best = best_of(found)
-            tones = [(trial := self.judge.best_fit(best.kernel)).tones]
-            surprises["shake"] = trial.surprise(best.kernel)
-        kinds = [kind for kind in FITS if self.search.kind in ("any", kind)]
-        if fits := list(threads.each(lambda each: self._fitted(*each), product(kinds, tones))):
-            fits.sort(key=lambda fit: -fit[0] - HANDICAP[fit[1]])
-            surprises |= {kind: surprise for surprise, kind, _ in fits}
-            factors = [n for n in self.coarse_judges if self.most // n >= LEAST_REACH]
-            wanted = [(k, tones[-1], n) for n in factors for k in COARSE_FITS[n] if k in kinds]
-            fits = [fits[-1], *threads.each(lambda each: self._fitted(*each), wanted)]
-            found += threads.each(lambda fit: self._judged(fit[2].render(), shakes, fit[2]), fits)
-        return found, {kind: round(n + self.judge.misfit, 2) for kind, n in surprises.items()}
+        """Return the candidates, and the spectrum's negative log-likelihood under each kind.
 
-    def chosen(self, candidates: list[Candidate]) -> Candidate:
-        """Between formulas and a free-form kernel that are much the same, the spectrum decides."""
+        Only the best parametric fit at full scale becomes a candidate, because nothing but the
+        spectrum can tell a disk from a Gaussian.
+        """
+        found = self._search_free_form() if self.search.kind in ("any", "shake") else []
+        tones, nlls = list(self.scorer.by_curve), {"none": 0.0}
+        if shakes := [each.kernel for each in found]:
+            best = best_candidate(found)
+            tones = [(curve_scorer := self.scorer.best_fit(best.kernel)).tones]
+            nlls["shake"] = curve_scorer.surprise(best.kernel)
+        kinds = [kind for kind in FITS if self.search.kind in ("any", kind)]
+        if fits := list(
+            threads.each(lambda each: self._fit_parametric(*each), product(kinds, tones))
+        ):
+            fits.sort(key=lambda fit: -fit[0] - FLEXIBILITY_PENALTY[fit[1]])
+            nlls |= {kind: surprise for surprise, kind, _ in fits}
+            factors = [
+                n for n in self.coarse_scorers if self.max_side // n >= MIN_COARSE_KERNEL_SIDE
+            ]
+            wanted = [(k, tones[-1], n) for n in factors for k in COARSE_FITS[n] if k in kinds]
+            fits = [fits[-1], *threads.each(lambda each: self._fit_parametric(*each), wanted)]
+            found += threads.each(
+                lambda fit: self._make_candidate(fit[2].render(), shakes, fit[2]), fits
+            )
+        return found, {kind: round(n + self.scorer.sharp_nll, 2) for kind, n in nlls.items()}
+
+    def choose(self, candidates: list[Candidate]) -> Candidate:
+        """Return the best candidate. Among equivalent kernels, the best spectral fit wins."""
 
         def surprise(each: Candidate) -> float:
-            return self.judge.best_fit(each.kernel).surprise(each.kernel) + HANDICAP[each.kind]
+            return (
+                self.scorer.best_fit(each.kernel).surprise(each.kernel)
+                + FLEXIBILITY_PENALTY[each.kind]
+            )
 
-        best, shakes = best_of(candidates), [each for each in candidates if not each.shape]
-        rivals = [each for each in candidates if each.shape] + ([best_of(shakes)] if shakes else [])
+        best, shakes = best_candidate(candidates), [each for each in candidates if not each.shape]
+        rivals = [each for each in candidates if each.shape] + (
+            [best_candidate(shakes)] if shakes else []
+        )
         rivals = [each for each in rivals if each.credible]
-        twins = (each for each in rivals if free_form.likeness(each.kernel, best.kernel) > TWIN)
-        return min((best, *twins), key=surprise)
+        equivalent = (
+            each
+            for each in rivals
+            if free_form.similarity(each.kernel, best.kernel) > EQUIVALENT_SIMILARITY
+        )
+        return min((best, *equivalent), key=surprise)
 
     @cached_property
     def subject(self) -> Region | None:
-        """The part that is most likely in focus, unless its fine detail is mere noise."""
-        part = region_of(self.plane, *focus.finest_detail(self.plane.pixels), self.assumptions)
+        """The region that is most likely in focus, or None if its fine detail is only noise."""
+        part = extract_region(
+            self.plane, *focus.sharpest_square(self.plane.pixels), self.assumptions
+        )
         return part if _is_large_enough(part) and focus.has_edges(part) else None
 
     @cached_property
@@ -187,114 +224,153 @@ class _Study:
     def edge_width(self) -> float:
         return min(self.subject_width, focus.edge_width(self.region))
 
-    def finished(self, found: Candidate, tones: Tones) -> Array:
-        """Unless that loses odds, as when JPEG's own edges draw a path into one point."""
+    def refine(self, found: Candidate, tones: Tones) -> Array:
+        """Refine a free-form kernel on a larger part of the image.
+
+        In a JPEG, block edges can pull the kernel toward a delta, so the refinement is discarded if
+        it lowers the log-odds.
+        """
         kernel = found.kernel
-        for recipe in free_form.finishing(self.region.image.size, lossy=self.plane.lossy):
-            kernel = free_form.finished(self.pyramid, kernel, tones.gamma, self.most, recipe)
+        for schedule in free_form.refinement_schedules(
+            self.region.image.size, lossy=self.plane.lossy
+        ):
+            kernel = free_form.refine_on_large_window(
+                self.pyramid, kernel, tones.gamma, self.max_side, schedule
+            )
         if not self.plane.lossy:
             return kernel
-        signs = self._judged(kernel, []).signs._replace(agreement=found.signs.agreement)
-        return kernel if Candidate(kernel, signs).odds > found.odds - SETBACK else found.kernel
+        features = self._make_candidate(kernel, []).features._replace(
+            agreement=found.features.agreement
+        )
+        return (
+            kernel
+            if Candidate(kernel, features).log_odds > found.log_odds - MAX_REFINEMENT_LOSS
+            else found.kernel
+        )
 
     def would_harm_subject(self, kernel: Array) -> bool:
-        """As where the background alone is out of focus, or streaked by panning."""
-        if not self.subject or self.subject_width > CRISP:
+        """Whether the kernel would damage a sharp subject, as with shallow focus or panning."""
+        if not self.subject or self.subject_width > SHARP_EDGE_WIDTH:
             return False
-        verdict = Judge(self.subject, 0, self.judge.trials)(kernel)
-        return verdict.surprise > 0 and verdict.clutter > 0
+        score = Scorer(self.subject, 0, self.scorer.by_curve)(kernel)
+        return score.surprise > 0 and score.sparsity_cost > 0
 
-    def field(self, kernel: Array, shape: Formula | None, tones: Tones) -> Field | None:
-        """Where the blur varies across the frame, and may."""
+    def field(self, kernel: Array, shape: ParametricShape | None, tones: Tones) -> Field | None:
+        """Return a spatially varying PSF, if the options allow one and the image supports it."""
         if self.search.field is False:
             return None
-        cells, asked = local.Cells(self.plane, self.assumptions, tones), bool(self.search.field)
+        cells, requested = (
+            local.CellGrid(self.plane, self.assumptions, tones),
+            bool(self.search.field),
+        )
         if isinstance(shape, shapes.Gaussian | shapes.Disk):
-            return local.of_a_lens(cells, asked=asked)
-        return local.of_a_shake(cells, kernel, asked=asked)
+            return local.estimate_lens_field(cells, requested=requested)
+        return local.estimate_roll_field(cells, kernel, requested=requested)
 
 
 def _is_large_enough(region: Region) -> bool:
-    return bool(min(region.image.shape) >= SMALLEST_IMAGE)
+    return bool(min(region.image.shape) >= MIN_IMAGE_SIDE)
 
 
 def _is_featureless(image: Array) -> bool:
+    """Whether no edge stands out from the noise."""
     sigma = noise.measure(image[None], shapes.Gaussian(1).render())[0].sigma
     edges = np.hypot(*np.gradient(ndimage.gaussian_filter(image[::2, ::2], 1.5)))
     return bool(edges.max() < 0.5 * max(sigma, 0.5))
 
 
-def _shows_a_path(candidates: list[Candidate]) -> bool:
-    """Whether two searches found the same one, believed or not."""
-    paths = (each for each in candidates if not each.shape and each.signs.agreement > TWIN)
-    whole = (each.kernel for each in paths if free_form.pieces(each.kernel) == 1)
-    return any(free_form.spread(kernel) > 2 * COMPACT for kernel in whole)
+def _has_confirmed_path(candidates: list[Candidate]) -> bool:
+    """Whether two searches found the same long, connected path, even if it is not credible."""
+    paths = (
+        each
+        for each in candidates
+        if not each.shape and each.features.agreement > EQUIVALENT_SIMILARITY
+    )
+    whole = (each.kernel for each in paths if free_form.count_components(each.kernel) == 1)
+    return any(free_form.rms_radius(kernel) > 2 * COMPACT_RADIUS for kernel in whole)
 
 
 def _is_ambiguous(best: Candidate, candidates: list[Candidate]) -> bool:
-    """Whether a wide disk and a much narrower one both do about as well as the best."""
-    close = (each.shape for each in candidates if each.odds > max(0, best.odds - SURE))
+    """Whether a wide disk and a much narrower one both score nearly as well as
+    the best candidate."""
+    close = (
+        each.shape
+        for each in candidates
+        if each.log_odds > max(0, best.log_odds - CONFIDENT_LOG_ODDS)
+    )
     radii = [shape.radius for shape in close if isinstance(shape, shapes.Disk)]
-    return bool(radii) and max(radii) > max(LARGEST_ROUND / 2, UNLIKE * min(radii))
+    return bool(radii) and max(radii) > max(
+        MAX_DISK_DIAMETER / 2, CONFLICTING_RADIUS_RATIO * min(radii)
+    )
 
 
-def _unexplained(
-    study: _Study, candidates: list[Candidate], evidence: dict[str, float]
+def _without_psf(
+    estimator: _BlindEstimator, candidates: list[Candidate], evidence: dict[str, float]
 ) -> Estimate:
-    """A picture is called sharp only if its edges are, and it shows no path."""
-    if _shows_a_path(candidates):
-        return left_alone("may be shaken, but no PSF was found that explains it", evidence)
-    if study.edge_width >= SOFT:
-        return left_alone("looks soft, but no PSF was found that explains it", evidence)
+    """Say why no PSF was accepted. The image counts as sharp only with sharp edges and no shake
+    path."""
+    if _has_confirmed_path(candidates):
+        return unknown_blur("may be shaken, but no PSF was found that explains it", evidence)
+    if estimator.edge_width >= SOFT_EDGE_WIDTH:
+        return unknown_blur("looks soft, but no PSF was found that explains it", evidence)
     return no_blur("looks sharp", evidence)
 
 
-def _restorable(study: _Study, best: Candidate, evidence: dict[str, float]) -> Estimate:
-    kernel, tones = best.kernel, likeliest(study.plane, study.judge, best.kernel)
+def _with_psf(estimator: _BlindEstimator, best: Candidate, evidence: dict[str, float]) -> Estimate:
+    """Build the estimate from an accepted candidate, with its tone curve and spatial variation."""
+    kernel, tones = (
+        best.kernel,
+        likeliest_tone_curve(estimator.plane, estimator.scorer, best.kernel),
+    )
     if not best.shape:
-        kernel = study.finished(best, tones)
-    field, text = study.field(kernel, best.shape, tones), None
+        kernel = estimator.refine(best, tones)
+    field, text = estimator.field(kernel, best.shape, tones), None
     kind = "gaussian" if field and best.kind == "disk" else best.kind
     if best.shape and not field:
-        shape = binning.widened(best.shape, study.binning)
+        shape = binning.scale_shape(best.shape, estimator.binning)
         field, text = Field.uniform(shape.render()), format_kind(shape, shapes.KINDS)
     else:
-        field = binning.enlarged(field or Field.uniform(kernel), study.binning)
-    doubtful = best.odds < SURE and not (best.is_mild_blur or best.is_softness)
-    # Such a formula is as good as a given PSF, and damping rings would only cost detail.
-    exact = text and tones is Tones.LINEAR and not study.plane.lossy
-    known = tones if is_photograph(study.plane) and not exact else None
-    return Estimate((field,), kind, text, DOUBTFUL * doubtful, doubtful, evidence, tones=known)
+        field = binning.upsample_field(field or Field.uniform(kernel), estimator.binning)
+    doubtful = best.log_odds < CONFIDENT_LOG_ODDS and not (
+        best.is_mild_blur or best.is_slight_softness
+    )
+    # A parametric PSF on linear, lossless data is accurate, so deringing would only remove detail.
+    exact = text and tones is Tones.LINEAR and not estimator.plane.lossy
+    known = tones if is_photograph(estimator.plane) and not exact else None
+    remark = DOUBTFUL_WARNING if doubtful else ""
+    return Estimate((field,), kind, text, remark, doubtful, evidence, tones=known)
 
 
-def _by_evidence(study: _Study) -> Estimate:
-    if not _is_large_enough(study.region):
-        return no_blur("is too small to tell")
-    if _is_featureless(study.region.image):
+def _estimate_at_one_scale(estimator: _BlindEstimator) -> Estimate:
+    """Find the best candidate, and accept it unless a safety check fails."""
+    if not _is_large_enough(estimator.region):
+        return no_blur("is too small for PSF estimation")
+    if _is_featureless(estimator.region.image):
         return no_blur("has too little detail")
-    candidates, evidence = study.candidates()
-    best = study.chosen(candidates)
-    too_fine = study.binning > 1 and free_form.spread(best.kernel) < COMPACT
-    believed = best.credible or (best.is_softness and not _shows_a_path(candidates))
-    if too_fine or not believed:
-        return _unexplained(study, candidates, evidence)
+    candidates, evidence = estimator.candidates()
+    best = estimator.choose(candidates)
+    too_fine = estimator.binning > 1 and free_form.rms_radius(best.kernel) < COMPACT_RADIUS
+    accepted = best.credible or (best.is_slight_softness and not _has_confirmed_path(candidates))
+    if too_fine or not accepted:
+        return _without_psf(estimator, candidates, evidence)
     if _is_ambiguous(best, candidates):
-        return left_alone("is out of focus, but by how much cannot be told", evidence)
-    if study.would_harm_subject(best.kernel):
-        return left_alone("seems sharp in one part and blurred in another", evidence)
-    return _restorable(study, best, evidence)
+        return unknown_blur("is out of focus, but the amount of defocus is ambiguous", evidence)
+    if estimator.would_harm_subject(best.kernel):
+        return unknown_blur("seems sharp in one part and blurred in another", evidence)
+    return _with_psf(estimator, best, evidence)
 
 
-def estimate(plane: Frame, search: Auto, assumptions: Assumptions) -> Estimate:
-    """A large photograph is studied in its own pixels only if a binned copy shows no wide blur."""
+def estimate_from_edges(plane: Frame, search: Auto, assumptions: Assumptions) -> Estimate:
+    """Estimate the PSF. A large photograph is tried binned first, then at full size if that shows
+    no blur."""
 
-    def of(plane: Frame, search: Auto, factor: int) -> Estimate:
-        region = busiest_region(plane, REGION, assumptions)
-        return _by_evidence(_Study(plane, region, search, assumptions, factor))
+    def at_scale(plane: Frame, search: Auto, factor: int) -> Estimate:
+        region = busiest_region(plane, REGION_SIDE, assumptions)
+        return _estimate_at_one_scale(_BlindEstimator(plane, region, search, assumptions, factor))
 
-    factor = binning.factor_for(plane)
-    if factor > 1 and (search.size or LARGEST) >= LARGEST:
+    factor = binning.binning_factor(plane)
+    if factor > 1 and (search.size or MAX_KERNEL_SIDE) >= MAX_KERNEL_SIDE:
         within = structs.replace(search, size=search.size and search.size // factor)
-        if not (coarse := of(binning.binned(plane, factor), within, factor)).sharp:
+        if not (coarse := at_scale(binning.bin_frame(plane, factor), within, factor)).sharp:
             return coarse
-    return of(plane, search, 1)
+    return at_scale(plane, search, 1)

@@ -1,4 +1,4 @@
-"""What `--psf auto` can be told."""
+"""The options of `--psf auto`."""
 
 from typing import Annotated, Literal
 
@@ -12,8 +12,8 @@ class Auto(Spec, frozen=True):
 
     kind: Literal["any", "gaussian", "disk", "motion", "shake", "points"] = "any"
     size: Annotated[int, Meta(ge=3, le=201)] | None = None
-    """The most pixels that the PSF may span."""
+    """The largest side that the PSF may have, in pixels."""
     field: bool | None = None
-    """Whether the PSF varies across the frame. None leaves that to the evidence."""
+    """Whether the PSF varies across the frame. With None, the evidence decides."""
     bead: Positive | None = None
-    """The diameter of the beads in a stack, in µm, to correct the PSF for."""
+    """The diameter of the beads in a stack, in µm. The PSF is corrected for their size."""

@@ -1,4 +1,4 @@
-"""The part of a plane that an estimator studies."""
+"""Prepare the part of a plane from which the PSF is estimated."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,36 +16,44 @@ from restore_cli.inspection import Assumptions, PixelClass, inspect_as_one
 from restore_cli.psf import shapes
 
 FILLING_BLUR = shapes.Gaussian(2)
+"""Masked areas are inpainted as if under this blur, so that they add no edges of their own."""
 FILLING_RATIO = 0.1
+"""The ratio of noise to typical gradient that the inpainting assumes."""
 FILLING_STEPS = 12
-"""Foreign areas are filled as softly as under this blur, so that they add no edge of their own."""
-DEEP = 2**14
-"""A 16-bit picture that stays under this may be a sensor's 12 or 14 bits, of unknown white."""
-BLOWN_AREA = 5
-"""Pixels. A blown streak that is thinner than this is a picture of the PSF, and is kept."""
+"""The number of conjugate-gradient steps of the inpainting."""
+MIN_16_BIT_PEAK = 2**14
+"""A 16-bit image that stays below this value may be 12-bit or 14-bit data with an unknown white
+level."""
+MIN_CLIPPED_WIDTH = 5
+"""A clipped streak that is thinner than this many pixels is an image of the PSF,
+and stays valid."""
 
 
 class Region(NamedTuple):
-    """Grey, with defects mended and foreign areas filled."""
+    """A greyscale part of a plane, with defects repaired and masked areas inpainted."""
 
     image: Array
-    """From 0 to about 255."""
-    spoilt: Array
-    """The share of each pixel that is foreign or in a blown area, whose edges show no blur."""
+    """The pixels, from 0 to about 255."""
+    invalid: Array
+    """The fraction of each pixel that is masked or clipped. The edges of such areas
+    show no blur."""
 
     def part(self, rows: slice, columns: slice) -> "Region":
-        return Region(self.image[rows, columns], self.spoilt[rows, columns])
+        return Region(self.image[rows, columns], self.invalid[rows, columns])
 
 
 def is_photograph(plane: Frame) -> bool:
-    """Whether its type says where white is, and it may have been through a tone curve."""
+    """Whether the data type implies a white level, and a tone curve may have been applied."""
     pixels = plane.pixels
     if plane.astronomical or pixels.dtype not in (np.uint8, np.uint16):
         return False
-    return bool(pixels.dtype == np.uint8 or (plane.rgb and pixels[:, ::4, ::4].max() >= DEEP))
+    return bool(
+        pixels.dtype == np.uint8 or (plane.rgb and pixels[:, ::4, ::4].max() >= MIN_16_BIT_PEAK)
+    )
 
 
-def _filled(image: Array, holes: Array) -> Array:
+def _inpaint(image: Array, holes: Array) -> Array:
+    """Fill the holes smoothly from their surroundings."""
     (height, width), kernel = image.shape, FILLING_BLUR.render()
     grid = fast_grid(height + len(kernel), width + len(kernel))
     mask = np.pad(holes, ((0, grid[0] - height), (0, grid[1] - width)), constant_values=True)
@@ -54,26 +62,27 @@ def _filled(image: Array, holes: Array) -> Array:
     return whole[0, :height, :width]
 
 
-def region_of(plane: Frame, rows: slice, columns: slice, assumptions: Assumptions) -> Region:
-    """In the file's own tones, less any foreign rows and columns along its edges."""
+def extract_region(plane: Frame, rows: slice, columns: slice, assumptions: Assumptions) -> Region:
+    """Extract a region in the file's own encoding, without masked rows and columns along its
+    border."""
     part = plane.part(slice(None), rows, columns)
     tones = Tones.LINEAR if is_photograph(plane) or assumptions.linear else None
     assumptions = replace(assumptions, noise=(Gaussian(0.0),), linear=False, tones=tones)
     inspection = inspect_as_one(part, assumptions)
     image, classes = inspection.classified(tiles.whole(inspection.marks.shape[1:]))
-    blown, foreign = (
+    clipped, foreign = (
         (classes == kind).any(axis=0) for kind in (PixelClass.LOWER_BOUND, PixelClass.FOREIGN)
     )
     if tones:
-        blown |= image.max(axis=0) >= NEARLY_WHITE
+        clipped |= image.max(axis=0) >= NEARLY_WHITE
     grey = image.mean(axis=0)
     return Region(
-        (_filled(grey, foreign) if foreign.any() else grey).clip(0),
-        (ndimage.grey_opening(blown, BLOWN_AREA) | foreign).astype(np.float32),
+        (_inpaint(grey, foreign) if foreign.any() else grey).clip(0),
+        (ndimage.grey_opening(clipped, MIN_CLIPPED_WIDTH) | foreign).astype(np.float32),
     )
 
 
 def busiest_region(plane: Frame, side: int, assumptions: Assumptions) -> Region:
-    """A square of at most this side."""
+    """Extract the square of at most `side` pixels that has the most detail."""
     rows, columns = tiles.busiest(plane.pixels, side)
-    return region_of(plane, rows.source, columns.source, assumptions)
+    return extract_region(plane, rows.source, columns.source, assumptions)

@@ -1,4 +1,4 @@
-"""What an estimator gives back."""
+"""The result of a PSF estimator."""
 
 from dataclasses import dataclass, replace
 
@@ -9,36 +9,42 @@ from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.inspection import Assumptions
 from restore_cli.records import EstimateRecord
 
-DOUBT = 2.0
-"""The factor on the noise level under a doubtful PSF."""
+DOUBTFUL_NOISE_FACTOR = 2.0
+"""With a doubtful PSF, the noise level is multiplied by this, which regularises more strongly."""
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """An estimated PSF, with the evidence and the warnings that belong to it."""
+
     fields: tuple[Field, ...]
-    """One for all channels, or one for each."""
+    """One field for all channels, or one for each channel."""
     kind: str
     text: str | None = None
-    """The PSF's string, where it has one."""
+    """The string that `--psf` would take, if the PSF is parametric."""
     remark: str = ""
     """A warning for the user."""
     doubtful: bool = False
     evidence: dict[str, float] | None = None
-    """Each kind's negative log-probability: lower is better."""
+    """The negative log-likelihood of each kind of PSF, in nats. Lower is better."""
     sources: int | None = None
-    """How many stars or beads it rests on."""
+    """The number of stars or beads from which the PSF was measured."""
     warnings: tuple[str, ...] = ()
-    """About the file's optics."""
+    """Warnings about the optics that the file states."""
     tones: Tones | None = None
-    """Of a photograph, those in which the PSF explains it best."""
+    """For a photograph, the tone curve under which the PSF explains it best."""
 
     @property
     def sharp(self) -> bool:
         return self.kind == "none"
 
     def informing(self, assumptions: Assumptions) -> Assumptions:
-        """What restoring under this PSF is to assume."""
-        doubt, linear = DOUBT if self.doubtful else 1.0, assumptions.linear and not self.tones
+        """Return the assumptions for restoring with this PSF, with its tone
+        curve and uncertainty."""
+        doubt, linear = (
+            DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0,
+            assumptions.linear and not self.tones,
+        )
         return replace(assumptions, doubt=doubt, linear=linear, tones=self.tones)
 
     def model(self, origin: str) -> BlurModel:
@@ -46,12 +52,14 @@ class Estimate:
         return BlurModel(self.fields, self.text or origin, warnings)
 
     def record(self) -> EstimateRecord:
-        """Of a field, it holds the kernel at the middle of the frame."""
+        """Return the JSON record. For a field, it holds the kernel at the centre of the frame."""
         field = self.fields[0]
         kernel, (rows, columns) = field.at(0.5, 0.5), field.kernels.shape[:2]
         origin = f"from {self.sources} point sources" if self.sources else "free-form"
         size = "×".join(map(str, kernel.shape[::-1]))
-        summary = f"{origin}, {size}" + f", in a field of {columns}×{rows}" * field.varies
+        summary = f"{origin}, {size}"
+        if field.varies:
+            summary += f", in a field of {columns}×{rows}"
         return EstimateRecord(
             self.kind,
             self.text or summary,
@@ -65,12 +73,13 @@ class Estimate:
 
 
 def no_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
-    """The image is to be left as it is. `reason` completes "the image ..."."""
+    """Return the estimate for an image without blur. `reason` completes "the image ..."."""
     remark = f"the image {reason}; no blur was found, so it stays as it is"
     return Estimate((Field.uniform(np.ones((1, 1))),), "none", "none", remark, evidence=evidence)
 
 
-def left_alone(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
-    """The same, for an image whose blur cannot be told."""
+def unknown_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
+    """Return the estimate for an image whose blur cannot be determined, and which is left
+    unchanged."""
     remark = f"the image {reason}, so it stays as it is; a PSF can be given with --psf"
     return replace(no_blur(reason, evidence), remark=remark)

@@ -1,4 +1,7 @@
-"""The PSF that a frame's stars share: a profile whose shape may vary, and what it leaves over."""
+"""Model the PSF of a star field as a spatially varying Moffat profile plus an empirical residual.
+
+An analytic profile with a table of residuals is the PSF model of DAOPHOT (Stetson, PASP 99, 1987).
+"""
 
 from typing import NamedTuple
 
@@ -9,115 +12,126 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.model import Field
 from restore_cli.inspection.stars import moffat
 from restore_cli.inspection.stars.moffat import Profiles
-from restore_cli.inspection.stars.survey import Sources, alike, locus
+from restore_cli.inspection.stars.survey import Sources, on_locus, stellar_fwhm
 from restore_cli.psf.measured import trimmed
 
 DEGREES = (1, 2, 4)
-"""Of the polynomials that are tried for the shape. A lens's errors are even in the radius."""
+"""The polynomial degrees that are tried. Lens aberrations are even in the radius, so
+3 is skipped."""
 STARS_PER_TERM = 3
-WIDTHS = (0.6, 1.7)
-"""The range, about the usual width, in which a corner's stars are sought."""
-SCATTER = 0.025
-"""How much stars' shapes differ at one place, as a part of their width."""
-CLEAR = 0.06
-"""The error of a star's width under which it can vouch for a field."""
-BETTER = 0.75
-"""A higher degree must predict left-out stars with this part of the lower one's error."""
-NOTICEABLE = 0.08
-"""A field that departs from its mean by less than this part of the width is one kernel."""
+"""The number of stars that a polynomial needs for each of its terms."""
+WIDTH_RANGE = (0.6, 1.7)
+"""Sources are used if their FWHM lies in this range, as a multiple of the typical star's."""
+SHAPE_SCATTER = 0.025
+"""The intrinsic scatter of star shapes at one position, as a fraction of their width."""
+MAX_WIDTH_ERROR = 0.06
+"""A star supports a varying model only if the relative error of its width is below this."""
+MAX_ERROR_RATIO = 0.75
+"""A higher degree is accepted if its leave-one-out error is below this fraction of
+the lower one's."""
+MIN_VARIATION = 0.08
+"""A field that varies by less than this fraction of the width is replaced by one kernel."""
 CELLS = 7
+"""The number of kernels along each axis of a varying field."""
 FAINTEST_WING = 2e-6
-"""Of the peak. The kernel ends there, or at `REACH` widths."""
-REACH = 7.0
+"""The kernel is truncated where its wings fall to this fraction of the peak."""
+MAX_RADIUS = 7.0
+"""The largest radius of the kernel, in FWHMs."""
 
 
-class Shape(NamedTuple):
-    """The logarithm of the profile's covariance, as a polynomial over the frame."""
+class ShapeModel(NamedTuple):
+    """A polynomial model, over the frame, of the matrix logarithm of the profile's covariance."""
 
     degree: int
     coefficients: Array
-    """(terms, 3)."""
+    """The coefficients, of shape (terms, 3)."""
     weights: Array
-    """Of each star. One that does not fit has nearly none."""
+    """Each star's weight in the fit. An outlier's is nearly zero."""
     error: float
-    """In predicting each star from the others."""
-    witnesses: int
-    """The stars with a clear shape that it predicts."""
+    """The mean squared leave-one-out prediction error."""
+    inliers: int
+    """The number of precisely measured stars that the model predicts."""
 
 
-def _terms(places: Array, degree: int) -> Array:
-    """Places run from -1 to 1."""
+def _polynomial_terms(positions: Array, degree: int) -> Array:
+    """Evaluate all monomials up to `degree` at positions that range from -1 to 1."""
     powers = [(n - m, m) for n in range(degree + 1) for m in range(n + 1)]
-    return np.asarray(np.prod(places[:, None] ** np.array(powers), axis=2))
+    return np.asarray(np.prod(positions[:, None] ** np.array(powers), axis=2))
 
 
-def _logs(covariances: Array) -> Array:
-    """(stars, 3), in which a step of 0.01 is 1% of a width."""
+def _log_shapes(covariances: Array) -> Array:
+    """Convert covariances to (stars, 3): log size and two ellipticities. A step of 0.01 is 1% of
+    the width."""
     values, axes = np.linalg.eigh(covariances)
     logs = (axes * np.log(values)[:, None]) @ axes.swapaxes(1, 2) / 2
-    down, across, twist = logs[:, 0, 0], logs[:, 1, 1], logs[:, 0, 1]
-    return np.stack([(down + across) / 2, (down - across) / 2, twist], axis=1)
+    down, across, shear = logs[:, 0, 0], logs[:, 1, 1], logs[:, 0, 1]
+    return np.stack([(down + across) / 2, (down - across) / 2, shear], axis=1)
 
 
 def _covariances(logs: Array) -> Array:
-    size, stretch, twist = logs.T
-    matrices = np.stack([size + stretch, twist, twist, size - stretch], axis=1).reshape(-1, 2, 2)
+    """Invert `_log_shapes`."""
+    size, stretch, shear = logs.T
+    matrices = np.stack([size + stretch, shear, shear, size - stretch], axis=1).reshape(-1, 2, 2)
     values, axes = np.linalg.eigh(matrices)
     return np.asarray((axes * np.exp(2 * values)[:, None]) @ axes.swapaxes(1, 2))
 
 
-def _shape(places: Array, logs: Array, errors: Array, trusted: Array, degree: int) -> Shape:
-    """By reweighted least squares, from the `trusted` stars outward."""
-    terms, variances = _terms(places, degree), errors**2 + SCATTER**2
+def _fit_shape_model(
+    positions: Array, logs: Array, errors: Array, trusted: Array, degree: int
+) -> ShapeModel:
+    """Fit by iteratively reweighted least squares, starting from the `trusted` stars."""
+    terms, variances = _polynomial_terms(positions, degree), errors**2 + SHAPE_SCATTER**2
     weights = (trusted + 0.02 * degree + 1e-9) / variances
     ridge = np.diag(np.arange(terms.shape[1]) > 0) * 2.0
     for loosening in (9, 9, 4, 4, 2, 1, 1, 1) if degree else (1, 1, 1):
         solver = np.linalg.solve(terms.T @ (terms * weights[:, None]) + ridge, terms.T * weights)
-        misfits = logs - terms @ solver @ logs
-        squares = np.square(misfits).sum(axis=1)
+        residuals = logs - terms @ solver @ logs
+        squares = np.square(residuals).sum(axis=1)
         weights = 1 / variances / (1 + squares / (6 * loosening * variances)) ** 3
     left_out = squares / np.maximum(1 - np.einsum("nt,tn->n", terms, solver), 0.05) ** 2
     error = np.average(np.minimum(left_out, 0.3**2), weights=1 / variances)
-    return Shape(
+    return ShapeModel(
         degree,
         solver @ logs,
         weights,
         float(error),
-        int(np.count_nonzero((errors < CLEAR) & (left_out < 8 * variances))),
+        int(np.count_nonzero((errors < MAX_WIDTH_ERROR) & (left_out < 8 * variances))),
     )
 
 
-def _best_shape(stars: Sources, places: Array, trusted: Array) -> Shape:
-    logs = _logs(stars.profiles.covariances)
-    best = _shape(places, logs, stars.errors, trusted, 0)
+def _select_shape_model(stars: Sources, positions: Array, trusted: Array) -> ShapeModel:
+    """Choose the polynomial's degree by leave-one-out cross-validation."""
+    logs = _log_shapes(stars.profiles.covariances)
+    best = _fit_shape_model(positions, logs, stars.errors, trusted, 0)
     for degree in DEGREES:
         if stars.number >= (needed := STARS_PER_TERM * (degree + 1) * (degree + 2) // 2 + 3):
-            shape = _shape(places, logs, stars.errors, trusted, degree)
+            shape = _fit_shape_model(positions, logs, stars.errors, trusted, degree)
             best = (
                 shape
-                if shape.error < BETTER * best.error
-                and shape.witnesses >= max(needed, best.witnesses)
+                if shape.error < MAX_ERROR_RATIO * best.error
+                and shape.inliers >= max(needed, best.inliers)
                 else best
             )
     return best
 
 
-def _remainder(stars: Sources, misfits: Array, terms: Array, trust: Array) -> Array:
-    """(terms, side, side): what the stars show beyond their profiles, as far as it is no noise.
+def _fit_residual(stars: Sources, residuals: Array, terms: Array, trust: Array) -> Array:
+    """Return the significant part of the stars' residuals, as (terms, side, side).
 
-    That is spikes, rings, coma, a trail's even length, or the hole in a defocused star.
+    It holds what a Moffat profile cannot: diffraction spikes and rings, coma, trailing, and the
+    central hole of a defocused star.
     """
-    profiles, side = stars.profiles, misfits.shape[1]
-    known = np.isfinite(misfits).reshape(stars.number, -1)
-    parts = np.nan_to_num(misfits) / profiles.heights[:, None, None]
+    profiles, side = stars.profiles, residuals.shape[1]
+    known = np.isfinite(residuals).reshape(stars.number, -1)
+    parts = np.nan_to_num(residuals) / profiles.heights[:, None, None]
     centred = [
         ndimage.shift(p, -c, mode="nearest") for p, c in zip(parts, profiles.centres, strict=True)
     ]
-    values, own = np.reshape(centred, known.shape), moffat.drawn(profiles, side // 2)
+    values, own = np.reshape(centred, known.shape), moffat.render_profiles(profiles, side // 2)
     own = own.reshape(known.shape) / profiles.heights[:, None]
     variances = (1 / profiles.heights[:, None]) ** 2 + (0.03 * own) ** 2 + 3e-4**2
     off = values - np.median(values, axis=0)
-    for _ in range(3):  # neighbours lie elsewhere in each stamp, and so are outliers
+    for _ in range(3):  # Neighbouring stars differ between stamps, so they count as outliers.
         weights = known * trust[:, None] / (variances + off**2 / 4) + 1e-9
         normal = np.einsum("np,ni,nj->pij", weights, terms, terms, optimize=True)
         inverse = np.linalg.inv(normal + 1e-6 * np.eye(terms.shape[1]))
@@ -130,59 +144,61 @@ def _remainder(stars: Sources, misfits: Array, terms: Array, trust: Array) -> Ar
     return np.asarray(found * np.maximum(1 - 3 / (signal + 1e-9), 0) * inside.clip(0, 1))
 
 
-def _with_common_wings(stars: Sources) -> tuple[Sources, Array]:
-    """Fitted again with the wings of the brightest, and what is left of their stamps."""
-    bright = stars.chosen(np.arange(min(stars.number, 25)))
-    wings = moffat.fitted(bright.stamps, bright.profiles, wings=True)[0].wings
+def _refit_with_common_wings(stars: Sources) -> tuple[Sources, Array]:
+    """Refit all stars with the brightest ones' Moffat β, and return them with their residuals."""
+    bright = stars.select(np.arange(min(stars.number, 25)))
+    wings = moffat.fit_profiles(bright.stamps, bright.profiles, wings=True)[0].wings
     weights = np.minimum(bright.signals, 1000) ** 2
     common = np.quantile(wings, 0.5, weights=weights, method="inverted_cdf")
     start = stars.profiles._replace(wings=np.full(stars.number, common))
-    profiles, misfits = moffat.fitted(stars.stamps, start, wings=False)
-    return stars._replace(profiles=profiles), misfits
+    profiles, residuals = moffat.fit_profiles(stars.stamps, start, wings=False)
+    return stars._replace(profiles=profiles), residuals
 
 
-def _kernels(logs: Array, wings: float, remainders: Array, size: int | None) -> Array:
-    count, inner = len(logs), remainders.shape[1] // 2
+def _render_kernels(logs: Array, wings: float, cell_residuals: Array, size: int | None) -> Array:
+    """Render normalised kernels from shapes and residuals, with at most `size` pixels a side."""
+    count, inner = len(logs), cell_residuals.shape[1] // 2
     profiles = Profiles(
         np.ones(count), np.zeros((count, 2)), _covariances(logs), np.full(count, wings)
     )
     faint = np.sqrt((FAINTEST_WING**-wings - 1) / (2**wings - 1)) / 2
-    radius = max(inner, int(min(faint, REACH) * profiles.axes.max()))
-    kernels = moffat.drawn(profiles, radius)
-    kernels += np.pad(remainders, [(0, 0), *[(radius - inner,) * 2] * 2])
+    radius = max(inner, int(min(faint, MAX_RADIUS) * profiles.axes.max()))
+    kernels = moffat.render_profiles(profiles, radius)
+    kernels += np.pad(cell_residuals, [(0, 0), *[(radius - inner,) * 2] * 2])
     cut = max(0, radius - (size - 1) // 2) if size else 0
     kernels = np.maximum(kernels, 0)[:, cut : 2 * radius + 1 - cut, cut : 2 * radius + 1 - cut]
     return np.asarray(kernels / kernels.sum(axis=(1, 2), keepdims=True))
 
 
-def field_of(
+def fit_psf_field(
     sources: Sources, frame: tuple[int, ...], varying: bool | None, size: int | None
 ) -> tuple[Field, int]:
-    """The PSF, and how many stars it rests on. `varying` is None to leave that to the stars."""
-    width = locus(sources)
+    """Return the PSF and the number of stars used. If `varying` is None, the data decide whether it
+    varies."""
+    width = stellar_fwhm(sources)
     ratios = sources.profiles.widths / width
-    stars = sources.chosen((ratios > WIDTHS[0]) & (ratios < WIDTHS[1]))
-    places = 2 * (stars.places + 0.5) / frame - 1
-    shape = _best_shape(stars, places, alike(stars, width))
-    trust = shape.weights * (stars.errors**2 + SCATTER**2)
+    stars = sources.select((ratios > WIDTH_RANGE[0]) & (ratios < WIDTH_RANGE[1]))
+    positions = 2 * (stars.places + 0.5) / frame - 1
+    shape = _select_shape_model(stars, positions, on_locus(stars, width))
+    trust = shape.weights * (stars.errors**2 + SHAPE_SCATTER**2)
     kept = trust >= min(0.1, trust.max())
-    (stars, misfits), places = _with_common_wings(stars.chosen(kept)), places[kept]
-    logs = _logs(stars.profiles.covariances)
-    shape = _shape(places, logs, stars.errors, trust[kept], shape.degree)
+    (stars, residuals), positions = _refit_with_common_wings(stars.select(kept)), positions[kept]
+    logs = _log_shapes(stars.profiles.covariances)
+    shape = _fit_shape_model(positions, logs, stars.errors, trust[kept], shape.degree)
 
     line = (2 * np.arange(CELLS) + 1) / CELLS - 1
     cells = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
-    seen = _terms(places, shape.degree) @ shape.coefficients
-    logs = _terms(cells, shape.degree) @ shape.coefficients
-    logs = logs.clip(seen.min(axis=0) - SCATTER, seen.max(axis=0) + SCATTER)
-    differs = np.abs(logs - logs.mean(axis=0)).sum(axis=1).max() > NOTICEABLE
+    seen = _polynomial_terms(positions, shape.degree) @ shape.coefficients
+    logs = _polynomial_terms(cells, shape.degree) @ shape.coefficients
+    logs = logs.clip(seen.min(axis=0) - SHAPE_SCATTER, seen.max(axis=0) + SHAPE_SCATTER)
+    differs = np.abs(logs - logs.mean(axis=0)).sum(axis=1).max() > MIN_VARIATION
     varies = shape.degree > 0 and (differs if varying is None else varying)
     degree = int(varies and stars.number >= 30)
-    remainder = _remainder(stars, misfits, _terms(places, degree), trust[kept])
+    residual = _fit_residual(stars, residuals, _polynomial_terms(positions, degree), trust[kept])
     if not varies:
         logs, cells = logs.mean(axis=0, keepdims=True), np.zeros((1, 2))
-    remainders = np.tensordot(_terms(cells, degree), remainder, 1)
-    kernels = _kernels(logs, float(stars.profiles.wings[0]), remainders, size)
+    cell_residuals = np.tensordot(_polynomial_terms(cells, degree), residual, 1)
+    kernels = _render_kernels(logs, float(stars.profiles.wings[0]), cell_residuals, size)
     if not varies:
         return Field.uniform(trimmed(kernels[0])), stars.number
     return Field(kernels.reshape(CELLS, CELLS, *kernels.shape[1:])), stars.number
