@@ -1,4 +1,4 @@
-"""YAML and flags, as typed settings."""
+"""Turn a YAML config and command-line options into typed settings."""
 
 import os
 import re
@@ -35,7 +35,7 @@ Dtype = Literal["uint8", "uint16", "uint32", "int8", "int16", "int32", "float32"
 
 
 class Options(Spec, frozen=True):
-    """The settings that are one value each."""
+    """The settings that are a single value each. docs/reference.md describes them."""
 
     boundary: Literal["unknown", "reflect", "periodic"] = "unknown"
     seed: Annotated[int, Meta(ge=0)] = 0
@@ -78,7 +78,7 @@ class Options(Spec, frozen=True):
         return np.dtype(self.dtype) if self.dtype else None
 
     def sized(self, picture: Picture) -> Picture:
-        """With the voxel size that is stated, if one is."""
+        """Return the picture with the voxel size that the user gave, if any."""
         return with_spacing(picture, parse_voxel_size(self.voxel_size) if self.voxel_size else None)
 
     @property
@@ -87,7 +87,7 @@ class Options(Spec, frozen=True):
 
 
 class Settings(NamedTuple):
-    """All that `degrade` or `restore` is told."""
+    """The complete settings of one `degrade` or `restore` run."""
 
     psf: sources.Source
     mask: Path | Array | None
@@ -95,30 +95,31 @@ class Settings(NamedTuple):
     options: Options
     method: str = ""
     restoration: Restoration | None = None
-    """None when degrading."""
+    """The method and its stopping rule, or None for `degrade`."""
 
     def with_paths(self, change: Callable[[Path], Path]) -> Self:
-        """With the path of each file that it reads changed."""
+        """Apply `change` to the path of the PSF and of the mask."""
         mask = change(self.mask) if isinstance(self.mask, Path) else self.mask
         return self._replace(psf=sources.with_paths(self.psf, change), mask=mask)
 
     def for_input(self, source: Path) -> Self:
+        """Replace `{stem}` in the paths by the input's name."""
         stem = formats.stem_of(source)
         return self.with_paths(lambda path: find.with_name_filled(path, STEM, stem))
 
     def for_picture(self, picture: Picture) -> Self:
-        """A developed raw file is linear already, and has no sRGB to decode."""
+        """Turn off sRGB decoding for a picture that is already linear, such as a developed raw."""
         linear = self.assumptions.linear and not picture.linear
         return self._replace(assumptions=replace(self.assumptions, linear=linear))
 
     @property
     def paths(self) -> list[Path]:
-        """The files that it reads."""
+        """The PSF and mask files that these settings read."""
         return sources.paths(self.psf) + ([self.mask] if isinstance(self.mask, Path) else [])
 
     @property
     def foreign(self) -> Foreign:
-        """It reads the mask."""
+        """The pixels that the user marked as missing data. Each access reads the mask file."""
         mask = self.mask
         if isinstance(mask, Path):
             try:
@@ -130,7 +131,7 @@ class Settings(NamedTuple):
 
 
 def parse_memory(text: str) -> int:
-    """`512M`, `2GiB` or `1.5 gb`, all in powers of 1024."""
+    """Parse a size such as `512M`, `2GiB` or `1.5 gb` into bytes. All units are powers of 1024."""
     found = re.fullmatch(r"(\d{1,18}(?:\.\d*)?)\s*([kmgt]?)(i?b)?", text.strip().lower())
     size = float(found[1]) * 1024 ** " kmgt".index(found[2] or " ") if found else 0
     if size < 2**24:
@@ -145,15 +146,15 @@ def _options(values: Mapping[str, Any], what: str) -> Options:
     return build(Options, given, what)
 
 
-def _beside(folder: Path, spec: object) -> sources.Stated | Auto:
-    """A config's PSF, whose file is sought from the config's folder."""
+def _parse_relative_psf(folder: Path, spec: object) -> sources.Stated | Auto:
+    """Parse a config's PSF, whose path is relative to the config's folder."""
     named = isinstance(spec, str) and os.path.isfile(folder / spec)  # noqa: PTH113
     source = Path(str(spec)) if named else sources.parse(spec)
     return sources.with_paths(source, lambda path: folder.absolute() / path)
 
 
 def load(path: Path) -> dict[str, Any]:
-    """A config's checked values, with its paths made relative to the working folder."""
+    """Read and validate a config. Its relative paths are resolved from the config's folder."""
     try:
         values = parse_yaml(read_text(path, MAX_BYTES)) or {}
         if not isinstance(values, dict):
@@ -165,9 +166,9 @@ def load(path: Path) -> dict[str, Any]:
             if not isinstance(values.get(key, {}), dict):
                 raise UsageError(f"{key} must be a mapping, such as {{key: value}}")
         if "psf" in values:
-            values["psf"] = _beside(path.parent, values["psf"])
+            values["psf"] = _parse_relative_psf(path.parent, values["psf"])
         if isinstance(values.get("psfs"), list):
-            values["psfs"] = [_beside(path.parent, spec) for spec in values["psfs"]]
+            values["psfs"] = [_parse_relative_psf(path.parent, spec) for spec in values["psfs"]]
         for key in values.keys() & PATHS:
             if not isinstance(values[key], str) or "\0" in values[key]:
                 raise UsageError(f"{key} must be a path; quote one that starts with {{ or [")
@@ -199,7 +200,7 @@ def _method_name(values: Mapping[str, Any]) -> str:
 
 
 def merged(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
-    """Flags win. A config's `params` belong to its own method, and go if another is chosen."""
+    """Merge options over a config. The config's `params` are dropped if the method changes."""
     given = {
         k: v for k, v in flags.items() if v is not None and not (isinstance(v, tuple) and not v)
     }
@@ -217,7 +218,7 @@ def merged(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any
 
 
 def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
-    """Check merged values."""
+    """Validate merged values, and build the settings for `restore` or `degrade`."""
     if (source := _psf_source(values)) is None:
         hint = "--psf auto to estimate it, " if restoring else ""
         raise UsageError(f"no PSF: give --psf gaussian:sigma=2 or the like, {hint}or --psf none")

@@ -1,7 +1,7 @@
 """The cores and memory that this process may use: the machine's, or less in a container.
 
-Docker, Kubernetes, systemd and Slurm all set their limits through Linux's control groups. A group
-is held to its own limit and to that of every group above it.
+Docker, Kubernetes, systemd and Slurm all set their limits through Linux control groups (cgroups). A
+group is subject to its own limit and to those of all its ancestors.
 """
 
 import math
@@ -17,9 +17,9 @@ HIERARCHIES = Path("/sys/fs/cgroup")
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """This process's groups and their ancestors, in version 1's hierarchy and in version 2's.
+    """Yield this process's cgroups and their ancestors, in both the v1 and the v2 hierarchy.
 
-    A container may see its own group as the root, so that the deeper folders do not exist.
+    A container may see its own group as the root, in which case the deeper folders do not exist.
     """
     try:
         lines = MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
@@ -33,7 +33,7 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """Empty unless the files state a limit. For none, version 1 writes -1 and version 2 `max`."""
+    """Read a limit from these files. The list is empty for no limit (-1 in v1, `max` in v2)."""
     with suppress(OSError, ValueError):
         numbers = [int(word) for name in names for word in (group / name).read_text().split()]
         if min(numbers) > 0:
@@ -43,7 +43,7 @@ def _numbers(group: Path, *names: str) -> list[int]:
 
 @cache
 def _quota() -> float:
-    """Seconds of processor time in each second."""
+    """Return the CPU quota in cores, or infinity if there is none."""
     found = (
         _numbers(group, "cpu.max") or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         for group in _groups("cpu")
@@ -52,7 +52,7 @@ def _quota() -> float:
 
 
 def cores() -> int:
-    """A part of a core counts as one."""
+    """Return the number of cores that this process may use. A fractional quota is rounded up."""
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(visible or 1, _quota()))
 

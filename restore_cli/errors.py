@@ -1,4 +1,4 @@
-"""The errors that users are meant to see. Each message is one line that names its cause."""
+"""The errors that users see. Each message is one line that names the cause."""
 
 import importlib
 import logging
@@ -13,19 +13,19 @@ NO_JIT = "RESTORE_CLI_NO_JIT"
 """The environment variable that runs the networks in plain NumPy, not in the compiled layers."""
 
 logger = logging.getLogger("restore_cli")
-"""For notes and warnings about a whole run. Those about one image are in its record."""
+"""The logger for notes and warnings about a whole run. An image's own go in its record."""
 
 
 class RestoreError(ValueError):
-    """Something that the user can put right."""
+    """An error that the user can correct."""
 
 
 class UsageError(RestoreError):
-    """A wrong flag, config or PSF: no input can succeed. Exit code 2."""
+    """An invalid option, config or PSF, with which no input can succeed. The exit code is 2."""
 
 
 class InputError(RestoreError):
-    """One image cannot be read, restored or written; others may succeed. Exit code 3."""
+    """One image cannot be read, restored or written, but others may be. The exit code is 3."""
 
 
 def is_set(variable: str) -> bool:
@@ -34,6 +34,7 @@ def is_set(variable: str) -> bool:
 
 
 def warn(*messages: str) -> None:
+    """Log warnings that concern the whole run."""
     for message in messages:
         logger.warning("%s", message)
 
@@ -52,7 +53,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def cause_of(error: BaseException) -> str:
-    """Any exception as one line."""
+    """Describe any exception in one line."""
     if isinstance(error, MemoryError):
         return "out of memory (try a smaller --memory or fewer --jobs)"
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
@@ -60,7 +61,7 @@ def cause_of(error: BaseException) -> str:
 
 
 def unexpected(error: BaseException) -> str:
-    """The line for a fault of the program or its installation. On request, prints the traceback."""
+    """Describe a bug or a broken installation in one line, and print the traceback on request."""
     line = f"{type(error).__name__}: {cause_of(error)}"
     if not is_set(TRACEBACK):
         return f"{line} (unexpected; {TRACEBACK}=1 shows where)"

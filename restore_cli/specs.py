@@ -1,4 +1,4 @@
-"""Text such as `gaussian:sigma=2`, and mappings from configs, as checked and frozen objects."""
+"""Parse strings such as `gaussian:sigma=2`, and config mappings, into validated frozen objects."""
 
 import difflib
 import math
@@ -17,19 +17,24 @@ from restore_cli.errors import UsageError, warn
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0)]
 Count = Annotated[int, msgspec.Meta(ge=1)]
+KEYWORDS = {
+    **dict.fromkeys(("true", "yes", "on"), True),
+    **dict.fromkeys(("false", "no", "off"), False),
+    "auto": None,
+}
 LONGEST_NAME = 80
-"""Characters of a wrong name that a message repeats."""
+"""The number of characters of an invalid name that a message repeats."""
 
 
 class Spec(msgspec.Struct, frozen=True):
-    """Base of every group of settings."""
+    """The base class of every group of settings."""
 
 
 S = TypeVar("S", bound=Spec)
 
 
 def unknown(what: str, name: str, choices: Iterable[str]) -> UsageError:
-    """The error for a name that is not among `choices`, with the nearest that is."""
+    """Build the error for a name that is not among `choices`, and suggest the closest one."""
     known = list(choices)
     name = name if len(name) <= LONGEST_NAME else f"{name[:LONGEST_NAME]}..."
     nearest = difflib.get_close_matches(name, known, n=1)
@@ -38,7 +43,7 @@ def unknown(what: str, name: str, choices: Iterable[str]) -> UsageError:
 
 
 def key_of(text: object) -> str:
-    """A key in its one spelling: `Max-Iterations` is `max_iterations`."""
+    """Normalize the spelling of a key: `Max-Iterations` becomes `max_iterations`."""
     return str(text).strip().lower().replace("-", "_")
 
 
@@ -56,8 +61,8 @@ def pairs(items: Iterable[str], what: str) -> dict[str, str]:
     return parsed
 
 
-def _number(word: str) -> int | float:
-    """Whole numbers stay exact, however they are written: a float would round a long seed."""
+def _parse_number(word: str) -> int | float:
+    """Parse a number, keeping integers exact in any notation. A float would round a long seed."""
     rounded = float(word)
     with suppress(ArithmeticError):
         if math.isfinite(rounded) and (exact := Decimal(word)) == exact.to_integral_value():
@@ -65,22 +70,20 @@ def _number(word: str) -> int | float:
     return rounded
 
 
-def _readings(value: object) -> list[object]:
-    """What a value may mean, the most literal first."""
+def _interpretations(value: object) -> list[object]:
+    """List the possible interpretations of a value, with the most literal first."""
     if getattr(value, "size", None) == 1 and hasattr(value, "item"):  # a NumPy scalar
         value = value.item()
     if isinstance(value, bool):
         return [value]
     if isinstance(value, str):
         word = value.strip().lower()
-        switch = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
         try:
-            number = _number(word)
+            number = _parse_number(word)
         except ValueError:
-            return [value, word, *([switch[word]] if word in switch else [])] + (
-                [None] if word == "auto" else []
-            )
-        return [*_readings(float(number))[:1], *[number] * isinstance(number, int), value]
+            return [value, word, *([KEYWORDS[word]] if word in KEYWORDS else [])]
+        exact = [number] if isinstance(number, int) else []
+        return [*_interpretations(float(number))[:1], *exact, value]
     if isinstance(value, int | float):
         finite = abs(value) <= sys.float_info.max
         return [value, *([int(value)] if value == int(value) else [])] if finite else []
@@ -88,14 +91,14 @@ def _readings(value: object) -> list[object]:
 
 
 def expectation(kind: Any) -> str:
-    """A field's type in a user's words."""
+    """Describe a field's type and bounds for the user, such as "an integer >= 1"."""
 
-    def words(info: msgspec.inspect.Type) -> str:
+    def describe(info: msgspec.inspect.Type) -> str:
         match info:
             case msgspec.inspect.Metadata():
-                return words(info.type)
+                return describe(info.type)
             case msgspec.inspect.UnionType():
-                return " or ".join(filter(None, map(words, info.types)))
+                return " or ".join(filter(None, map(describe, info.types)))
             case msgspec.inspect.LiteralType():
                 return "|".join(map(str, info.values))
             case msgspec.inspect.BoolType():
@@ -109,22 +112,22 @@ def expectation(kind: Any) -> str:
                 return ""
         return re.sub("Type$", "", type(info).__name__).lower()
 
-    return words(msgspec.inspect.type_info(kind))
+    return describe(msgspec.inspect.type_info(kind))
 
 
 def build(cls: type[S], values: Mapping[Any, object], what: str) -> S:
-    """Make a `cls` from loosely typed values, refusing unknown keys and wrong values."""
+    """Build a `cls` from loosely typed values, and refuse unknown keys and invalid values."""
     fields = {field.name: field for field in msgspec.structs.fields(cls)}
     checked = {}
     for raw_key, value in values.items():
         key = key_of(raw_key)
         if key not in fields:
             raise unknown(f"{what} key", str(raw_key), fields)
-        for reading in _readings(value):
+        for interpretation in _interpretations(value):
             try:
-                checked[key] = msgspec.convert(reading, fields[key].type)
+                checked[key] = msgspec.convert(interpretation, fields[key].type)
                 break
-            except (msgspec.ValidationError, UnicodeEncodeError):  # the second, for stray bytes
+            except (msgspec.ValidationError, UnicodeEncodeError):  # the latter for non-UTF-8 text
                 continue
         else:
             wanted = expectation(fields[key].type)
@@ -153,7 +156,7 @@ def parse_kind(spec: str | Mapping[Any, object], kinds: Mapping[str, type[S]], w
 
 
 def format_kind(spec: Spec, kinds: Mapping[str, type[Spec]]) -> str:
-    """The inverse of `parse_kind`, leaving out defaults."""
+    """Format a spec as the string that `parse_kind` reads, leaving out default values."""
     name = next(name for name, cls in kinds.items() if type(spec) is cls)
     given = [
         f"{field.name}={getattr(spec, field.name)}".removesuffix(".0")

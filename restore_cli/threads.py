@@ -1,6 +1,6 @@
-"""How many threads the work at hand may use. No result depends on that number.
+"""Thread pools that share one limit on the number of threads. No result depends on that limit.
 
-Each thread gets a copy of its caller's context, and so NumPy's `errstate`.
+Each thread gets a copy of its caller's context, which includes NumPy's `errstate`.
 """
 
 from collections import deque
@@ -16,19 +16,19 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 PIECE = 2**17
-"""Values that stay in the cache. Pieces, and so results, never depend on the number of threads."""
+"""The number of values in one task, which fit the CPU cache. It is independent of the threads."""
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def available() -> int:
-    """The limit in force, or else the cores that this process may use."""
+    """Return the current thread limit, or else the number of cores that this process may use."""
     return _limit.get() or container.cores()
 
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
-    """Hold the work inside to `threads` threads."""
+    """Limit the work inside the block to `threads` threads."""
     token = _limit.set(max(1, threads))
     try:
         yield
@@ -38,9 +38,10 @@ def limited(threads: int) -> Iterator[None]:
 
 @contextmanager
 def ahead(work: Callable[[], object]) -> Iterator[None]:
-    """Fill a cache meanwhile, if a thread is free. Whoever needs it meets any error.
+    """Run `work` in the background during the block, if a thread is free, to fill a cache.
 
-    It ends with the block, or a later fork might inherit a lock that it holds.
+    Its errors are ignored, because the code that needs the cache will raise them again. The block
+    waits for it at the end, since a later fork could otherwise inherit a lock that it holds.
     """
     with ThreadPoolExecutor(1) as pool:
         if available() > 1:
@@ -49,7 +50,7 @@ def ahead(work: Callable[[], object]) -> Iterator[None]:
 
 
 def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None) -> Iterator[R]:
-    """Like `map`, in order, with the threads shared among up to `at_once` items."""
+    """Map `work` over the items in order, sharing the threads among up to `at_once` of them."""
     items, threads = list(items), available()
     workers = min(threads, len(items), at_once or threads)
     if workers <= 1:
@@ -74,7 +75,7 @@ def each(work: Callable[[T], R], items: Iterable[T], at_once: int | None = None)
 
 
 def for_all(work: Callable[[T], object], items: Iterable[T]) -> None:
-    """Call `work` on many small items, in any order. Each thread takes the next that is left."""
+    """Call `work` on many small items in any order. Each thread takes the next free item."""
     items, threads = list(items), available()
     workers, left = min(threads, len(items)) or 1, iter(items)
 
@@ -94,6 +95,9 @@ def for_all(work: Callable[[T], object], items: Iterable[T]) -> None:
 
 
 def in_pieces(work: Callable[[slice], object], length: int, size: int, piece: int = PIECE) -> None:
-    """Call `work` on runs along an axis of this length, of an array of `size` values."""
+    """Call `work` on slices of an axis of this length, in an array of `size` values.
+
+    Each slice covers about `piece` values.
+    """
     step = max(1, piece * length // size)
     for_all(work, (slice(n, min(n + step, length)) for n in range(0, length, step)))

@@ -126,11 +126,11 @@ def test_a_cluster_gives_the_same_files_though_a_worker_dies(cli, folder, cluste
 
 
 def test_a_result_that_dies_with_its_worker_is_waited_for(cluster, monkeypatch):
-    monkeypatch.setattr(dask_cluster, "SILENCE_SECONDS", 0.2)
-    monkeypatch.setattr(dask_cluster, "answers", lambda _: True)
+    monkeypatch.setattr(dask_cluster, "PING_TIMEOUT_SECONDS", 0.2)
+    monkeypatch.setattr(dask_cluster, "is_reachable", lambda _: True)
     victim = cluster.worker()
-    with dask_cluster.connected(cluster.address) as client:
-        [future] = dask_cluster.as_they_end(client, [client.submit(abs, -3)])
+    with dask_cluster.connect(cluster.address) as client:
+        [future] = dask_cluster.as_completed(client, [client.submit(abs, -3)])
         victim.kill()
         victim.wait()
         cluster.worker()

@@ -102,13 +102,13 @@ def test_the_shift_is_that_of_a_full_search(seed, reach, holes):
     rng = np.random.default_rng(seed)
     candidate, truth = 1e6 + rng.random((2, 2, 17, 19))
     truth[:, 8, : 9 * holes] = np.nan
-    target = align.shifted(truth, (0, 0), 4)
+    target = align.crop_and_shift(truth, (0, 0), 4)
 
     def error(shift):
-        return np.nanmean((align.shifted(candidate, shift, 4) - target) ** 2)
+        return np.nanmean((align.crop_and_shift(candidate, shift, 4) - target) ** 2)
 
     best = min(product(range(-reach, reach + 1), repeat=2), key=error)
-    assert best in align._whole_shifts(candidate, target, reach, 4)
+    assert best in align._integer_shift_candidates(candidate, target, reach, 4)
     assert align.best_shift(np.ones_like(truth), truth, reach, 4) == (0, 0)
 
 

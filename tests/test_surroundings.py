@@ -135,16 +135,20 @@ def test_a_lost_scheduler_is_one_line(run, folder, monkeypatch, loss):
         port = probe.getsockname()[1]
     flags = f"--host 127.0.0.1 --port {port} --no-dashboard --dashboard-address 127.0.0.1:0"
     command = [sys.executable, "-m", "dask", "scheduler", *flags.split()]
-    for name, seconds in ("CONNECT_SECONDS", 60), ("CHECK_SECONDS", 0.2), ("SILENCE_SECONDS", 1):
+    for name, seconds in (
+        ("CONNECT_SECONDS", 60),
+        ("CHECK_SECONDS", 0.2),
+        ("PING_TIMEOUT_SECONDS", 1),
+    ):
         monkeypatch.setattr(cluster, name, seconds)
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as scheduler:
-        waiting = cluster.as_they_end
+        waiting = cluster.as_completed
 
         def lost_meanwhile(*arguments):
             threading.Timer(0.1, scheduler.send_signal, [loss]).start()
             return waiting(*arguments)
 
-        monkeypatch.setattr(cluster, "as_they_end", lost_meanwhile)
+        monkeypatch.setattr(cluster, "as_completed", lost_meanwhile)
         try:
             done = run(f"degrade in -o out --psf none -q --scheduler 127.0.0.1:{port}", code=3)
         finally:

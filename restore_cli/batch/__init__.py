@@ -1,1 +1,1 @@
-"""Inputs become jobs, which run here or on a Dask cluster."""
+"""Batch processing: inputs become jobs, which run locally or on a Dask cluster."""

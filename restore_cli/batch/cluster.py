@@ -22,13 +22,13 @@ from restore_cli.records import Record
 
 CONNECT_SECONDS = 10
 CHECK_SECONDS = 2
-"""After so long without a result, the scheduler is asked whether it is still there."""
-SILENCE_SECONDS = 30
-"""A scheduler that takes longer than this to answer is lost, and not just busy."""
+"""After this long without a result, the scheduler is checked for liveness."""
+PING_TIMEOUT_SECONDS = 30
+"""A scheduler that takes longer than this to answer is considered lost rather than busy."""
 
 
-def _absolute(job: Job) -> Job:
-    """Workers have their own working folders."""
+def _with_absolute_paths(job: Job) -> Job:
+    """Make the paths absolute, because workers have their own working directories."""
     return job._replace(
         source=job.source.absolute(),
         target=job.target.absolute(),
@@ -39,7 +39,7 @@ def _absolute(job: Job) -> Job:
 
 
 class _Task:
-    """Opaque to Dask, which would otherwise search the job's tuples for other tasks."""
+    """A callable that is opaque to Dask, which would otherwise search its tuples for tasks."""
 
     def __init__(self, step: Callable[..., object], thread_count: int) -> None:
         self.step, self.thread_count = step, thread_count
@@ -49,17 +49,17 @@ class _Task:
             return self.step(*needs)
 
 
-def answers(client: Any) -> bool:
-    """A scheduler whose machine has frozen or left the network never closes its connection."""
+def is_reachable(client: Any) -> bool:
+    """Ping the scheduler. One that has frozen or left the network never closes its connection."""
     try:
-        client.sync(client.scheduler.identity, callback_timeout=SILENCE_SECONDS)
-    except Exception:  # what Dask raises depends on how far its own reconnection has come
+        client.sync(client.scheduler.identity, callback_timeout=PING_TIMEOUT_SECONDS)
+    except Exception:  # the exception's type depends on the state of Dask's reconnection
         return False
     return bool(client.status == "running")
 
 
-def as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
-    """Raises ConnectionError once the scheduler is lost."""
+def as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
+    """Yield futures as they complete. Raise ConnectionError if the scheduler is lost."""
     ended: SimpleQueue[Any] = SimpleQueue()
     for future in futures:
         future.add_done_callback(ended.put)
@@ -69,76 +69,80 @@ def as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
                 yield ended.get(timeout=CHECK_SECONDS)
                 break
             except Empty:
-                if not answers(client):
+                if not is_reachable(client):
                     raise ConnectionError from None
 
 
-def _fetched(client: Any, future: Any) -> Any:
-    """A result that was lost with its worker is made again, however long another takes to come."""
+def _wait_for_result(client: Any, future: Any) -> Any:
+    """Wait for a result. If its worker has died, wait until another one has recomputed it."""
     while True:
         try:
-            return future.result(SILENCE_SECONDS)
+            return future.result(PING_TIMEOUT_SECONDS)
         except TimeoutError:
-            if future.status == "error" or not answers(client):
+            if future.status == "error" or not is_reachable(client):
                 raise
 
 
 def _result(client: Any, future: Any) -> Any:
+    """Return a future's result, and translate Dask's errors into ours."""
     try:
-        return _fetched(client, future)
+        return _wait_for_result(client, future)
     except import_extra("distributed", "cluster").KilledWorker as error:
         raise InputError("it crashed every worker that tried it") from error
     except RestoreError:
         raise
     except Exception as error:
-        if future.cancelled() or not answers(client):
+        if future.cancelled() or not is_reachable(client):
             raise ConnectionError from error
         raise InputError(f"on the cluster: {cause_of(error)}") from error
     finally:
         future.release()
 
 
-def _steps_on(client: Any, work: Work, lists: list[list[Step]]) -> Iterator[None]:
-    """A `streaming.Runner`. Earlier steps come first, so that few volumes are open at once."""
+def _run_steps(client: Any, work: Work, lists: list[list[Step]]) -> Iterator[None]:
+    """Run one file's steps on the cluster, as a `streaming.Runner`.
+
+    Earlier steps have priority, so that few volumes are open at once.
+    """
     futures, thread_count = list[Any](), work.settings.options.jobs or 1
 
     def submit(do: Callable[..., object], *needs: Any) -> Any:
         return client.submit(_Task(do, thread_count), *needs, pure=False, priority=-len(futures))
 
-    afar = replace(work, pictures=None)
-    shared = submit(lambda: afar)  # as a task, so that it is sent once and outlives any worker
+    remote = replace(work, pictures=None)
+    shared = submit(lambda: remote)  # as a task, it is sent once and survives any worker
     try:
         for steps in lists:
             first = len(futures)
             for do, needs in steps:
                 futures.append(submit(do, shared, *(futures[first + n] for n in needs)))
-        for future in as_they_end(client, futures):
+        for future in as_completed(client, futures):
             if future.status != "finished":
                 _result(client, future)
-            future.release()  # a plan stays only while its blocks need it
+            future.release()  # so that a plan is freed once its blocks are done
             yield
     finally:
         for future in (shared, *futures):
             future.release()
 
 
-def _is_spread(job: Job, jobs: int, slots: int) -> bool:
-    """Whether its pieces go to the workers. Where there are files enough for all, none do."""
+def _should_distribute(job: Job, jobs: int, slots: int) -> bool:
+    """Return whether to distribute a file's pieces, which is done if files are too few for all."""
     if not job.settings.restoration or jobs >= max(2, slots):
         return False
     opened = streaming.opened(job.source, job.format, job.settings)
-    with suppress(RestoreError, OSError), opened as pictures:  # its job will tell
+    with suppress(RestoreError, OSError), opened as pictures:  # the job will report errors
         return pictures is not None and (jobs == 1 or streaming.is_large(pictures, job.settings))
     return False
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
+def connect(address: str) -> Iterator[Any]:
+    """Yield a client of the scheduler at `address`."""
     distributed = import_extra("distributed", "cluster")
     for library in ("distributed", "tornado", "asyncio"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
-    warnings.filterwarnings("ignore", "Sending large graph")  # a 3-D PSF
+    warnings.filterwarnings("ignore", "Sending large graph")  # a 3-D PSF is large
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -146,29 +150,35 @@ def connected(address: str) -> Iterator[Any]:
     try:
         yield client
     finally:
-        with suppress(Exception):  # a lost scheduler takes no leave
+        with suppress(Exception):  # closing fails if the scheduler is lost
             client.close(timeout=CHECK_SECONDS)
 
 
-def _records(
+def _run_jobs(
     client: Any, jobs: list[Job], progress: Progress | None
 ) -> Iterator[tuple[Job, Record]]:
-    slots, pending, spread = sum(client.nthreads().values()), dict[Any, Job](), list[Job]()
+    slots, pending, distributed_jobs = (
+        sum(client.nthreads().values()),
+        dict[Any, Job](),
+        list[Job](),
+    )
     if not slots:
         logger.info("the cluster has no workers yet; waiting")
     for job in jobs:
-        if _is_spread(job, len(jobs), slots):
-            spread.append(job)
+        if _should_distribute(job, len(jobs), slots):
+            distributed_jobs.append(job)
         else:
             cores = job.settings.options.jobs or 1
-            task = _Task(partial(run, _absolute(job), cores), cores)
+            task = _Task(partial(run, _with_absolute_paths(job), cores), cores)
             pending[client.submit(task, pure=False)] = job
-    for job in spread:
-        record = run(_absolute(job), threads.available(), progress, partial(_steps_on, client))
-        if record.error and not answers(client):
+    for job in distributed_jobs:
+        record = run(
+            _with_absolute_paths(job), threads.available(), progress, partial(_run_steps, client)
+        )
+        if record.error and not is_reachable(client):
             raise ConnectionError
         yield job, record
-    for future in as_they_end(client, list(pending)):
+    for future in as_completed(client, list(pending)):
         try:
             record = _result(client, future)
         except InputError as error:
@@ -177,15 +187,15 @@ def _records(
 
 
 def run_all(jobs: list[Job], address: str, progress: Progress | None = None) -> Generator[Record]:
-    """Records, as the jobs end. Dask gives a lost worker's jobs, or pieces, to the others."""
+    """Yield each job's record as it finishes. Dask reassigns the work of a lost worker."""
     left = len(jobs)
-    with connected(address) as client:
+    with connect(address) as client:
         try:
-            for job, record in _records(client, jobs, progress):
+            for job, record in _run_jobs(client, jobs, progress):
                 yield structs.replace(record, input=str(job.source), output=str(job.target))
                 left -= 1
         except Exception as error:
-            if not isinstance(error, ConnectionError) and answers(client):
+            if not isinstance(error, ConnectionError) and is_reachable(client):
                 raise
             raise InputError(
                 f"lost the scheduler at {address}, with {left} of {len(jobs)} images to do; "

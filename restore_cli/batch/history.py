@@ -1,15 +1,15 @@
-"""Histories as CSV and as a chart."""
+"""Write convergence histories as CSV and as a plot."""
 
 import csv
 import io
 from pathlib import Path
 
-from restore_cli.evaluation.reports import cell
+from restore_cli.evaluation.reports import csv_cell
 from restore_cli.files import atomic
 from restore_cli.methods.loop import Row
 
 Histories = dict[str, list[Row]]
-"""By the input's name."""
+"""The history of each input, by the input's name."""
 
 
 def _columns(histories: Histories) -> list[str]:
@@ -18,17 +18,17 @@ def _columns(histories: Histories) -> list[str]:
 
 
 def write_csv(path: Path, histories: Histories) -> None:
-    """A row for each iterate. Iterations start again with each plane or channel."""
+    """Write one row for each iteration. The count restarts with each plane or channel."""
     text = io.StringIO()
     writer = csv.DictWriter(text, [*_columns(histories), "input"], lineterminator="\n")
     writer.writeheader()
     for name, rows in histories.items():
-        writer.writerows({**row, "input": cell(name)} for row in rows)
+        writer.writerows({**row, "input": csv_cell(name)} for row in rows)
     atomic.write_text(path, text.getvalue())
 
 
 def write_plot(path: Path, histories: Histories) -> None:
-    """A panel for each quantity, against the iteration."""
+    """Plot each recorded quantity against the iteration, in a panel of its own."""
     from matplotlib.figure import Figure
 
     quantities = _columns(histories)[1:]

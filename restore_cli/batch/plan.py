@@ -1,4 +1,4 @@
-"""Inputs become jobs. Everything that can be refused is refused here, before any work."""
+"""Turn inputs into jobs. Every usage error that can be found early is raised before any work."""
 
 import os
 import re
@@ -23,14 +23,16 @@ IGNORES_CASE = sys.platform in ("darwin", "win32")
 def _images_in(folder: Path, outputs: Sequence[Path], recursive: bool) -> list[Path]:
     found = find.search(folder, recursive=recursive, skip=outputs)
     if not found.images:
-        hints = found.warnings() + ["-r descends into subfolders"] * bool(found.subfolders)
+        hints = found.warnings()
+        if found.subfolders:
+            hints.append("-r descends into subfolders")
         raise UsageError("; ".join([f"{folder}: no images in this folder", *hints]))
     warn(*found.warnings())
     return found.images
 
 
 def _sources(inputs: Sequence[Path], outputs: Sequence[Path], recursive: bool) -> dict[Path, Path]:
-    """Each input file, and its name inside the output folder."""
+    """Map each input file to its relative name inside the output folder."""
     sources: dict[Path, Path] = {}
     for given in inputs:
         if find.is_folder(given):
@@ -51,7 +53,7 @@ def _check_writable(name: str | None, given: object) -> None:
 
 
 def _output_name(source: Path, name: Path) -> Path:
-    """The input's, unless its format is only read."""
+    """Return the input's name, with another suffix if its format cannot be written."""
     own = find.format_of(source)
     other = own and formats.FORMATS[own].written_as
     return formats.with_suffix(name, formats.FORMATS[other].suffixes[0]) if other else name
@@ -60,7 +62,7 @@ def _output_name(source: Path, name: Path) -> Path:
 def _targets(
     sources: dict[Path, Path], output: Path, single: bool, options: Options
 ) -> dict[Path, tuple[Path, str | None]]:
-    """Each source's output, and its format where that is chosen."""
+    """Map each source to its output, and to the output format if the user chose one."""
     chosen = formats.by_suffix(options.format) if options.format else None
     named = None if find.is_folder(output) else formats.by_name(output)
     if single and (named or (find.OTHER_NAME.fullmatch(output.name) and not output.is_dir())):
@@ -82,7 +84,7 @@ def _targets(
 def _residuals(
     sources: dict[Path, Path], single: bool, options: Options
 ) -> dict[Path, tuple[Path, str | None]]:
-    """As `_targets`. In a folder they have the input's format, or TIFF if that holds no floats."""
+    """Like `_targets`, for residuals. In a folder they become TIFF if the format lacks floats."""
     if not options.residual:
         return {}
     if options.residual == "-":
@@ -97,7 +99,7 @@ def _residuals(
 
 
 def _identity(path: Path) -> object:
-    """Equal for two names of one file, through links and on disks that ignore case."""
+    """Return a key that is equal for two names of one file, despite links and letter case."""
     try:
         status = path.stat()
     except OSError:
@@ -107,7 +109,7 @@ def _identity(path: Path) -> object:
 
 
 def _check_outside(paths: Sequence[Path], others: Sequence[Path]) -> None:
-    """A store is read and replaced whole, with all that lies in it."""
+    """Refuse paths inside a store among `others`, because a store is read and replaced whole."""
     stores = {
         other.resolve(): other for other in others if other.is_dir() and find.format_of(other)
     }
@@ -117,7 +119,10 @@ def _check_outside(paths: Sequence[Path], others: Sequence[Path]) -> None:
 
 
 def check_distinct(sources: Sequence[Path], targets: Sequence[tuple[Path, object]]) -> None:
-    """No target may be an input, or be written twice. Each comes with what it is made from."""
+    """Refuse a target that is also an input, or that would be written twice.
+
+    Each target comes with its origin (an input or an option), which the message names.
+    """
     inputs, taken = {_identity(path) for path in sources}, dict[object, object]()
     for target, origin in targets:
         key = _identity(target)
@@ -132,6 +137,7 @@ def check_distinct(sources: Sequence[Path], targets: Sequence[tuple[Path, object
 
 
 def _shard(jobs: list[Job], shard: str | None) -> list[Job]:
+    """Select every Nth job from the Ith, for `--shard I/N`."""
     if shard is None:
         return jobs
     found = re.fullmatch(r"(\d{1,18})/(\d{1,18})", shard.strip())
@@ -141,6 +147,7 @@ def _shard(jobs: list[Job], shard: str | None) -> list[Job]:
 
 
 def _references(names: dict[Path, Path], reference: str | None) -> dict[Path, Path]:
+    """Map each input to its reference image. In a folder, they are paired by name."""
     if reference is None:
         return {}
     path = Path(reference)
@@ -162,7 +169,7 @@ def _references(names: dict[Path, Path], reference: str | None) -> dict[Path, Pa
 
 
 def _check_settings(each: list[Settings]) -> None:
-    """Every PSF can be read, as far as a first channel shows, and every mask is there."""
+    """Check that every mask exists, and that every PSF's first channel can be read."""
     for settings in {psfs.describe(settings.psf): settings for settings in each}.values():
         if not isinstance(settings.psf, Auto):
             psfs.check(settings.psf, settings.options.cleaning)
@@ -184,7 +191,7 @@ def _redo_if_incomplete(job: Job) -> Job:
 
 
 def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
-    """The jobs of this shard, in order."""
+    """Return this shard's jobs, in order."""
     options = settings.options
     outputs = [output, *map(Path, filter(None, [options.residual]))]
     names = _sources(inputs, outputs, options.recursive)

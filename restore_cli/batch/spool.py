@@ -1,4 +1,4 @@
-"""Finished pieces of a result, kept on disk until all are there, so that a run can resume."""
+"""Checkpoints: the finished pieces of a result stay on disk, so that a run can resume."""
 
 import hashlib
 import os
@@ -21,12 +21,12 @@ from restore_cli.imaging.boxes import Box, paste, shape_of
 
 SUFFIX = ".restore-work"
 SLAB_BYTES = 2**26
-"""Of a volume that is being copied: so much is read at once, and at least a plane."""
+"""The number of bytes that are read at once to copy a volume, but at least one plane."""
 T = TypeVar("T")
 
 
 class Piece(NamedTuple):
-    """A box in one of a file's pictures."""
+    """A box in one of a file's pictures, which is computed and saved as a unit."""
 
     picture: int
     box: Box
@@ -36,14 +36,16 @@ class Piece(NamedTuple):
         return "_".join([str(self.picture), *(f"{span.start}-{span.stop}" for span in self.box)])
 
 
-def _plain(value: Any) -> Any:
+def _to_builtin(value: Any) -> Any:
+    """Convert a value that MessagePack cannot encode, such as a NumPy array."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 class Spool(NamedTuple):
-    """Each file appears whole, so any number of processes may write, and any may be killed.
+    """A folder of finished pieces.
 
-    A piece has at most one file of each kind: `pixels`, `input`, and the notes' own.
+    Each file is written atomically, so any number of processes may write, and any may be killed. A
+    piece has at most one file of each kind: `pixels`, `input`, or the kind of a note.
     """
 
     folder: Path
@@ -55,10 +57,12 @@ class Spool(NamedTuple):
         return self.path(piece, kind).is_file()
 
     def save_note(self, piece: Piece, kind: str, note: object) -> None:
+        """Save a small value that belongs to a piece, such as its record, as MessagePack."""
         with atomic.writing(self.path(piece, kind)) as stream:
-            stream.write(msgspec.msgpack.encode(note, enc_hook=_plain))
+            stream.write(msgspec.msgpack.encode(note, enc_hook=_to_builtin))
 
     def note(self, piece: Piece, kind: str, of_type: type[T]) -> T:
+        """Load a value that `save_note` saved."""
         return msgspec.msgpack.decode(self.path(piece, kind).read_bytes(), type=of_type)
 
     def save_pixels(self, piece: Piece, values: Array) -> None:
@@ -66,13 +70,13 @@ class Spool(NamedTuple):
             np.save(stream, values.reshape(shape_of(piece.box)))
 
     def pixels(self, pieces: Sequence[Piece], shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
-        """The picture that these pieces make up, read on demand."""
+        """Return the picture that these pieces make up, as a lazy array."""
         spans = np.array([[(span.start, span.stop) for span in piece.box] for piece in pieces])
 
         def fetch(box: Box) -> Array:
             out, wanted = np.empty(shape_of(box), dtype), np.array([(s.start, s.stop) for s in box])
-            meets = (spans[..., 0] < wanted[:, 1]) & (spans[..., 1] > wanted[:, 0])
-            for number in np.flatnonzero(meets.all(axis=1)).tolist():
+            overlaps = (spans[..., 0] < wanted[:, 1]) & (spans[..., 1] > wanted[:, 0])
+            for number in np.flatnonzero(overlaps.all(axis=1)).tolist():
                 values = np.load(self.path(pieces[number], "pixels"), mmap_mode="r")
                 paste(out, box, values, spans[number, :, 0].tolist())
             return out
@@ -80,7 +84,7 @@ class Spool(NamedTuple):
         return lazy(shape, dtype, fetch)
 
     def unpacked(self, piece: Piece, volume: Array) -> Array:
-        """A plain copy of a volume. From its file, each block would decode whole planes."""
+        """Return an uncompressed copy of a volume, so that a block need not decode whole planes."""
         path, depth = self.path(piece, "input"), volume.shape[0]
         if not path.is_file():
             step = max(1, SLAB_BYTES * depth // volume.nbytes)
@@ -90,9 +94,9 @@ class Spool(NamedTuple):
         return of_raw(path, 0, [depth], volume.shape[1:], volume.dtype)
 
     def check_room(self, size: int) -> None:
-        """For so many bytes in all."""
-        held = sum(path.stat().st_size for path in self.folder.iterdir())
-        if size - held > (free := shutil.disk_usage(self.folder).free):
+        """Refuse at once if the disk cannot hold `size` bytes of pieces in total."""
+        used = sum(path.stat().st_size for path in self.folder.iterdir())
+        if size - used > (free := shutil.disk_usage(self.folder).free):
             raise InputError(
                 f"its pieces need {size / 2**30:,.1f} GiB beside the output, "
                 f"where {free / 2**30:,.1f} GiB are free"

@@ -1,4 +1,4 @@
-"""One image restored in several ways, for `compare`."""
+"""Restore one image in several ways, for `compare`."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,9 +14,9 @@ from restore_cli.batch.job import Job, run
 from restore_cli.batch.plan import check_distinct
 from restore_cli.errors import InputError, warn
 from restore_cli.evaluation import page
+from restore_cli.evaluation.compositing import BACKGROUNDS, MID_GREY
 from restore_cli.evaluation.pairs import Pair, Result, load
 from restore_cli.evaluation.score import Compared, Scoring, score
-from restore_cli.evaluation.seen import BACKDROPS, MID_GREY
 from restore_cli.files import atomic, formats
 from restore_cli.files.picture import from_array
 from restore_cli.pipeline.settings import Progress
@@ -30,7 +30,7 @@ from restore_cli.specs import unknown
 def variants(
     flags: dict[str, Any], names: list[str], params: dict[str, str], sweep: tuple[str, str] | None
 ) -> dict[str, config.Settings]:
-    """The settings of each run, by its label."""
+    """Return the settings of each run, by its label."""
     names = names or ([methods.DEFAULT] if sweep else methods.names())
     known = {name: methods.load(name).__struct_fields__ for name in names}
     for key in params:
@@ -54,19 +54,21 @@ def variants(
 
 
 def _for_volumes(runs: dict[str, config.Settings]) -> dict[str, config.Settings]:
-    """Without the methods that cannot take volumes. If none can, each run says so itself."""
-    able = {
+    """Drop the methods that do not support volumes. If none does, each run reports that itself."""
+    supported = {
         k: run
         for k, run in runs.items()
         if run.restoration and run.restoration.method.takes_volumes
     }
-    if able and (others := dict.fromkeys(run.method for k, run in runs.items() if k not in able)):
+    if supported and (
+        others := dict.fromkeys(run.method for k, run in runs.items() if k not in supported)
+    ):
         warn(f"these methods cannot take volumes, and are left out: {', '.join(others)}")
-    return able or runs
+    return supported or runs
 
 
 class Comparison:
-    """Checks everything when it is made."""
+    """The runs of one comparison. The constructor checks all inputs and outputs."""
 
     def __init__(
         self,
@@ -74,12 +76,12 @@ class Comparison:
         reference: Path | None,
         folder: Path,
         runs: dict[str, config.Settings],
-        how: Scoring,
+        scoring: Scoring,
     ) -> None:
-        self.source, self.reference, self.how, self.index = (
+        self.source, self.reference, self.scoring, self.index = (
             source,
             reference,
-            how,
+            scoring,
             folder / "index.html",
         )
         first = next(iter(runs.values())).for_input(source)
@@ -89,7 +91,7 @@ class Comparison:
             self._load("", source)
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
-        # A lossy format would add its own faults to what is being compared.
+        # A lossy format would add its own artefacts to the results that are compared.
         kind = formats.output_for(pictures[0].format)
         lossy = pictures[0].lossy or kind == "jpeg"
         kind = "tiff" if lossy or first.options.dtype else kind
@@ -114,16 +116,16 @@ class Comparison:
         }
 
     def _load(
-        self, label: str, candidate: Path, backdrops: Sequence[float] = BACKDROPS
+        self, label: str, candidate: Path, backgrounds: Sequence[float] = BACKGROUNDS
     ) -> Compared:
         paths: dict[str, Path | None] = {"candidate": candidate, "degraded": self.source}
         pair = Pair(label, paths | {"reference": self.reference or self.source})
-        return load(pair, self.how, self.max_pixels, backdrops)
+        return load(pair, self.scoring, self.max_pixels, backgrounds)
 
     def run(self) -> Iterator[Result]:
-        """One at a time, so that their times compare."""
+        """Run the jobs one at a time, so that their timings are comparable."""
         for label, job in self.jobs.items():
-            [record] = local.run_all([job], work=_warm_run)
+            [record] = local.run_all([job], work=_run_after_warm_up)
             scores = {"seconds": record.seconds}
             if record.error:
                 yield Result(label, error=record.error)
@@ -143,8 +145,8 @@ class Comparison:
         return page.render(f"{self.source.name}: {len(results)} restorations", results, views)
 
 
-def _warm_run(job: Job, thread_count: int, progress: Progress | None) -> Record:
-    """Run a job after a tiny one, which takes the time to load and compile the method."""
+def _run_after_warm_up(job: Job, thread_count: int, progress: Progress | None) -> Record:
+    """Run a job after a tiny warm-up, so that its timing excludes loading and compiling."""
     tiny = from_array(np.random.default_rng(0).integers(0, 255, (16, 16), np.uint8))
     with suppress(Exception):  # the real run reports it
         operations.restored([tiny], job.settings._replace(psf=Identity(), mask=None))

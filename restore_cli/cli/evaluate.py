@@ -49,8 +49,8 @@ def _html_report(
     pairs: "list[Pair]", results: "list[Result]", scoring: "Scoring", flags: dict[str, Any]
 ) -> str:
     from restore_cli.evaluation import page, reports
+    from restore_cli.evaluation.compositing import MID_GREY
     from restore_cli.evaluation.pairs import load
-    from restore_cli.evaluation.seen import MID_GREY
 
     named = {pair.name: pair for pair in pairs}
 

@@ -1,1 +1,1 @@
-"""Metrics, gates and reports."""
+"""Full-reference image quality metrics, quality gates and reports."""

@@ -1,4 +1,4 @@
-"""Limits and baselines, which turn scores into a verdict."""
+"""Quality gates: absolute limits and saved baselines, which turn scores into a pass or a fail."""
 
 import json
 import math
@@ -16,10 +16,10 @@ from restore_cli.files.text import read_text
 from restore_cli.specs import pairs, unknown
 
 VERSION = 2
-"""Version 1 holds scores of the values as stored; version 2, of what a viewer sees."""
-TOLERANCES = {"psnr": 0.05}
+"""The baseline format. Version 1 scored the stored values, and 2 scores the displayed image."""
+DEFAULT_TOLERANCES = {"psnr": 0.05}
 DIGITS = 8
-"""Significant digits in a baseline: few enough to diff well."""
+"""The number of significant digits in a baseline, kept small so that its diffs are readable."""
 
 
 class Baseline(msgspec.Struct):
@@ -30,26 +30,26 @@ class Baseline(msgspec.Struct):
     images: dict[str, dict[str, float | None]]
 
     def __post_init__(self) -> None:
-        """Any of these would let every image pass."""
+        """Refuse a baseline that every image would pass."""
         if not self.images:
             raise ValueError("it holds no images")
         if not math.isfinite(self.settings.data_range or 1):
             raise ValueError("its data_range is not finite")
         for name, scores in self.images.items():
             for key, value in scores.items():
-                least = 0 if key == "data_range" else -math.inf
-                if value is not None and not least < value < math.inf:
+                lower_bound = 0 if key == "data_range" else -math.inf
+                if value is not None and not lower_bound < value < math.inf:
                     raise ValueError(f"the {key} of {name} is {value}")
 
     @property
     def scoring(self) -> Scoring:
-        """Its scores mean nothing under other settings."""
+        """The settings under which the baseline was scored, which a new run must use too."""
         kind = AsStored if self.version == 1 else Scoring
         return kind(*msgspec.structs.astuple(self.settings))
 
 
 def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
-    """`METRIC=X` items."""
+    """Parse the `METRIC=X` items of one option."""
     limits = {}
     for metric, text in pairs(items, flag).items():
         if metric not in HIGHER_IS_BETTER:
@@ -63,24 +63,26 @@ def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
     return limits
 
 
-def check_limits(results: list[Result], least: dict[str, float], most: dict[str, float]) -> None:
-    """Add to each result the limits that it breaks."""
+def check_limits(
+    results: list[Result], minimums: dict[str, float], maximums: dict[str, float]
+) -> None:
+    """Add a failure to each result for every limit that it violates."""
     for result in (result for result in results if not result.error):
         for limits, sign, words in (
-            (least, 1, "under the minimum"),
-            (most, -1, "over the maximum"),
+            (minimums, 1, "under the minimum"),
+            (maximums, -1, "over the maximum"),
         ):
             for metric, limit in limits.items():
                 value = result.scores[metric]
                 if value is None:
                     result.failures.append(f"the image is too small for {metric}")
-                elif not sign * (value - limit) >= 0:  # nor does NaN pass
+                elif not sign * (value - limit) >= 0:  # written so that NaN fails too
                     gap = abs(limit - value)
                     result.failures.append(f"{metric} {value:.6g} is {gap:.3g} {words} {limit:g}")
 
 
 def baseline_text(results: list[Result], settings: Scoring) -> str:
-    """Sorted, and with one value to a line."""
+    """Format the results as a baseline file, with one value on each line."""
     images = {
         result.name: {
             key: None if value is None else float(f"{value:.{DIGITS}g}")
@@ -94,8 +96,8 @@ def baseline_text(results: list[Result], settings: Scoring) -> str:
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
-def _once_each(items: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A merge that kept both sides leaves two scores, of which JSON would take the last."""
+def _object_without_duplicates(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object, and refuse a key that has two values, as after a bad merge."""
     values: dict[str, Any] = {}
     for key, value in items:
         if values.setdefault(key, value) is not value and values[key] != value:
@@ -103,15 +105,18 @@ def _once_each(items: list[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def _integer(digits: str) -> float:
-    """One that is too long for a float is infinite, and is refused as that."""
+def _parse_integer(digits: str) -> float:
+    """Parse a JSON integer. One that overflows a float becomes infinite, and is refused later."""
     return int(digits) if math.isfinite(float(digits)) else math.inf
 
 
 def load_baseline(path: Path) -> Baseline:
+    """Read and validate a baseline file."""
     try:
         text = read_text(path, 2**28)
-        document = json.loads(text, object_pairs_hook=_once_each, parse_int=_integer)
+        document = json.loads(
+            text, object_pairs_hook=_object_without_duplicates, parse_int=_parse_integer
+        )
         version = document.get("version") if isinstance(document, dict) else None
         if isinstance(version, int) and version > VERSION:
             raise UsageError(f"version {version} needs a newer restore-cli")
@@ -125,7 +130,10 @@ def load_baseline(path: Path) -> Baseline:
 def check_baseline(
     results: list[Result], baseline: Baseline, tolerances: dict[str, float]
 ) -> list[str]:
-    """Add failures, and rows for missing images. Returns the names that the baseline lacks."""
+    """Add a failure for each regression, and a failed result for each image that is missing.
+
+    Return the names of the images that are not in the baseline.
+    """
     stems, unseen, new = by_stem(baseline.images), dict(baseline.images), []
     for result in results:
         name = counterpart(result.name, baseline.images, stems)
@@ -134,21 +142,25 @@ def check_baseline(
             continue
         unseen.pop(name, None)
         if result.error:
-            result.failures += ["in the baseline, but not scored"] * (result.error != OUT_OF_MEMORY)
+            if result.error != OUT_OF_MEMORY:
+                result.failures.append("in the baseline, but not scored")
             continue
         before = baseline.images[name]
         scale = before.get("data_range") or result.scores["data_range"]
         if abs(scale / result.scores["data_range"] - 1) > 1e-6:
-            result.failures.append(f"data range {result.scores['data_range']:g} was {scale:g}")
-        for metric, tolerance in (TOLERANCES | tolerances).items():
+            result.failures.append(
+                f"data range {result.scores['data_range']:g} differs from the baseline's {scale:g}"
+            )
+        for metric, tolerance in (DEFAULT_TOLERANCES | tolerances).items():
             old, now = before.get(metric), result.scores.get(metric)
             if old is None or now is None:
                 result.failures.append(f"{metric} is not in both the baseline and this run")
                 continue
-            behind = (old - float(f"{now:.{DIGITS}g}")) * (1 if HIGHER_IS_BETTER[metric] else -1)
-            if not behind <= tolerance:
+            fall = old - float(f"{now:.{DIGITS}g}")
+            regression = fall if HIGHER_IS_BETTER[metric] else -fall
+            if not regression <= tolerance:
                 result.failures.append(
-                    f"{metric} {now:.6g} is {behind:.3g} behind the baseline's {old:.6g} "
+                    f"{metric} {now:.6g} is {regression:.3g} behind the baseline's {old:.6g} "
                     f"(tolerance {tolerance:g})"
                 )
     results += [Result(name, failures=["in the baseline, but missing"]) for name in unseen]

@@ -1,4 +1,4 @@
-"""Files paired by name, and their scores."""
+"""Pair candidates with their references by name, and score the pairs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 
 from restore_cli import container, files, threads
 from restore_cli.errors import InputError, RestoreError, UsageError, cause_of, warn
+from restore_cli.evaluation.compositing import BACKGROUNDS
 from restore_cli.evaluation.score import Compared, Scoring, prepare, score
-from restore_cli.evaluation.seen import BACKDROPS
 from restore_cli.files import find, formats
 from restore_cli.files.picture import Picture
 
 BYTES_PER_SAMPLE = 40
-"""What scoring takes at most, for each sample of the reference."""
+"""The peak memory of scoring, in bytes for each sample of the reference."""
 OUT_OF_MEMORY = "out of memory (try fewer --jobs)"
-"""The one error of a row that says nothing of its files."""
+"""The only error that is not the fault of the files, so that it fails no baseline."""
 
 
 class Pair(NamedTuple):
+    """The files that are scored together under one name."""
+
     name: str
     paths: dict[str, Path | None]
-    """By role: candidate, reference and perhaps degraded. None where the file is missing."""
+    """The paths by role (candidate, reference, degraded). A missing file is None."""
 
 
 @dataclass
@@ -33,9 +35,9 @@ class Result:
     name: str
     scores: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
-    """Why it could not be scored."""
+    """The reason why the image could not be scored."""
     failures: list[str] = field(default_factory=list)
-    """The gates that it failed."""
+    """One message for each gate that the image failed."""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -60,34 +62,37 @@ def counterpart(name: str, names: dict[str, Any], stems: dict[str, list[str]]) -
 
 
 def by_stem(names: dict[str, Any]) -> dict[str, list[str]]:
+    """Group names by `stem_of`, for `counterpart`."""
     stems: dict[str, list[str]] = {}
     for name in names:
         stems.setdefault(stem_of(name), []).append(name)
     return stems
 
 
-def _listing(path: Path, recursive: bool) -> dict[str, Path]:
+def _list_images(path: Path, recursive: bool) -> dict[str, Path]:
+    """List a folder's images by their relative names, or a single file by its name."""
     if not path.exists():
         raise UsageError(f"{path}: no such file or folder")
     if not find.is_folder(path):
         return {path.name: path}
     found = find.search(path, recursive=recursive)
-    warn(*replace(found, unread=[]).warnings())
-    unseen = [each for each in found.subfolders if find.holds_images(each)]
-    if unseen:
-        warn(f"without -r, the images in {find.some_of(unseen)} are not scored")
-    return {each.relative_to(path).as_posix(): each for each in found.images + found.unread}
+    warn(*replace(found, unsupported=[]).warnings())
+    unsearched = [each for each in found.subfolders if find.holds_images(each)]
+    if unsearched:
+        warn(f"without -r, the images in {find.some_of(unsearched)} are not scored")
+    return {each.relative_to(path).as_posix(): each for each in found.images + found.unsupported}
 
 
 def pair_up(candidate: Path, others: dict[str, Path], *, recursive: bool) -> list[Pair]:
-    """`others` has the reference and perhaps the degraded. A single file serves every candidate.
+    """Pair each candidate with a file of each role in `others`: the reference and the degraded.
 
-    An image in a format that is not read is paired too, so that it fails.
+    A single file is paired with every candidate. An image in an unsupported format is paired too,
+    so that it is reported as a failure.
     """
-    candidates = _listing(candidate, recursive)
+    candidates = _list_images(candidate, recursive)
     pairs = [Pair(name, {"candidate": path}) for name, path in candidates.items()]
     for role, path in others.items():
-        listing = _listing(path, recursive)
+        listing = _list_images(path, recursive)
         stems, used, folder = by_stem(listing), set(), find.is_folder(path)
         for pair in pairs:
             name = counterpart(pair.name, listing, stems) if folder else path.name
@@ -101,6 +106,7 @@ def pair_up(candidate: Path, others: dict[str, Path], *, recursive: bool) -> lis
 
 
 def _read(path: Path, max_pixels: int | None) -> list[Picture]:
+    """Read a file, and refuse one that is damaged."""
     if cause := find.why_unread(path):
         raise InputError(f"{path}: {cause}")
     try:
@@ -114,37 +120,42 @@ def _read(path: Path, max_pixels: int | None) -> list[Picture]:
 
 
 def load(
-    pair: Pair, how: Scoring, max_pixels: int | None = None, backdrops: Sequence[float] = BACKDROPS
+    pair: Pair,
+    scoring: Scoring,
+    max_pixels: int | None = None,
+    backgrounds: Sequence[float] = BACKGROUNDS,
 ) -> Compared:
-    """Read a pair, ready for scoring or for showing."""
+    """Read a pair, and prepare it for scoring or for display."""
     pictures: dict[str, list[Picture]] = {}
     for role, path in pair.paths.items():
         if path is None:
             raise InputError(f"the {role} image is missing")
         pictures[role] = _read(path, max_pixels)
     degraded = pictures.get("degraded")
-    return prepare(pictures["candidate"], pictures["reference"], degraded, how, backdrops)
+    return prepare(pictures["candidate"], pictures["reference"], degraded, scoring, backgrounds)
 
 
-def _at_once(pairs: list[Pair], max_pixels: int | None) -> int:
-    """How many of the largest pair fit in half of the memory."""
+def _max_concurrent_pairs(pairs: list[Pair], max_pixels: int | None) -> int:
+    """Return how many pairs of the largest size fit in half of the memory."""
     largest = 1
     for path in {pair.paths.get("reference") for pair in pairs} if threads.available() > 1 else ():
-        with suppress(RestoreError):  # its row will say why
+        with suppress(RestoreError):  # scoring the pair will report this error
             largest = max(largest, math.prod(files.measure(path, max_pixels)) if path else 0)
     return max(1, container.memory() // 2 // (BYTES_PER_SAMPLE * largest))
 
 
-def score_all(pairs: list[Pair], how: Scoring, max_pixels: int | None = None) -> Iterator[Result]:
-    """In order. An unexpected error is raised, as it is no verdict on an image."""
+def score_all(
+    pairs: list[Pair], scoring: Scoring, max_pixels: int | None = None
+) -> Iterator[Result]:
+    """Score the pairs in order. An unexpected error is raised, and not blamed on an image."""
 
-    def scored(pair: Pair) -> Result:
+    def score_pair(pair: Pair) -> Result:
         try:
-            images = load(pair, how, max_pixels)
+            images = load(pair, scoring, max_pixels)
             return Result(pair.name, score(images), warnings=images.warnings)
         except InputError as error:
             return Result(pair.name, error=cause_of(error))
         except MemoryError:
             return Result(pair.name, error=OUT_OF_MEMORY)
 
-    return threads.each(scored, pairs, _at_once(pairs, max_pixels))
+    return threads.each(score_pair, pairs, _max_concurrent_pairs(pairs, max_pixels))

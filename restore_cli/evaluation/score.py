@@ -1,4 +1,8 @@
-"""One candidate against its reference: a common scale, then alpha, channels, crop and shift."""
+"""Score one candidate against its reference.
+
+The images are converted to common units, composited, reduced to the scored channels, cropped and
+registered, in that order.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,22 +13,22 @@ from msgspec import Meta
 
 from restore_cli.errors import InputError
 from restore_cli.evaluation import align, metrics
-from restore_cli.evaluation.seen import BACKDROPS, Seen, over, seen
+from restore_cli.evaluation.compositing import BACKGROUNDS, Displayed, as_displayed, composite
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.units import extremes
 from restore_cli.specs import Positive, Spec
 
-LUMA = np.array([65.481, 128.553, 24.966]) / 255
-"""ITU-R BT.601 with black at 16 and white at 235, as the literature scores it."""
-DEPTHS = (8, 10, 12, 14, 16, 24)
-"""Bits that detectors fill of a wider type."""
-HIDDEN = 0.5
-"""A pixel whose opacity falls short of the reference's by more than this is hidden."""
-HIDDEN_PART = 0.01
-"""A version 1 baseline is blind to alpha, yet passes no picture with this much hidden."""
+LUMA_WEIGHTS = np.array([65.481, 128.553, 24.966]) / 255
+"""The ITU-R BT.601 luma weights, for black at 16 and white at 235, as is usual in papers."""
+BIT_DEPTHS = (8, 10, 12, 14, 16, 24)
+"""The bit depths that detectors commonly store in a wider data type."""
+HIDDEN_OPACITY_LOSS = 0.5
+"""A pixel counts as hidden if its opacity is this much below the reference's."""
+MAX_HIDDEN_FRACTION = 0.01
+"""A version 1 baseline ignores alpha, but fails an image with this fraction of pixels hidden."""
 CANDIDATE, DEGRADED = "it", "the degraded image"
-"""As messages name them."""
+"""How messages refer to the candidate and to the degraded image."""
 
 
 class Scoring(Spec, frozen=True):
@@ -33,16 +37,16 @@ class Scoring(Spec, frozen=True):
     channel: Literal["all", "y"] = "all"
     crop: Annotated[int, Meta(ge=0)] = 0
     align: Annotated[int, Meta(ge=0, le=100)] = 0
-    """The greatest shift to try, in pixels. At least as much is cropped."""
+    """The largest shift to try, in pixels. At least as many pixels are cropped at each border."""
     data_range: Positive | None = None
 
 
 class AsStored(Scoring, frozen=True):
-    """As a version 1 baseline was scored: with no regard to alpha, or to a stated depth."""
+    """The scoring of a version 1 baseline, which ignores alpha and a stated bit depth."""
 
 
 class Compared(NamedTuple):
-    """(planes, height, width) arrays in the reference's units, cropped and aligned."""
+    """Cropped and registered arrays of shape (planes, height, width), in the reference's units."""
 
     candidate: Array
     reference: Array
@@ -50,8 +54,8 @@ class Compared(NamedTuple):
     data_range: float
     notes: dict[str, Any]
     warnings: list[str]
-    like: Picture
-    """The reference, or the candidate if only that says that it is a volume."""
+    template: Picture
+    """The reference, or the candidate if only that has a Z axis. It supplies axes and spacing."""
 
 
 def _mean_level(values: Array) -> float:
@@ -59,14 +63,14 @@ def _mean_level(values: Array) -> float:
     return float(np.abs(finite, dtype=float).sum()) / max(finite.size, 1) + 1e-30
 
 
-def _factor(image: Seen, reference: Seen, scoring: Scoring) -> float:
-    """What brings another type to the reference's units: 1, or the ratio of their full scales."""
+def _scale_factor(image: Displayed, reference: Displayed, scoring: Scoring) -> float:
+    """Return the factor to the reference's units: either 1 or the ratio of the full scales."""
     ratio = reference.full_scale / image.full_scale
     if ratio == 1 or (image.white and reference.white):
         return ratio
     shown = [each.colours for each in (image, reference)]
     if image.alpha is not None or reference.alpha is not None:
-        shown = [over([0], each) for each in (image, reference)]
+        shown = [composite([0], each) for each in (image, reference)]
     own, wanted = map(_mean_level, shown)
     for factor in (1.0, ratio):
         if 1 / 2 < own * factor / wanted < 2:
@@ -79,29 +83,32 @@ def _factor(image: Seen, reference: Seen, scoring: Scoring) -> float:
     )
 
 
-def _range(reference: Seen, how: Scoring, warnings: list[str]) -> tuple[float, float]:
-    """The value of black, and the span from there to white.
+def _black_and_range(
+    reference: Displayed, scoring: Scoring, warnings: list[str]
+) -> tuple[float, float]:
+    """Return the black level and the data range.
 
-    A dark picture looks the same as one of few bits, so only a stated depth changes the span.
+    A dark image cannot be told from one with few bits, so only a stated bit depth changes the
+    range. A suspected one gives a warning.
     """
     colours = reference.colours
     if reference.alpha is not None and reference.alpha.any():
         colours = np.where(reference.alpha > 0, colours, np.nan)
     low, high = extremes(colours.reshape(1, -1, colours.shape[-1]))
     if reference.colours.dtype.kind == "f":
-        return low, how.data_range or high - low or 1.0
-    top = next((2**bits - 1 for bits in DEPTHS if max(high, -low) < 2**bits), math.inf)
-    if not (how.data_range or reference.white) and 2 * top < reference.full_scale:
+        return low, scoring.data_range or high - low or 1.0
+    top = next((2**bits - 1 for bits in BIT_DEPTHS if max(high, -low) < 2**bits), math.inf)
+    if not (scoring.data_range or reference.white) and 2 * top < reference.full_scale:
         gain = 20 * math.log10(reference.full_scale / top)
         warnings.append(
             f"the reference fills {int(top).bit_length()} bits at most, and its type's range adds "
             f"{gain:.0f} dB to psnr; give --data-range {top}, or whatever its white is"
         )
-    return 0.0, how.data_range or reference.full_scale
+    return 0.0, scoring.data_range or reference.full_scale
 
 
-def _without_nodata(pictures: list[Picture], image: Seen) -> Seen:
-    """A float's stand-in for no data, such as -3.4e38, would be taken for its range."""
+def _without_nodata(pictures: list[Picture], image: Displayed) -> Displayed:
+    """Replace a no-data value such as -3.4e38 by NaN, so that it does not set the data range."""
     nodata = pictures[0].acquisition.nodata
     if nodata is None or image.colours.dtype.kind != "f":
         return image
@@ -109,63 +116,69 @@ def _without_nodata(pictures: list[Picture], image: Seen) -> Seen:
         return image._replace(colours=np.where(image.colours == nodata, np.nan, image.colours))
 
 
-def _as_stored(image: Seen) -> Seen:
+def _as_stored(image: Displayed) -> Displayed:
     return image._replace(alpha=None, white=None)
 
 
-def _is_hidden(image: Seen, reference: Seen) -> bool:
-    """Whether it hides a fair part of what the reference shows."""
+def _is_hidden(image: Displayed, reference: Displayed) -> bool:
+    """Return whether the image is transparent in a notable fraction of the visible reference."""
     if image.alpha is None:
         return False
     shown = 1 if reference.alpha is None else reference.alpha
-    return bool(np.mean(shown - image.alpha > HIDDEN) > HIDDEN_PART * np.mean(shown))
+    return bool(
+        np.mean(shown - image.alpha > HIDDEN_OPACITY_LOSS) > MAX_HIDDEN_FRACTION * np.mean(shown)
+    )
 
 
-def _check_size(image: Seen, reference: Seen, role: str) -> None:
-    """Grey may be stored as RGB."""
+def _check_size(image: Displayed, reference: Displayed, role: str) -> None:
+    """Refuse images of different shapes. A grey image may be compared with an RGB one."""
     (count, channels, *frame), truth = image.colours.shape, reference.colours
     same = channels == truth.shape[1] or {channels, truth.shape[1]} == {1, 3}
     if not same or (count, *frame) != (len(truth), *truth.shape[2:]):
         raise InputError(f"{role} is {image.size}, but the reference is {reference.size}")
 
 
-def _composited(images: list[Seen], levels: Sequence[float], warnings: list[str]) -> list[Array]:
-    """Opacity counts from the most opaque pixel of the reference, which is the first image.
+def _composite_all(
+    images: list[Displayed], levels: Sequence[float], warnings: list[str]
+) -> list[Array]:
+    """Composite the images, of which the first is the reference, over the background levels.
 
-    Otherwise a faint reference, or a fourth channel that is no alpha, would hide every error.
+    Opacity is measured relative to the reference's most opaque pixel. Otherwise a faint reference,
+    or a fourth channel that is not alpha, would hide every error.
     """
     unit = 1.0 if images[0].alpha is None else float(images[0].alpha.max())
     if not unit:
         warnings.append("the reference is wholly transparent, so alpha is not scored")
     if not unit or all(image.alpha is None for image in images):
         return [image.colours for image in images]
-    return [over(levels, image, unit) for image in images]
+    return [composite(levels, image, unit) for image in images]
 
 
-def _channels(images: list[Array], how: Scoring, data_range: float) -> list[Array]:
-    """As (planes, height, width). The first image is the reference."""
+def _select_channels(images: list[Array], scoring: Scoring, data_range: float) -> list[Array]:
+    """Reshape to (planes, height, width), as luma if asked. The first image is the reference."""
     grey, channels = images[0].shape[1] == 1, max(image.shape[1] for image in images)
     images = [np.broadcast_to(each, (len(each), channels, *each.shape[2:])) for each in images]
-    if how.channel == "y" and channels == 3:
-        weights, black = (LUMA / LUMA.sum(), 0) if grey else (LUMA, 16 / 255 * data_range)
+    if scoring.channel == "y" and channels == 3:
+        weights, black = (
+            (LUMA_WEIGHTS / LUMA_WEIGHTS.sum(), 0)
+            if grey
+            else (LUMA_WEIGHTS, 16 / 255 * data_range)
+        )
         images = [np.einsum("c,nchw->nhw", weights, each) + black for each in images]
     return [each.reshape(-1, *each.shape[-2:]) for each in images]
 
 
-def _warnings(candidate: Picture, reference: Picture, how: Scoring) -> list[str]:
-    doubts = {
-        "--channel y has no effect, as the image is not RGB": (
-            how.channel == "y" and 3 not in (candidate.channels, reference.channels)
-        ),
-        "its colour profile is not the reference's, and values are compared as they are": (
-            candidate.icc and reference.icc and candidate.icc != reference.icc
-        ),
-    }
-    return [doubt for doubt, holds in doubts.items() if holds]
+def _colour_warnings(candidate: Picture, reference: Picture, scoring: Scoring) -> list[str]:
+    warnings = []
+    if scoring.channel == "y" and 3 not in (candidate.channels, reference.channels):
+        warnings.append("--channel y has no effect, as the image is not RGB")
+    if candidate.icc and reference.icc and candidate.icc != reference.icc:
+        warnings.append("its colour profile differs from the reference's, and is not converted")
+    return warnings
 
 
-def _brightness_warnings(image: Seen, reference: Seen) -> list[str]:
-    """For integers that were not rescaled. Floats have no white that viewers agree on."""
+def _brightness_warnings(image: Displayed, reference: Displayed) -> list[str]:
+    """Warn if integers of different depths were not rescaled. Floats have no agreed white."""
     ratio = image.full_scale / reference.full_scale
     if {image.colours.dtype.kind, reference.colours.dtype.kind} != {"u"} or ratio == 1:
         return []
@@ -176,13 +189,13 @@ def _brightness_warnings(image: Seen, reference: Seen) -> list[str]:
     ]
 
 
-def _in_units_of(
-    reference: Seen, pictures: list[Picture], role: str, how: Scoring
-) -> tuple[Seen, float]:
-    """And the factor that took it there."""
-    image = seen(pictures)
+def _convert_to_units_of(
+    reference: Displayed, pictures: list[Picture], role: str, scoring: Scoring
+) -> tuple[Displayed, float]:
+    """Convert an image to the reference's units, and return it with the factor that was used."""
+    image = as_displayed(pictures)
     _check_size(image, reference, role)
-    if isinstance(how, AsStored):
+    if isinstance(scoring, AsStored):
         if role == CANDIDATE and _is_hidden(image, reference):
             raise InputError("it is transparent where the reference is not")
         image, reference = _as_stored(image), _as_stored(reference)
@@ -190,7 +203,7 @@ def _in_units_of(
         lost = np.isfinite(reference.colours) & ~np.isfinite(image.colours)
         if (lost if image.alpha is None else lost & (image.alpha > 0)).any():
             raise InputError(f"{role} has NaN or infinite pixels where the reference has none")
-    factor = _factor(image, reference, how)
+    factor = _scale_factor(image, reference, scoring)
     colours = image.colours if factor == 1 else image.colours * np.float64(factor)
     return image._replace(colours=colours), factor
 
@@ -199,50 +212,56 @@ def prepare(
     candidate: list[Picture],
     reference: list[Picture],
     degraded: list[Picture] | None,
-    how: Scoring,
-    backdrops: Sequence[float] = BACKDROPS,
+    scoring: Scoring,
+    backgrounds: Sequence[float] = BACKGROUNDS,
 ) -> Compared:
-    """Bring the images to one footing. Those with alpha are laid over each of `backdrops`."""
-    truth, crop = seen(reference), max(how.crop, how.align)
+    """Make the images comparable. Those with alpha are composited over each of `backgrounds`."""
+    truth, crop = as_displayed(reference), max(scoring.crop, scoring.align)
     if 2 * crop >= min(truth.colours.shape[2:]):
         raise InputError(f"nothing is left of {truth.size} after cropping {crop} px")
-    truth = truth if isinstance(how, AsStored) else _without_nodata(reference, truth)
+    truth = truth if isinstance(scoring, AsStored) else _without_nodata(reference, truth)
     if not np.isfinite(truth.colours).any():
         raise InputError("the reference has no finite pixel")
     given = {CANDIDATE: candidate} | ({DEGRADED: degraded} if degraded else {})
-    images, factors = zip(*(_in_units_of(truth, given[r], r, how) for r in given), strict=True)
-    truth = _as_stored(truth) if isinstance(how, AsStored) else truth
-    warnings = _warnings(candidate[0], reference[0], how)
+    images, factors = zip(
+        *(_convert_to_units_of(truth, given[r], r, scoring) for r in given), strict=True
+    )
+    truth = _as_stored(truth) if isinstance(scoring, AsStored) else truth
+    warnings = _colour_warnings(candidate[0], reference[0], scoring)
     warnings += _brightness_warnings(images[0], truth) if factors[0] == 1 else []
-    black, span = _range(truth, how, warnings)
-    levels = [black + level * span for level in backdrops]
-    whole, *others = _channels(_composited([truth, *images], levels, warnings), how, span)
+    black, span = _black_and_range(truth, scoring, warnings)
+    levels = [black + level * span for level in backgrounds]
+    target, *others = _select_channels(
+        _composite_all([truth, *images], levels, warnings), scoring, span
+    )
 
     compared, notes = {}, dict[str, Any]()
     for role, planes, factor in zip(given, others, factors, strict=True):
-        prefix, shift = "degraded_" * (role == DEGRADED), (0.0, 0.0)
+        prefix, shift = "degraded_" if role == DEGRADED else "", (0.0, 0.0)
         if factor != 1:
             notes[f"{prefix}scaled_by"] = factor
-        if how.align:
-            shift = align.best_shift(planes, whole, how.align, crop)
+        if scoring.align:
+            shift = align.best_shift(planes, target, scoring.align, crop)
             notes[f"{prefix}shift"] = list(shift)
-        compared[role] = align.shifted(planes, shift, crop) if crop else planes
-    whole = align.shifted(whole, (0, 0), crop) if crop else whole
-    like = candidate[0] if "Z" in candidate[0].axes and not reference[0].axes else reference[0]
-    return Compared(compared[CANDIDATE], whole, compared.get(DEGRADED), span, notes, warnings, like)
+        compared[role] = align.crop_and_shift(planes, shift, crop) if crop else planes
+    target = align.crop_and_shift(target, (0, 0), crop) if crop else target
+    template = candidate[0] if "Z" in candidate[0].axes and not reference[0].axes else reference[0]
+    return Compared(
+        compared[CANDIDATE], target, compared.get(DEGRADED), span, notes, warnings, template
+    )
 
 
 def score(images: Compared) -> dict[str, Any]:
-    """Every metric, and the scale and shift that were used."""
+    """Compute every metric, and report the data range, scale factor and shift that were used."""
     candidate, reference, degraded, data_range, notes, *_ = images
-    mse, mae = metrics.errors(candidate, reference)
+    mse, mae = metrics.mean_errors(candidate, reference)
     if not np.isfinite(mse):
         raise InputError("the error is not finite")
     psnr = metrics.psnr(mse, data_range)
-    scores = {"psnr": psnr, **metrics.similarities(candidate, reference, data_range)}
+    scores = {"psnr": psnr, **metrics.structural_similarities(candidate, reference, data_range)}
     scores |= {"mse": mse, "mae": mae}
     if degraded is not None:
-        if not np.isfinite(before := metrics.errors(degraded, reference)[0]):
+        if not np.isfinite(before := metrics.mean_errors(degraded, reference)[0]):
             raise InputError("the degraded image's error is not finite")
         scores["isnr"] = psnr - metrics.psnr(before, data_range)
     return {**scores, "data_range": data_range, **notes}

@@ -1,4 +1,4 @@
-"""The images in a folder, and what else there a user would take for one."""
+"""Find the images in a folder, and the files that look like images but cannot be read."""
 
 import os
 import re
@@ -22,10 +22,10 @@ OTHER_MAGIC = re.compile(
     rb"|P7\n|NRRD000|.{128}DICM",
     re.DOTALL,
 )
-"""Names and first bytes of images. Those that `formats` knows too are read."""
-PACKED = (".gz", ".bz2", ".xz", ".z", ".zst", ".zip")
-NAMED = 10
-"""A warning names so many files, and counts the rest."""
+"""The names and signatures of other image formats. Those that `formats` knows are still read."""
+ARCHIVE_SUFFIXES = (".gz", ".bz2", ".xz", ".z", ".zst", ".zip")
+MAX_NAMED = 10
+"""The number of files that a warning names. It only counts the rest."""
 
 
 def real_path(path: Path) -> Path:
@@ -46,32 +46,34 @@ def with_name_filled(pattern: Path, placeholder: str, name: str) -> Path:
 
 
 def some_of(paths: Sequence[object]) -> str:
-    rest = len(paths) - NAMED
-    return ", ".join(map(str, paths[:NAMED])) + f" and {rest} more" * (rest > 0)
+    """List the first few paths for a message, and count the rest."""
+    rest = len(paths) - MAX_NAMED
+    named = ", ".join(map(str, paths[:MAX_NAMED]))
+    return f"{named} and {rest} more" if rest > 0 else named
 
 
 @dataclass
 class Listing:
-    """Each list is sorted."""
+    """The result of a search. Each list is sorted."""
 
     images: list[Path] = field(default_factory=list)
-    """A file that only claims to be one counts too, so that its failure is reported."""
-    unread: list[Path] = field(default_factory=list)
-    """They look like images, of formats that are not read."""
-    doubles: list[Path] = field(default_factory=list)
-    """They have the name of an image in another format, which is taken in their place."""
+    """The images. A file with only the suffix of one is included, so that it fails visibly."""
+    unsupported: list[Path] = field(default_factory=list)
+    """Files that look like images, in formats that are not supported."""
+    duplicates: list[Path] = field(default_factory=list)
+    """Files that are skipped in favour of an image with the same name in another format."""
     loops: list[Path] = field(default_factory=list)
-    """Links to folders that are not followed, as they lead back to where the search has been."""
+    """Links to folders that are not followed, because they lead back to a searched folder."""
     subfolders: list[Path] = field(default_factory=list)
-    """Not entered, as the search is not recursive."""
+    """The subfolders that were not searched, because the search is not recursive."""
 
     def warnings(self) -> list[str]:
-        """Of all that is passed over, but the subfolders."""
+        """Return a warning for each kind of skipped file. Subfolders get none."""
         causes = {
-            "the same name is there in another format, which is used": self.doubles,
+            "the same name is there in another format, which is used": self.duplicates,
             "the link leads back to a folder that is searched anyway": self.loops,
         }
-        for path in self.unread:
+        for path in self.unsupported:
             causes.setdefault(str(why_unread(path)), []).append(path)
         return [
             f"{len(paths)} passed over ({some_of(paths)}): {cause}"
@@ -81,7 +83,7 @@ class Listing:
 
 
 def is_folder(path: Path) -> bool:
-    """Whether this is a folder of images: not a store such as OME-Zarr's, nor one's empty shell."""
+    """Return whether this is a folder of images, and not a store or an empty `x.zarr`."""
     if not path.is_dir() or format_of(path):
         return False
     name = formats.by_name(path)
@@ -89,7 +91,7 @@ def is_folder(path: Path) -> bool:
 
 
 def format_of(path: Path) -> str | None:
-    """By content, or else by a file's name."""
+    """Identify a format by the content, or else by the file's name."""
     try:
         if path.is_dir():
             return formats.by_content(path)
@@ -100,7 +102,7 @@ def format_of(path: Path) -> str | None:
 
 @cache
 def _missing_extra(name: str) -> str | None:
-    """How to install what the format needs, if that is missing."""
+    """Return the instruction to install the extra that a format needs, if it is missing."""
     try:
         formats.FORMATS[name].check_installed()
     except UsageError as error:
@@ -117,24 +119,25 @@ def _has_other_magic(path: Path) -> bool:
 
 
 def _is_established(path: Path, name: str) -> bool:
+    """Return whether the first release read this format. Such files win a clash of names."""
     return name in formats.ESTABLISHED or formats.by_suffix(path.suffix) in formats.ESTABLISHED
 
 
 def why_unread(path: Path) -> str | None:
-    """For what looks like an image and is not read. None for images, and for other files."""
+    """Explain why a file that looks like an image cannot be read. Return None for any other."""
     name = format_of(path)
     if path.exists() and not (path.is_file() or path.is_dir()):  # opening a pipe would block
         return name and "not a regular file"
     if name:
         return None if _is_established(path, name) else _missing_extra(name)
-    if path.suffix.lower() in PACKED and formats.by_name(path.with_suffix("")):
+    if path.suffix.lower() in ARCHIVE_SUFFIXES and formats.by_name(path.with_suffix("")):
         return "it must be unpacked first"
     other = OTHER_NAME.fullmatch(path.name) or _has_other_magic(path)
     return "this format is not read" if other else None
 
 
-def _sort_out(paths: list[Path], listing: Listing) -> None:
-    """Add the files and stores of one folder."""
+def _classify(paths: list[Path], listing: Listing) -> None:
+    """Classify the files and stores of one folder, and add them to the listing."""
     names = {path: format_of(path) for path in paths}
     established = {path for path, name in names.items() if name and _is_established(path, name)}
     taken = {formats.with_suffix(path, "") for path in established}
@@ -143,9 +146,9 @@ def _sort_out(paths: list[Path], listing: Listing) -> None:
         # A camera saves HEIC beside raw as it does JPEG, and both results would be one TIFF.
         stem = name and formats.with_suffix(path, "")
         if (path not in established and stem in taken) or (name == "raw" and stem in finished):
-            listing.doubles.append(path)
+            listing.duplicates.append(path)
         elif why_unread(path):
-            listing.unread.append(path)
+            listing.unsupported.append(path)
         elif name:
             listing.images.append(path)
 
@@ -159,10 +162,10 @@ def _entries(folder: Path) -> Iterator[Path]:
 
 
 def search(folder: Path, *, recursive: bool, skip: Sequence[Path] = ()) -> Listing:
-    """Hidden files and folders are passed over, and so are the folders in `skip`.
+    """List the images in a folder, leaving out hidden names and the folders in `skip`.
 
-    Links to folders are followed. Behind one, no further link is followed to a folder that has
-    been seen: a few dozen of those could stand for billions of paths.
+    Links to folders are followed. Below such a link, no further link is followed to a folder that
+    was already seen, because a few dozen links could otherwise expand to billions of paths.
     """
     listing, root = Listing(), folder.resolve()
     skipped = {path for path in map(real_path, skip) if not root.is_relative_to(path)}
@@ -171,7 +174,7 @@ def search(folder: Path, *, recursive: bool, skip: Sequence[Path] = ()) -> Listi
         parent, linked = waiting.pop()
         entries = {path: is_folder(path) for path in _entries(parent)}
         others = [path for path, inner in entries.items() if not inner]
-        _sort_out([p for p in others if not (p.is_dir() and p.resolve() in skipped)], listing)
+        _classify([p for p in others if not (p.is_dir() and p.resolve() in skipped)], listing)
         for path in (path for path, inner in entries.items() if inner):
             real, link = path.resolve(), path.is_symlink()
             upward = root.is_relative_to(real) or parent.resolve().is_relative_to(real)
@@ -190,7 +193,7 @@ def search(folder: Path, *, recursive: bool, skip: Sequence[Path] = ()) -> Listi
 
 
 def holds_images(folder: Path) -> bool:
-    """Directly, and as far as their names show."""
+    """Return whether any name directly in this folder has the suffix of an image."""
     try:
         return any(map(formats.by_name, _entries(folder)))
     except UsageError:
