@@ -1,4 +1,7 @@
-"""python -m benchmarks [GROUP | GROUP.TABLE]...    RESTORE_CLI_DATA names the data folder."""
+"""Run benchmarks: python -m benchmarks [GROUP | GROUP.TABLE]...
+
+The variable RESTORE_CLI_DATA names the data folder.
+"""
 
 import os
 import re
@@ -23,7 +26,7 @@ GROUPS = (
 
 
 def publish(name: str, text: str) -> None:
-    """Replace what stands between a table's two markers in the docs."""
+    """Replace the text between a table's two markers in the docs."""
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         old = page.read_text("utf-8")

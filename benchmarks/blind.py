@@ -1,4 +1,4 @@
-"""`--psf auto`."""
+"""The quality of blind PSF estimation (`--psf auto`)."""
 
 import json
 import shutil
@@ -14,23 +14,24 @@ from benchmarks.common import (
     degrade,
     grey_photos,
     kernel,
-    photographed,
     restore,
     run,
     save,
     scores,
     table,
+    write_blurred_crops,
 )
 from benchmarks.quality import levin_row
-from benchmarks.real_photos import koehler_psnr, likeness
+from benchmarks.real_photos import koehler_psnr, similarity
 from benchmarks.shots import camera, large
 from restore_cli.imaging import Array
 
 ALIGNED = "--crop 15 --align 6"
 PHOTOS = DATA / "photos"
-ALIKE = 0.85
+MATCHING_SIMILARITY = 0.85
+"""Two kernels count as matching from this `similarity`."""
 SHARP = "astronaut camera chelsea coffee coins page rocket text"
-"""Of scikit-image's. GB82's photographs add night scenes and shallow focus."""
+"""Sharp images from scikit-image. GB82's photographs add night scenes and shallow focus."""
 
 
 def shaken() -> str:
@@ -38,13 +39,13 @@ def shaken() -> str:
     for path in sorted((PHOTOS / "shaken" / "blurred").iterdir()):
         run("psf estimate", path, "-q --overwrite -o kernel.npy")
         reference = Image.open(PHOTOS / "shaken" / "kernels" / f"{path.stem}.png").convert("L")
-        found[path.stem] = likeness(np.load("kernel.npy"), np.asarray(reference))
+        found[path.stem] = similarity(np.load("kernel.npy"), np.asarray(reference))
     rows = []
     for kind in ("day", "night", "text", "face", ""):
         values = np.array([value for name, value in found.items() if name.startswith(kind)])
-        alike = f"{np.count_nonzero(values >= ALIKE)} of {len(values)}"
+        alike = f"{np.count_nonzero(values >= MATCHING_SIMILARITY)} of {len(values)}"
         rows.append([kind.capitalize() or "All", alike, np.median(values), values.min()])
-    return table(["", "Like the reference", "Median likeness", "Least"], rows)
+    return table(["", "Match the reference", "Median similarity", "Lowest"], rows)
 
 
 def koehler() -> str:
@@ -61,7 +62,7 @@ def koehler() -> str:
         [label, each.mean(), each[long].mean(), each[~long].mean(), (each - before).min()]
         for label, each in (("Input", before), ("`--psf auto`", after))
     ]
-    return table(["PSNR", "All 24", "The 6 longest shakes", "The other 18", "Least gain"], rows)
+    return table(["PSNR", "All 24", "The 6 longest shakes", "The other 18", "Lowest gain"], rows)
 
 
 def levin() -> str:
@@ -79,7 +80,7 @@ def kinds() -> str:
         "gaussian:sigma=2",
         "shake:size=21,seed=1",
     ):
-        photographed(grey_photos(), "--noise 1.5 --psf", blur)
+        write_blurred_crops(grey_photos(), "--noise 1.5 --psf", blur)
         restore("--psf", blur)
         known = scores("psnr", ALIGNED)
         found = [record["psf_estimate"]["kind"] for record in restore("--psf auto")]
@@ -103,18 +104,18 @@ def sharp() -> str:
     for name in SHARP.split():
         imagecodecs.imwrite(f"truth/{name}.png", getattr(data, name)())
     for path in [*(DATA / "training" / "gb82").iterdir(), *(PHOTOS / "soft" / "sharp").iterdir()]:
-        if not path.name.startswith(("mc", "house")):  # those are rendered
+        if not path.name.startswith(("mc", "house")):  # Those are not photographs.
             shutil.copy(path, "truth")
     records = restore("--psf auto", source="truth")
     untouched = sum(record["psf"] == "none" for record in records)
     return table(
-        ["Sharp photographs", "Left untouched", "Least PSNR against itself"],
+        ["Sharp photographs", "Left untouched", "Lowest PSNR against itself"],
         [[len(records), untouched, scores("psnr").min()]],
     )
 
 
-def width(psf: Array) -> float:
-    """The FWHM of the Gaussian that fits best."""
+def gaussian_fwhm(psf: Array) -> float:
+    """Return the FWHM of the best-fitting Gaussian, in pixels."""
     down, across = np.indices(psf.shape) - np.array(psf.shape)[:, None, None] // 2
 
     def misfit(p: Array) -> Array:
@@ -140,7 +141,7 @@ def points() -> str:
         found = json.loads(
             run("psf estimate blurred/field.npy --kind points -o p.npy --overwrite --json")
         )
-        error = width(np.load("p.npy")) / width(psf) - 1
+        error = gaussian_fwhm(np.load("p.npy")) / gaussian_fwhm(psf) - 1
         rows.append([f"`{blur}`", found["sources"], f"{100 * error:+.1f}%"])
     return table(["", "Sources used", "Error of the width"], rows)
 

@@ -1,4 +1,4 @@
-"""What the benchmarks share. Each table is made in an empty working folder."""
+"""Helpers that the benchmarks share. Each table is computed in an empty working folder."""
 
 import csv
 import json
@@ -24,11 +24,11 @@ DATA = Path(os.environ.get("RESTORE_CLI_DATA", "data")).resolve()
 COMMAND = str(Path(sys.executable).with_name("restore-cli"))
 METHODS = list(BUILT_IN)
 PAD = 24
-"""Scenes are cropped by this much after blurring, so that their borders are real."""
+"""Scenes are cropped by this many pixels after blurring, so that the blur crosses their borders."""
 
 
 def arguments(*parts: object) -> list[str]:
-    """Strings are split into words; paths are kept whole."""
+    """Build a command line. Strings are split into words, and paths are kept whole."""
     words = ([str(part)] if isinstance(part, Path) else shlex.split(str(part)) for part in parts)
     return [COMMAND, *(word for each in words for word in each)]
 
@@ -37,7 +37,7 @@ def run(*parts: object) -> str:
     return subprocess.run(arguments(*parts), check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def timed(*parts: object) -> float:
+def time_command(*parts: object) -> float:
     started = time.perf_counter()
     run(*parts)
     return time.perf_counter() - started
@@ -48,13 +48,13 @@ def degrade(source: object, *flags: object, output: str = "blurred") -> None:
 
 
 def restore(*flags: object, source: object = "blurred", output: object = "out") -> list[dict]:
-    """The records, by name."""
+    """Run `restore`, and return its records sorted by the input's name."""
     lines = run("restore", source, "-q --overwrite --json -o", output, *flags).splitlines()
     return sorted(map(json.loads, lines), key=lambda record: record["input"])
 
 
 def scores(metric: str, *flags: object, of: object = "out", truth: object = "truth") -> Array:
-    """One value for each image, by name."""
+    """Return one value of the metric for each image, sorted by name."""
     document = json.loads(run("evaluate", of, "--reference", truth, "--json", *flags))
     return np.array([image[metric] for image in document["images"]])
 
@@ -89,23 +89,23 @@ def colour_photos() -> dict[str, Array]:
 
 
 def grey_photos() -> dict[str, Array]:
-    """The middle 304 pixels of each."""
+    """Return the central 304×304 pixels of eight grey images."""
     from skimage import data
 
     images = {
         name: np.asarray(Image.fromarray(x).convert("L")) for name, x in colour_photos().items()
     }
     images |= {"camera": data.camera(), "coins": data.coins()} | classic("jetplane", "lena")
-    return {name: middle(image, 256 + 2 * PAD) for name, image in images.items()}
+    return {name: central_crop(image, 256 + 2 * PAD) for name, image in images.items()}
 
 
-def middle(image: Array, side: int) -> Array:
+def central_crop(image: Array, side: int) -> Array:
     top, left = (max(0, n - side) // 2 for n in image.shape[:2])
     return image[top : top + side, left : left + side]
 
 
-def photographed(scenes: dict[str, Array], *flags: object, output: str = "blurred") -> None:
-    """Fill `truth` and `output` with 8-bit crops, whose blur reaches beyond their frames."""
+def write_blurred_crops(scenes: dict[str, Array], *flags: object, output: str = "blurred") -> None:
+    """Fill `truth` and `output` with 8-bit crops, which are cut out after blurring."""
     save("scenes", scenes)
     degrade("scenes", "--dtype uint8 --data-range 255", *flags, output="whole")
     inner = (slice(PAD, -PAD),) * 2
@@ -114,7 +114,7 @@ def photographed(scenes: dict[str, Array], *flags: object, output: str = "blurre
 
 
 def star_field(seed: int, count: int, width: float = 0, side: int = 304) -> tuple[Array, Array]:
-    """Points, or Gaussian spots of σ `width`, on black; and their rows and columns."""
+    """Return points, or Gaussian spots of σ = `width`, on black, with their rows and columns."""
     from scipy import ndimage
 
     rng, scene = np.random.default_rng(seed), np.zeros((side, side), np.float32)
@@ -128,7 +128,7 @@ def kernel(spec: str) -> Array:
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
-    """Markdown, with floats to two places."""
+    """Format a Markdown table, with floats to two decimal places."""
     header = list(header)
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     texts = ([f"{c:.2f}" if isinstance(c, float) else str(c) for c in line] for line in lines)

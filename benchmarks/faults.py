@@ -1,4 +1,4 @@
-"""False alarms of the detection and of the check, wrong PSFs, and a PSF that varies."""
+"""False alarms of the defect detectors and the PSF check, wrong PSFs, and a varying PSF."""
 
 import resource
 from itertools import product
@@ -13,11 +13,11 @@ from benchmarks.common import (
     gains,
     grey_photos,
     kernel,
-    photographed,
     restore,
     save,
     star_field,
     table,
+    write_blurred_crops,
 )
 from benchmarks.papers import SCENARIOS
 from restore_cli import config
@@ -25,7 +25,7 @@ from restore_cli.psf import sources
 
 BLURS = ("shake:size=21", "gaussian:sigma=1.6", "disk:radius=4", "shake:size=41")
 CELLS = 5
-"""Along each side of the varying PSF's grid."""
+"""The number of kernels along each axis of the varying PSF."""
 
 
 def _alarms(label: str, records: list[dict]) -> list:
@@ -44,7 +44,7 @@ def _alarms(label: str, records: list[dict]) -> list:
 
 
 def alarms() -> str:
-    """Clean images with their true PSFs."""
+    """Count the false alarms on images without defects, restored with their true PSFs."""
     levin = DATA / "levin"
     captures = restore("--psf", levin / "psf" / "{stem}.txt", source=levin / "blurred")
     rows, records = [_alarms("Levin's captures", captures)], []
@@ -62,7 +62,7 @@ def alarms() -> str:
     ):
         records = []
         for blur, noise in trials:
-            photographed(scenes, "--psf", blur, noise)
+            write_blurred_crops(scenes, "--psf", blur, noise)
             records += restore("--psf", blur)
         rows.append(_alarms(label, records))
     save("truth", stars)
@@ -72,11 +72,12 @@ def alarms() -> str:
         degrade("truth", "--noise poisson:gain=1,sigma=2 --psf", blur)
         records += restore("--psf", blur)
     rows.append(_alarms("Stars and spots", records))
-    header = ["", "Images", "With foreign pixels", "With banding", "Most defects", "Warned"]
+    header = ["", "Images", "With overlays", "With banding", "Most defects", "Warned"]
     return table(header, rows)
 
 
 def wrong() -> str:
+    """Count how often a harmful PSF is warned of."""
     rows = []
     for true, told in (
         ("gaussian:sigma=1.5", "gaussian:sigma=3"),
@@ -84,7 +85,7 @@ def wrong() -> str:
         ("motion:length=11", "motion:length=11,angle=45"),
         ("shake:size=21,seed=1", "shake:size=21,seed=2"),
     ):
-        photographed(grey_photos(), "--noise 2 --psf", true)
+        write_blurred_crops(grey_photos(), "--noise 2 --psf", true)
         warned = np.array([bool(record["warnings"]) for record in restore("--psf", told)])
         worse = gains() < 0
         rows.append([f"`{true}`", f"`{told}`", worse.sum(), (warned & worse).sum()])
@@ -92,7 +93,7 @@ def wrong() -> str:
 
 
 def _lens(row: float, column: float) -> str:
-    """σ = 1 at the centre, and 3 by 1.5 along the radius in the corners. Places run 0 to 1."""
+    """Return the PSF at a position from 0 to 1. Its σ grows from 1 to 3 by 1.5 in the corners."""
     far = min(1.0, np.hypot(row - 0.5, column - 0.5) / (0.5 - 0.5 / CELLS) / 2**0.5)
     angle = np.degrees(np.arctan2(0.5 - row, column - 0.5)) % 180
     return f"gaussian:sigma={1 + 2 * far:.3f},minor={1 + 0.5 * far:.3f},angle={angle:.1f},size=21"
@@ -105,7 +106,7 @@ def _processor_seconds(*flags: object) -> float:
 
 
 def field() -> str:
-    """The same picture is also restored with each region's own kernel alone, for comparison."""
+    """Compare restoring with a varying PSF against restoring with each region's kernel alone."""
     places = (np.arange(CELLS) + 0.5) / CELLS
     np.save("lens.npy", [[kernel(_lens(row, column)) for column in places] for row in places])
     [scene], rows = classic("lena").values(), []

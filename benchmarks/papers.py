@@ -1,4 +1,4 @@
-"""The five papers' tables and figures. Their own figures are in brackets."""
+"""Reproduce the five papers' tables and figures. The papers' own values are in brackets."""
 
 from itertools import product
 
@@ -50,7 +50,8 @@ KITCHENER = (  # cameraman, lena, phantom
 )
 
 
-def beside(ours: Array, theirs: Array, form: str = ".2f") -> list[str]:
+def with_published(ours: Array, theirs: Array, form: str = ".2f") -> list[str]:
+    """Format each of our values with the published one in brackets."""
     return [f"{a:{form}} ({b:{form}})" for a, b in zip(ours, theirs, strict=True)]
 
 
@@ -63,7 +64,10 @@ def liu_lu() -> str:
             restore("-c", config, f"--set denoiser={denoiser}")
             values.append(scores("psnr"))
     rows = [
-        [f"{denoiser}, {name}", *beside(np.array(ours[denoiser])[:, int(name == "lena")], paper)]
+        [
+            f"{denoiser}, {name}",
+            *with_published(np.array(ours[denoiser])[:, int(name == "lena")], paper),
+        ]
         for (denoiser, name), paper in LIU_LU.items()
     ]
     return table(["PSNR in scenario", *range(1, 7)], rows)
@@ -78,7 +82,8 @@ def liu_lu_schedules() -> str:
             restore("-c", config, f"--set schedule={schedule}")
             values.append(gains()[0])
     rows = [
-        [name, *beside(ours[name], np.subtract(JETPLANE[name], JETPLANE["input"]))] for name in ours
+        [name, *with_published(ours[name], np.subtract(JETPLANE[name], JETPLANE["input"]))]
+        for name in ours
     ]
     return table(["Gain in scenario", *range(1, 7)], rows)
 
@@ -102,7 +107,7 @@ def liu_lu_wrong_psf() -> str:
     for sigma in (1.8, 2, 2.2):
         restore(f"--psf gaussian:sigma={sigma} --method vancittert", common)
         values.append(scores("psnr")[0])
-    change = beside(100 * (np.array(values) / values[1] - 1), (-2, 0, -4), "+.0f")
+    change = with_published(100 * (np.array(values) / values[1] - 1), (-2, 0, -4), "+.0f")
     return table(["PSF width", "−10%", "true", "+10%"], [["PSNR", *values], ["Change, %", *change]])
 
 
@@ -117,7 +122,7 @@ def hong() -> str:
             ours += [scores("mse"), scores("ssim"), counts]
         for name, mine, theirs in zip(rows, np.transpose(ours), paper, strict=True):
             cells = (
-                beside([a], [b], ".3f" if b < 1 else ".0f")[0]
+                with_published([a], [b], ".3f" if b < 1 else ".0f")[0]
                 for a, b in zip(mine, theirs, strict=True)
             )
             rows[name].append([f"{name}, {blur}, {snr} dB", *cells])
@@ -164,7 +169,7 @@ def kitchener() -> str:
         config = CONFIGS / "kitchener" / f"dyn-{number}.yaml"
         degrade("truth", "-c", config)
         restore("-c", config)
-        rows.append([f"Dyn-{number}", *beside(gains(), paper)])
+        rows.append([f"Dyn-{number}", *with_published(gains(), paper)])
     return table(["ISNR", "cameraman", "lena", "phantom"], rows)
 
 

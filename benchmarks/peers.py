@@ -1,4 +1,4 @@
-"""Other tools, with their defaults, on grey images from 0 to 255. Each is given the true σ."""
+"""Other tools, run on grey images from 0 to 255. Each is given the true σ if it takes one."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from restore_cli.imaging.operators.blur import Blur, fft
 
 
 def _with_margin(solver, image: Array, psf: Array) -> Array:
-    """For the peers that assume a periodic image: a margin that fades to the opposite edge."""
+    """Run a solver that assumes a periodic image, with a margin that fades to the opposite edge."""
     from restore_cli.imaging.unobserved import extended
 
     height, width = image.shape

@@ -1,4 +1,4 @@
-"""The manual's pictures, from the sample images."""
+"""Draw the manual's pictures from the sample images."""
 
 import numpy as np
 import tifffile

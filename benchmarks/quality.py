@@ -1,4 +1,4 @@
-"""The default method against published figures, real faults, the other methods and the peers."""
+"""Compare the default method with published figures, the other methods and the peers."""
 
 import time
 from itertools import product
@@ -12,21 +12,21 @@ from benchmarks.common import (
     DATA,
     DOCS,
     METHODS,
+    central_crop,
     classic,
     colour_photos,
     degrade,
     gains,
     grey_photos,
     kernel,
-    middle,
-    photographed,
     restore,
     save,
     scores,
     star_field,
     table,
+    write_blurred_crops,
 )
-from benchmarks.papers import SCENARIOS, beside
+from benchmarks.papers import SCENARIOS, with_published
 from benchmarks.peers import PEERS
 from restore_cli import config
 from restore_cli.psf import sources
@@ -35,7 +35,9 @@ IDD_BM3D = {
     "cameraman": (31.08, 29.28, 31.21, 28.60, 27.67, 34.71),
     "lena": (35.22, 33.65, 34.75, 33.78, 34.01, 36.37),
 }
+"""IDD-BM3D's PSNR in the six scenarios, as Liu and Lu (2017) list it."""
 VEM = {2.55: 31.93, 7.65: 28.47}
+"""VEM's PSNR on Set12 by the noise's σ (Nan, Quan and Ji, CVPR 2020)."""
 LEVIN = DATA / "levin"
 BLURS = ("shake:size=21", "gaussian:sigma=1.6", "disk:radius=4")
 
@@ -51,14 +53,14 @@ def scenarios() -> str:
         )
         ours.append(scores("psnr"))
     rows = [
-        [name, *beside(mine, theirs), f"{np.mean(mine - theirs):+.2f}"]
+        [name, *with_published(mine, theirs), f"{np.mean(mine - theirs):+.2f}"]
         for (name, theirs), mine in zip(IDD_BM3D.items(), np.transpose(ours), strict=True)
     ]
-    return table(["PSNR in scenario", *range(1, 7), "Mean lead"], rows)
+    return table(["PSNR in scenario", *range(1, 7), "Mean difference"], rows)
 
 
 def set12() -> str:
-    """Only the part that the blur fills from within the picture is kept."""
+    """Score Set12 under Levin's kernels, keeping only the valid part of each convolution."""
     names = {path.stem for path in (DATA / "classic").glob("*.png")} - {"jetplane", "lena256"}
     scenes, rng, rows = classic(*sorted(names)), np.random.default_rng(0), []
     for sigma, published in VEM.items():
@@ -89,7 +91,7 @@ def levin(methods: tuple[str, ...] = ("learned", "vancittert", "huber", "wiener"
 
 
 def faults() -> str:
-    """The lead over the noiseless blurred picture."""
+    """Measure the gain over the noiseless blurred image, under realistic degradations."""
     shake, photos, rows = "shake:size=21", colour_photos(), []
     turned = ndimage.rotate(np.pad(kernel(shake), 2), 5, reshape=False, order=1)
     np.save("turned.npy", turned)
@@ -97,24 +99,24 @@ def faults() -> str:
         "JPEG quality 80": (1, "--noise 1 --noise jpeg:quality=80", shake),
         "Poisson, 4 photons a level": (1, "--noise poisson:gain=0.25", shake),
         "3% impulses": (1, "--noise 1 --noise impulse:fraction=0.03", shake),
-        "Blown highlights (×1.5)": (1.5, "--noise 1", shake),
-        "PSF turned by 5°": (1, "--noise 1", "turned.npy"),
+        "Clipped highlights (×1.5)": (1.5, "--noise 1", shake),
+        "PSF rotated by 5°": (1, "--noise 1", "turned.npy"),
     }
     for label, (exposure, noise, told) in cases.items():
         scenes = {name: np.float32(photo) * exposure for name, photo in photos.items()}
-        photographed(scenes, "--psf", shake, output="noiseless")
-        photographed(scenes, "--psf", shake, noise)
+        write_blurred_crops(scenes, "--psf", shake, output="noiseless")
+        write_blurred_crops(scenes, "--psf", shake, noise)
         restore("--psf", told)
         lead = scores("isnr", "--degraded noiseless")
         rows.append([label, *lead, lead.mean()])
-    return table(["Lead, dB", *photos, "Mean"], rows)
+    return table(["Gain, dB", *photos, "Mean"], rows)
 
 
 def methods() -> str:
-    """The mean gain, and the least in brackets."""
+    """Report each method's mean gain, with the lowest in brackets."""
     blurs, columns = (*BLURS, "shake:size=41"), []
     for blur in blurs:
-        photographed(grey_photos(), "--noise 2 --psf", blur)
+        write_blurred_crops(grey_photos(), "--noise 2 --psf", blur)
         columns.append([])
         for method in METHODS:
             restore("--psf", blur, "--method", method)
@@ -141,7 +143,7 @@ def science() -> str:
             restore("--psf", blur, "--method", method)
             row.append(gains()[0])
         result = np.load("out/field.npy") - sky
-        # A false source: a peak away from all true ones, five times the input's noise high.
+        # A false source is a peak above 5σ of the input's noise, away from all true sources.
         away = np.ones(scene.shape, bool)
         away[tuple(places)] = False
         away = ndimage.distance_transform_edt(away) > 3 + 2 * width
@@ -156,10 +158,10 @@ def science() -> str:
 def peers() -> str:
     from skimage import data
 
-    scenes = {"camera": middle(data.camera(), 512)} | classic("lena")
+    scenes = {"camera": central_crop(data.camera(), 512)} | classic("lena")
     results: dict[str, list] = {}
     for blur in BLURS:
-        photographed(scenes, "--noise 2 --psf", blur)
+        write_blurred_crops(scenes, "--noise 2 --psf", blur)
         for method in (*METHODS, "learned --set views=2", "learned --set views=8"):
             # The second image of a run is timed, when the method is loaded.
             seconds = min(r["seconds"] for r in restore("--psf", blur, "--method", method, "-j 1"))

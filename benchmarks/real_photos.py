@@ -1,4 +1,4 @@
-"""How results on real blurred photographs are scored, where no exact truth exists."""
+"""Scores for real blurred photographs, which have no exact ground truth."""
 
 import numpy as np
 from scipy import fft, ndimage, optimize, signal
@@ -6,14 +6,17 @@ from scipy import fft, ndimage, optimize, signal
 from restore_cli.imaging import Array
 
 LUMA = np.array([0.299, 0.587, 0.114])
+"""The luma weights of ITU-R BT.601."""
 BORDER = 100
-"""Pixels of each side of a Köhler capture that are not scored, and the largest shift."""
+"""The width in pixels of the unscored border of a Köhler capture, which is also
+the largest shift."""
 SMOOTHINGS = (0, 0.5, 0.75, 1)
-"""The truths are JPEGs that lack the finest detail, so a plain PSNR would favour soft results."""
+"""The Gaussian σ values that are tried, in pixels. The references are JPEGs that lack the finest
+detail, so plain PSNR would favour soft results."""
 
 
 def koehler_psnr(result: Array, truth: Array) -> float:
-    """Of the luma, after the best shift (to 1/16 px), gain and smoothing."""
+    """Return the luma's PSNR after fitting a shift (to 1/16 px), a gain and a smoothing."""
     inner = (slice(BORDER, -BORDER),) * 2
     image, target = result[..., :3] @ LUMA, (truth @ LUMA)[inner]
     spectrum = fft.rfft2(image)
@@ -31,8 +34,8 @@ def koehler_psnr(result: Array, truth: Array) -> float:
     return float(10 * np.log10(255**2 / min(error(shift, sigma) for sigma in SMOOTHINGS)))
 
 
-def likeness(kernel: Array, reference: Array) -> float:
-    """The peak of the smoothed kernels' normalised correlation, with one also turned by 180°."""
+def similarity(kernel: Array, reference: Array) -> float:
+    """Return the smoothed kernels' peak normalised cross-correlation, allowing a 180° rotation."""
     a, b = (ndimage.gaussian_filter(np.pad(k.astype(float), 4), 1) for k in (kernel, reference))
     peak = max(signal.correlate(a, each).max() for each in (b, b[::-1, ::-1]))
     return float(peak / np.linalg.norm(a) / np.linalg.norm(b))

@@ -8,7 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from benchmarks.camera import Camera
-from benchmarks.common import DATA, kernel, middle, restore, scores, table
+from benchmarks.common import DATA, central_crop, kernel, restore, scores, table
 from restore_cli.imaging import Array
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.varying import blurred
@@ -16,9 +16,9 @@ from restore_cli.psf import shapes
 
 SCENES = DATA / "photos" / "soft" / "sharp"
 SIDE, CELLS = 720, 5
-PLACES = (np.arange(CELLS) + 0.5) / CELLS - 0.5
-"""Of the cells' centres, from the middle of the frame, over its side."""
-HEADER = ["PSNR", "Input", "`--psf auto`", "Least gain", "Tones", "A field"]
+POSITIONS = (np.arange(CELLS) + 0.5) / CELLS - 0.5
+"""The cells' centres, as offsets from the frame's centre in units of its side."""
+HEADER = ["PSNR", "Input", "`--psf auto`", "Lowest gain", "Tone curve", "Varying PSF"]
 
 
 def scene(name: str, zoom: float) -> Array:
@@ -27,11 +27,11 @@ def scene(name: str, zoom: float) -> Array:
         return np.asarray(image.resize(size, Image.Resampling.LANCZOS))
 
 
-def rolled(degrees: float) -> Field:
-    """A curved shake of 15 px, during which the camera turns about its axis."""
+def shake_with_roll(degrees: float) -> Field:
+    """Return a curved shake of 15 px, during which the camera rotates about its optical axis."""
     time = np.linspace(-0.5, 0.5, 200)
     path, turn = 15 * (time + 1j * (time**2 - 1 / 12)), 1j * np.radians(degrees) * time
-    paths = [[path + turn * SIDE * (x + 1j * y) for x in PLACES] for y in PLACES]
+    paths = [[path + turn * SIDE * (x + 1j * y) for x in POSITIONS] for y in POSITIONS]
     kernels = np.float32(
         [[shapes.rasterise_path(p.imag, p.real, 33) for p in row] for row in paths]
     )
@@ -39,8 +39,8 @@ def rolled(degrees: float) -> Field:
 
 
 def soft_corners() -> Field:
-    """σ runs from 1 in the middle to 3.5 in the frame's corners."""
-    sigmas = 1 + 5 * np.add.outer(PLACES**2, PLACES**2)
+    """Return Gaussians whose σ grows from 1 at the centre to 3.5 in the frame's corners."""
+    sigmas = 1 + 5 * np.add.outer(POSITIONS**2, POSITIONS**2)
     return Field(np.float32([[shapes.Gaussian(s, 23).render() for s in row] for row in sigmas]))
 
 
@@ -74,31 +74,33 @@ def _uniform(spec: str) -> Field:
 
 def camera() -> str:
     rng, rows = np.random.default_rng(0), []
-    scenes = {name: middle(scene(name, 0.53), SIDE) for name in ("building", "mural")}
+    scenes = {name: central_crop(scene(name, 0.53), SIDE) for name in ("building", "mural")}
     shake = _uniform("shake:size=27,seed=2")
-    for label, blur, body in (
+    for label, blur, model in (
         ("Shake", shake, Camera()),
-        ("Shake, with lamps", shake, Camera(photons=1000)),
+        ("Shake, with highlights", shake, Camera(photons=1000)),
         ("Shake, in a PNG with no tone curve", shake, Camera(quality=100, curve=False)),
-        ("Shake and a roll of 1°", rolled(1), Camera()),
+        ("Shake and a roll of 1°", shake_with_roll(1), Camera()),
         ("Soft corners", soft_corners(), Camera()),
         ("Defocus of radius 12", _uniform("disk:radius=12"), Camera()),
         ("Softness of σ = 1.3", _uniform("gaussian:sigma=1.3"), Camera()),
     ):
-        lights = {name: body.light(x, rng, night="lamps" in label) for name, x in scenes.items()}
-        shots = {name: (body.developed(x), body.shot(x, blur, rng)) for name, x in lights.items()}
-        rows.append(_row(label, shots, png=not body.curve))
-    body, subject = Camera(), np.hypot(*np.indices((SIDE, SIDE)) - SIDE * 0.6) < SIDE / 6
+        lights = {
+            name: model.light(x, rng, night="highlights" in label) for name, x in scenes.items()
+        }
+        shots = {name: (model.develop(x), model.shot(x, blur, rng)) for name, x in lights.items()}
+        rows.append(_row(label, shots, png=not model.curve))
+    model, subject = Camera(), np.hypot(*np.indices((SIDE, SIDE)) - SIDE * 0.6) < SIDE / 6
     subject, shots = ndimage.gaussian_filter(np.float32(subject), 1), {}
     for name, picture in scenes.items():
-        light = body.light(picture, rng)
+        light = model.light(picture, rng)
         light += (1 - subject) * (blurred(light, _uniform("disk:radius=7"), "reflect") - light)
-        shots[name] = body.developed(light), body.shot(light, _uniform("none"), rng)
+        shots[name] = model.develop(light), model.shot(light, _uniform("none"), rng)
     return table(HEADER, [*rows, _row("A sharp subject, a soft background", shots)])
 
 
 def large() -> str:
-    rng, body = np.random.default_rng(0), Camera()
-    light = body.light(scene("building", 2.1), rng)
-    shot = body.developed(light), body.shot(light, _uniform("shake:size=181,seed=2"), rng)
+    rng, model = np.random.default_rng(0), Camera()
+    light = model.light(scene("building", 2.1), rng)
+    shot = model.develop(light), model.shot(light, _uniform("shake:size=181,seed=2"), rng)
     return table(HEADER, [_row("12 megapixels, shaken by 181 px", {"building": shot}, 40)])

@@ -1,4 +1,4 @@
-"""Generated specimens under a microscope, cut from larger ones so that light spills in."""
+"""Simulated microscope stacks. Each is cut from a larger specimen, so light enters from outside."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ from restore_cli.imaging.acquisition import Optics, Spacing
 from restore_cli.psf import optics
 from restore_cli.specs import parse_kind
 
-BEYOND = (12, 24, 24)
-"""Voxels of specimen outside each face of the stack."""
+MARGIN = (12, 24, 24)
+"""The number of voxels of specimen outside each face of the stack."""
 
 
 def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], sigma: Array) -> Array:
@@ -20,7 +20,7 @@ def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], sigma: Array
 
 
 def filaments(rng: np.random.Generator, shape: tuple[int, ...], voxel: Array) -> Array:
-    """Stiff threads that lie mostly flat, and a few spots."""
+    """Simulate stiff, mostly horizontal filaments, and a few spots."""
     scene, size = np.zeros(shape, np.float32), voxel * shape
     for _ in range(int(np.prod(shape) / 12_000)):
         heading = rng.normal(size=3) * (0.4, 1, 1) + rng.normal(0, 0.025, (900, 3)).cumsum(axis=0)
@@ -32,7 +32,7 @@ def filaments(rng: np.random.Generator, shape: tuple[int, ...], voxel: Array) ->
 
 
 def nuclei(rng: np.random.Generator, shape: tuple[int, ...], voxel: Array) -> Array:
-    """Solid, textured ellipsoids in a faint cytoplasm."""
+    """Simulate solid, textured ellipsoids in a faint cytoplasm."""
     scene, axes = np.zeros(shape, np.float32), np.ogrid[tuple(map(slice, shape))]
     for _ in range(int(np.prod(shape) / 70_000)):
         centre, radii = rng.random(3) * shape, rng.uniform(12, 26, 3) * voxel[2] / voxel
@@ -44,7 +44,7 @@ def nuclei(rng: np.random.Generator, shape: tuple[int, ...], voxel: Array) -> Ar
 
 
 def membranes(rng: np.random.Generator, shape: tuple[int, ...], voxel: Array) -> Array:
-    """The wavy walls of packed cells."""
+    """Simulate the wavy membranes of packed cells."""
     unit = voxel / voxel[2]
     places = np.stack(np.indices(shape, np.float32), axis=-1) * unit
     places[..., 1:] += 1.5 * _smooth_noise(rng, shape, 8 / unit)[..., None]
@@ -61,7 +61,7 @@ class Microscope(NamedTuple):
     psf: str
     voxel: tuple[float, float, float]
     aberration: str = ""
-    """Keys that the true PSF has, and the stated one lacks."""
+    """The extra keys of the true PSF, which the restoration is not told."""
     flicker: float = 0.0
     """The standard deviation of the planes' exposure."""
 
@@ -76,13 +76,13 @@ class Stack(NamedTuple):
     offset: float
 
 
-def imaged(
+def simulate_stack(
     specimen: str, microscope: Microscope, photons: float, shape: tuple[int, ...], seed: int
 ) -> Stack:
-    """`photons` is the count in the brightest voxels. The camera's gain and offset are random."""
+    """Image a specimen with `photons` in its brightest voxels, and a random gain and offset."""
     rng = np.random.default_rng(seed)
-    whole = tuple(side + 2 * more for side, more in zip(shape, BEYOND, strict=True))
-    inner = tuple(slice(n, -n) for n in BEYOND)
+    whole = tuple(side + 2 * more for side, more in zip(shape, MARGIN, strict=True))
+    inner = tuple(slice(n, -n) for n in MARGIN)
     scene = SPECIMENS[specimen](rng, whole, np.array(microscope.voxel))
     light = signal.fftconvolve(scene, microscope.kernel(whole, true=True), "same")[inner].clip(0)
     scale = photons / np.quantile(light, 0.999)
@@ -94,7 +94,7 @@ def imaged(
 
 
 def matched_psnr(candidate: Array, truth: Array) -> float:
-    """In dB, after the best gain and offset, as programs differ in both."""
+    """Return the PSNR in dB after fitting a gain and an offset, which differ between programs."""
     correlation = np.corrcoef(candidate.ravel(), truth.ravel())[0, 1]
     error = truth.var(dtype=float) * (1 - correlation**2)
     return float(10 * np.log10(float(np.ptp(truth)) ** 2 / error))

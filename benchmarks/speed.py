@@ -1,4 +1,4 @@
-"""Time and memory, as ratios within one run. Run these on an idle machine."""
+"""Time and memory. Run these benchmarks on an idle machine."""
 
 import json
 import resource
@@ -17,19 +17,19 @@ from PIL import Image
 from benchmarks.common import (
     PAD,
     arguments,
+    central_crop,
     classic,
     colour_photos,
     degrade,
     grey_photos,
     kernel,
-    middle,
-    photographed,
     restore,
     run,
     save,
     scores,
     table,
-    timed,
+    time_command,
+    write_blurred_crops,
 )
 from restore_cli.imaging import Array
 
@@ -80,7 +80,9 @@ def photo() -> str:
     for label, mode in (("Colour", "RGB"), ("Grey", "L")):
         scene.convert(mode).save("truth.png", compress_level=1)
         degrade("truth.png", "--noise 2 --psf", SHAKE, output="in.png")
-        ours = min(timed("restore in.png -o out.png -q --overwrite --psf", SHAKE) for _ in range(2))
+        ours = min(
+            time_command("restore in.png -o out.png -q --overwrite --psf", SHAKE) for _ in range(2)
+        )
         channels = np.atleast_3d(np.asarray(Image.open("in.png"), np.float32)).transpose(2, 0, 1)
         theirs = best_of(1, lambda: [richardson_lucy(c / 255, psf, 30) for c in channels])  # noqa: B023
         rows.append([label, ours, theirs, f"{theirs / ours:.1f}×"])
@@ -89,28 +91,29 @@ def photo() -> str:
 
 def folder() -> str:
     rows = []
-    colour = {name: middle(photo, 256 + 2 * PAD) for name, photo in colour_photos().items()}
+    colour = {name: central_crop(photo, 256 + 2 * PAD) for name, photo in colour_photos().items()}
     for label, scenes in (("grey", grey_photos()), ("colour", colour)):
         copies = range(FOLDER // len(scenes))
         scenes = {f"{name}{n}": scene for name, scene in scenes.items() for n in copies}
-        photographed(scenes, "--noise 2 --psf", SHAKE, output=f"in-{label}")
-        ours = timed(f"restore in-{label} -o {label} -q --psf", SHAKE)
+        write_blurred_crops(scenes, "--noise 2 --psf", SHAKE, output=f"in-{label}")
+        ours = time_command(f"restore in-{label} -o {label} -q --psf", SHAKE)
         rows.append([f"{FOLDER} {label}", ours])
         shutil.rmtree("whole")
     return table(["Pictures of 256²", "Seconds"], rows)
 
 
 def cpu_seconds() -> float:
-    """Of all commands that have ended."""
+    """Return the CPU time of all child processes that have ended."""
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def cores() -> str:
-    """While one of two cores idles, the work is serial. Amdahl's law counts other losses too."""
+    """Measure the serial share as the time for which one of two cores idles, and
+    by Amdahl's law."""
     tifffile.imwrite("truth.tif", mosaic(colour_photos()["astronaut"], 4000, 6000))
     degrade("truth.tif", "--noise 2 --psf", SHAKE, output="in.tif")
-    one, before = timed("restore in.tif -o 1.tif -q -j 1 --psf", SHAKE), cpu_seconds()
-    two = timed("restore in.tif -o 2.tif -q -j 2 --psf", SHAKE)
+    one, before = time_command("restore in.tif -o 1.tif -q -j 1 --psf", SHAKE), cpu_seconds()
+    two = time_command("restore in.tif -o 2.tif -q -j 2 --psf", SHAKE)
     idle = 2 * two - (cpu_seconds() - before)
     same = np.array_equal(tifffile.imread("1.tif"), tifffile.imread("2.tif"))
     return table(
@@ -126,8 +129,9 @@ def cores() -> str:
     )
 
 
-def watched(*parts: object) -> tuple[float, float]:
-    """Seconds, and the peak of the resident memory of all its processes, in GiB."""
+def time_and_memory(*parts: object) -> tuple[float, float]:
+    """Run a command. Return its seconds, and the peak resident memory of all its
+    processes in GiB."""
     started, peak = time.perf_counter(), 0
     process = psutil.Popen(arguments(*parts))
     while process.poll() is None:
@@ -147,7 +151,7 @@ def large() -> str:
     ):
         tifffile.imwrite("truth.tif", mosaic(tile, side, side))
         degrade("truth.tif", f"--noise {noise} --psf", SHAKE, output="in.tif")
-        seconds, peak = watched("restore in.tif -o tiled.tif -q --overwrite --psf", SHAKE)
+        seconds, peak = time_and_memory("restore in.tif -o tiled.tif -q --overwrite --psf", SHAKE)
         rows.append([f"{side**2 / 1e6:.0f} megapixels, {label}", seconds / side**2 * 1e6, peak, ""])
     [record] = restore("--memory 16G --psf", SHAKE, source="in.tif", output="whole.tif")
     assert record["tiles"] == 1
@@ -160,7 +164,8 @@ def batch() -> str:
     save("truth", {f"{n:03}": lena[n : n + 96, n : n + 96] for n in range(200)})
     degrade("truth", "--psf disk:radius=3 --noise 2 --format png")
     times = [
-        timed(f"restore blurred -o j{jobs} -q --psf disk:radius=3 -j {jobs}") for jobs in (1, 2)
+        time_command(f"restore blurred -o j{jobs} -q --psf disk:radius=3 -j {jobs}")
+        for jobs in (1, 2)
     ]
     same = not scores("mse", of="j1", truth="j2").any()
     return table(

@@ -1,4 +1,4 @@
-"""Z-stacks, beside deconwolf (where `dw` is on the PATH), RedLionfish and scikit-image."""
+"""Compare z-stacks with deconwolf (if `dw` is on the PATH), RedLionfish and scikit-image."""
 
 import shutil
 import subprocess
@@ -14,7 +14,7 @@ import numpy as np
 import tifffile
 
 from benchmarks.common import DATA, ROOT, arguments, run, table
-from benchmarks.specimens import SPECIMENS, Microscope, Stack, imaged, matched_psnr
+from benchmarks.specimens import SPECIMENS, Microscope, Stack, matched_psnr, simulate_stack
 from restore_cli import container, files
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
@@ -32,18 +32,19 @@ FIRST_SEED = 1000
 """The method's constants were chosen on lower seeds."""
 PAIR = Microscope("widefield:na=1.2,wavelength=455,immersion=1.333", (0.499, 0.512, 0.512))
 PAIR_OFFSET = 630
-"""What the peers have subtracted from the real stack, whose minimum is 608 and median 682."""
+"""The camera offset that is subtracted for the peers. The stack's minimum is 608 and its median
+682."""
 PAIR_REACH = (40, 55, 55)
-DECONWOLF_MOST = 150
+DECONWOLF_MAX_ITERATIONS = 150
 PATIENCE = 8
-"""Iterations without a better score, after which the best is taken to be past."""
+"""The search for deconwolf's best iteration ends after this many iterations without improvement."""
 DECONWOLF_REACH = (24, 64, 64)
-"""Voxels of the PSF, to either side, at least. Its time grows with the PSF's size."""
+"""The smallest radius, in voxels, to which deconwolf's PSF is cropped. A larger PSF slows it."""
 BEST = "deconwolf, best stop"
 
 
 class Trial(NamedTuple):
-    """What a peer is given: the stack less the camera's offset, and the PSF."""
+    """A peer's input: the stack minus the camera's offset, and the PSF."""
 
     light: Array
     kernel: Array
@@ -51,7 +52,8 @@ class Trial(NamedTuple):
     padding: tuple[int, int, int] = (6, 12, 12)
     counts: tuple[int, ...] = (10, 30)
     reach: tuple[int, int, int] = (10, 42, 42)
-    """For plain Richardson-Lucy: a mirrored margin, the iterations to try, and the PSF's reach."""
+    """For plain Richardson-Lucy: the mirrored margin, the iteration counts to try, and the PSF's
+    radius."""
 
 
 def _deconwolf_command(trial: Trial, *flags: object) -> list[str]:
@@ -63,8 +65,10 @@ def _deconwolf_command(trial: Trial, *flags: object) -> list[str]:
 
 
 def _deconwolf_scores(trial: Trial) -> list[float]:
-    """Of each iteration, until the best is well past."""
-    command = _deconwolf_command(trial, "--threads", 1, "--iter", DECONWOLF_MOST, "--iterdump")
+    """Score each of deconwolf's iterations, until the score has stopped improving."""
+    command = _deconwolf_command(
+        trial, "--threads", 1, "--iter", DECONWOLF_MAX_ITERATIONS, "--iterdump"
+    )
     scores: list[float] = []
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         while not scores or len(scores) - np.argmax(scores) <= PATIENCE:
@@ -90,7 +94,7 @@ def deconwolf(trial: Trial) -> dict[str, float]:
 
 
 def _richardson_lucy(trial: Trial, solve: Callable[[Array, Array, int], Array]) -> float:
-    """For a peer that has no treatment of borders and no stopping rule."""
+    """Return the best score of a peer that has no boundary treatment and no stopping rule."""
     kernel = cropped(trial.kernel, trial.reach)
     light = np.pad(trial.light, [(n, n) for n in trial.padding], "reflect")
     inner = tuple(slice(n, side - n) for n, side in zip(trial.padding, light.shape, strict=True))
@@ -102,7 +106,7 @@ def redlionfish(trial: Trial) -> dict[str, float]:
         return {}
     from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as solve
 
-    def aligned(image: Array) -> float:  # its result may lie one voxel further along any axis
+    def aligned(image: Array) -> float:  # Its result may be shifted by a voxel on any axis.
         shifts = product((0, 1), repeat=3)
         return max(
             trial.score(np.pad(image, (0, 1), "edge")[z:, y:, x:][frame]) for z, y, x in shifts
@@ -148,7 +152,7 @@ def stacks() -> Iterator[tuple[str, Stack, Microscope]]:
     for seed, (specimen, kind, photons) in enumerate(
         product(SPECIMENS, MICROSCOPES, PHOTONS), FIRST_SEED
     ):
-        stack = imaged(specimen, MICROSCOPES[kind], photons, SHAPE, seed)
+        stack = simulate_stack(specimen, MICROSCOPES[kind], photons, SHAPE, seed)
         yield f"{specimen}, {kind}, {photons}", stack, MICROSCOPES[kind]
 
 
@@ -189,9 +193,10 @@ def _seconds(command: list[str]) -> float:
 
 
 def speed() -> str:
-    """The commands take turns, so that a busy moment of the machine favours none."""
+    """Time the commands in alternation, so that a busy moment on the machine favours
+    none of them."""
     microscope = MICROSCOPES["widefield"]
-    stack = imaged("filaments", microscope, 200, LARGE, FIRST_SEED)
+    stack = simulate_stack("filaments", microscope, 200, LARGE, FIRST_SEED)
     trial = trial_of(stack, microscope)
     ours(stack.observed[:8, :32, :32], microscope)  # the first run compiles
     runs = {"restore-cli": (arguments(*_flags(stack.observed, microscope)), "out.tif")}
@@ -210,11 +215,11 @@ def speed() -> str:
 
 
 def sample() -> None:
-    """Writes the sample stack: nuclei and filaments under a widefield microscope."""
+    """Write the sample stack: nuclei and filaments under a widefield microscope."""
     voxel, colours, channels = (0.25, 0.11, 0.11), {"nuclei": 461, "filaments": 520}, []
     for specimen, emission in colours.items():
         lens = Microscope(f"widefield:na=1.2,wavelength={emission},immersion=1.333", voxel)
-        channels.append(imaged(specimen, lens, 300, (20, 56, 56), 3).observed)
+        channels.append(simulate_stack(specimen, lens, 300, (20, 56, 56), 3).observed)
     optics = tuple(Optics("widefield", 1.2, 1.333, emission) for emission in colours.values())
     acquisition = Acquisition(Spacing(*voxel), optics=optics)
     picture = Picture(np.stack(channels)[..., None], axes="CZ", acquisition=acquisition)

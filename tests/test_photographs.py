@@ -12,8 +12,8 @@ from conftest import ROOT, psnr
 from scipy import ndimage, signal
 
 from benchmarks.camera import Camera
-from benchmarks.real_photos import likeness
-from benchmarks.shots import rolled
+from benchmarks.real_photos import similarity
+from benchmarks.shots import shake_with_roll
 from restore_cli import RestoreError, config, container, degrade, estimate_psf, evaluate, restore
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Exposure, Tones
@@ -60,8 +60,8 @@ def test_linear_light_is_chosen_where_it_explains_a_shot(cli, portrait, body, na
     Path(name).write_bytes(jpeg if body.curve else imagecodecs.png_encode(shot))
     found = json.loads(cli(f"restore {name} -o b.png --psf auto --json").stdout)["psf_estimate"]
     assert found["tones"] == tones
-    assert likeness(np.array(found["kernel"]), SHAKE) > 0.9
-    assert evaluate(imagecodecs.imread("b.png"), body.developed(light), shot, align=4)["isnr"] > 2
+    assert similarity(np.array(found["kernel"]), SHAKE) > 0.9
+    assert evaluate(imagecodecs.imread("b.png"), body.develop(light), shot, align=4)["isnr"] > 2
 
 
 def test_a_blown_lamp_leaves_fewer_black_pixels_under_an_inexact_psf():
@@ -113,11 +113,13 @@ def test_a_soft_picture_that_nothing_explains_is_not_called_sharp():
 
 
 def test_each_corner_of_a_rolled_shot_gets_its_own_path():
-    truth = rolled(1)
+    truth = shake_with_roll(1)
     middle = truth.at(0.5, 0.5)
     field = local.estimate_roll_field(cells_under(truth.kernels, 500), middle, requested=False)
     for corner in product((0.1, 0.9), repeat=2):
-        assert likeness(field.at(*corner), truth.at(*corner)) > likeness(middle, truth.at(*corner))
+        assert similarity(field.at(*corner), truth.at(*corner)) > similarity(
+            middle, truth.at(*corner)
+        )
     assert local.estimate_roll_field(cells_under([[middle]], 500), middle, requested=False) is None
 
 
@@ -136,7 +138,7 @@ def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):
     shake = shapes.Shake(41, 4).render()
     shot = np.uint8(signal.fftconvolve(ndimage.zoom(leaves(260), 2), shake, "valid").round())
     assert binning.binning_factor(Frame(shot[None])) == 2
-    assert likeness(estimate_psf(shot), shake) > 0.9
+    assert similarity(estimate_psf(shot), shake) > 0.9
 
 
 def test_a_long_shake_may_pass_the_default_memory_but_not_a_stated_one(monkeypatch):

@@ -31,11 +31,11 @@ PSF = SEEING.star()
 def field(seed=0, side=128, seeing=SEEING, diffuse=LEVEL, fluxes=(2e4, 1e6), step=28):
     """The truth, and an exposure of it."""
     rng = np.random.default_rng(seed)
-    stars = skies.apart(rng, side, step)
+    stars = skies.jittered_grid(rng, side, step)
     fluxes = np.geomspace(*fluxes, len(stars))
     light = skies.starlight(side, stars, fluxes, seeing if callable(seeing) else lambda _: seeing)
     sky = Sky(stars, fluxes, light, np.broadcast_to(diffuse, light.shape))
-    return sky, sky.exposed(rng)
+    return sky, sky.expose(rng)
 
 
 def fluxes_in(light, stars, radius=10):
@@ -224,7 +224,7 @@ def test_a_stretched_image_gets_a_warning(through):
 
 
 def test_tiles_leave_no_seam(through, monkeypatch):
-    diffuse = LEVEL + skies.seen(skies.galaxy(400, (200, 190), 50, 1500), SEEING)
+    diffuse = LEVEL + skies.apply_seeing(skies.galaxy(400, (200, 190), 50, 1500), SEEING)
     _, image = field(side=400, diffuse=diffuse, fluxes=(2e3, 1e5))
     whole, _ = through(image)
     monkeypatch.setattr(pipeline, "TILE", 200)
@@ -305,7 +305,7 @@ def test_beads_in_a_microscopes_file_are_no_stars(run, unit):
 def test_a_planet_comes_back_as_it_was_with_the_reason(through):
     rows, columns = np.indices((128, 128)) - 64
     disc = (np.hypot(rows, 0.93 * columns) < 35) * (2000 + 300 * np.sin(rows / 4))
-    image = np.float32(np.random.default_rng(0).normal(skies.seen(disc, SEEING), 5))
+    image = np.float32(np.random.default_rng(0).normal(skies.apply_seeing(disc, SEEING), 5))
     result, record = through(image, "auto")
     assert (result == image).all() and "planet" in record["said"]
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import restore_cli
-from benchmarks.specimens import Microscope, imaged, matched_psnr
+from benchmarks.specimens import Microscope, matched_psnr, simulate_stack
 from restore_cli.imaging.operators.volume import VolumeBlur
 from restore_cli.pipeline.blocks import Room
 
@@ -38,7 +38,7 @@ def error(image, truth):
 
 @pytest.fixture(scope="module")
 def stack():
-    return imaged("membranes", CONFOCAL, 200, SHAPE, 1)
+    return simulate_stack("membranes", CONFOCAL, 200, SHAPE, 1)
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +99,7 @@ def test_the_result_follows_the_file_s_units(stack, plain):
 
 def test_flicker_is_evened_out():
     steady, flickering = (
-        imaged("membranes", WIDEFIELD._replace(flicker=flicker), 500, (24, 40, 40), 2)
+        simulate_stack("membranes", WIDEFIELD._replace(flicker=flicker), 500, (24, 40, 40), 2)
         for flicker in (0, 0.05)
     )
     image, record = restored(flickering.observed, WIDEFIELD)
@@ -109,7 +109,7 @@ def test_flicker_is_evened_out():
 
 
 def test_blocks_leave_no_seams():
-    stack = imaged("nuclei", WIDEFIELD, 500, (16, 40, 176), 3)
+    stack = simulate_stack("nuclei", WIDEFIELD, 500, (16, 40, 176), 3)
     whole, _ = restored(stack.observed, WIDEFIELD)
     tiled, record = restored(stack.observed, WIDEFIELD, memory="64M")
     assert record.tiles > 1

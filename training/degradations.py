@@ -1,4 +1,4 @@
-"""Random blur and noise, with what the product would know of them."""
+"""Random blur and noise for training, with the PSF and noise level that the network is given."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ class Example(NamedTuple):
     scene: Array
     observed: Array
     transfer: Array
-    """Of the PSF that the network is told, which may be slightly wrong."""
+    """The transfer function of the PSF that the network is given, which may be slightly wrong."""
     noise: Array
-    """The standard deviation at each pixel, (1, size, size)."""
+    """The noise's standard deviation at each pixel, as (1, size, size)."""
     correlated: Array
-    """1 where the noise is not white, else 0."""
+    """1 if the noise is correlated, and otherwise 0."""
 
 
 def random_psf(rng: np.random.Generator) -> Array:
@@ -44,8 +44,8 @@ def random_psf(rng: np.random.Generator) -> Array:
     return shapes[kind - 1].render()
 
 
-def mistaken(rng: np.random.Generator, kernel: Array) -> Array:
-    """The PSF as a user might know it: turned, scaled, and with errors of measurement."""
+def perturb_psf(rng: np.random.Generator, kernel: Array) -> Array:
+    """Return the PSF as a user might know it: rotated, scaled, and with measurement noise."""
     kernel = np.pad(kernel, 2)
     angle, scale = np.radians(rng.normal(0, 2.5)), 1 + rng.normal(0, 0.03)
     matrix = scale * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -56,7 +56,7 @@ def mistaken(rng: np.random.Generator, kernel: Array) -> Array:
 
 
 def equivalent_sigma(error: Array, blur: Blur) -> float:
-    """The level of white noise that would harm a Wiener filter's result as much as `error`."""
+    """Return the σ of white noise that would cause the same error in a Wiener filter's result."""
     spectrum = np.mean(np.abs(fft(error)) ** 2, axis=0) / error[0].size
     sigma = float(error.std()) + 1e-3
     for _ in range(2):
@@ -66,8 +66,9 @@ def equivalent_sigma(error: Array, blur: Blur) -> float:
     return sigma
 
 
-def through_camera(rng: np.random.Generator, clean: Array) -> Array:
-    """Noise as it leaves a camera: smoothed by demosaicing or resampling, often compressed."""
+def add_camera_noise(rng: np.random.Generator, clean: Array) -> Array:
+    """Add noise that is correlated by demosaicing or resampling, and often JPEG-compress the
+    result."""
     noise = rng.normal(size=clean.shape) + rng.normal(size=clean.shape[1:]) * rng.uniform(0, 1.5)
     compress = rng.random() < 0.55 and clean.max() < 320
     width = rng.uniform(0 if compress else 0.45, 1.0)
@@ -84,7 +85,8 @@ def through_camera(rng: np.random.Generator, clean: Array) -> Array:
 
 
 def degrade(rng: np.random.Generator, scene: Array, *, exact: bool = False) -> Example:
-    """With `exact`, white noise is more frequent, and always comes with the true PSF."""
+    """Blur a scene and add noise. With `exact`, white noise is commoner and always has the true
+    PSF."""
     kernel = random_psf(rng)
     blur = Blur(kernel / kernel.sum(), scene.shape[1:])
     clean = blur(scene)
@@ -92,9 +94,9 @@ def degrade(rng: np.random.Generator, scene: Array, *, exact: bool = False) -> E
         ["white", "poisson", "camera"], p=[0.7, 0.06, 0.24] if exact else [0.6, 0.1, 0.3]
     )
     if rng.random() < (0.6 if kind == "camera" else 0.08 * (not exact)):
-        blur = Blur(mistaken(rng, kernel), blur.grid)
+        blur = Blur(perturb_psf(rng, kernel), blur.grid)
     sigma = log_uniform(rng, 0.4, 12) if rng.random() < 0.88 else log_uniform(rng, 0.1, 50)
-    if kernel.max() > 0.3 and rng.random() < 0.7:  # with little blur, faint noise teaches little
+    if kernel.max() > 0.3 and rng.random() < 0.7:  # Weak blur with weak noise is too easy.
         sigma = log_uniform(rng, 3, 30)
     noise = np.full((1, *blur.grid), sigma)
     if kind == "white":
@@ -107,7 +109,7 @@ def degrade(rng: np.random.Generator, scene: Array, *, exact: bool = False) -> E
         level = ndimage.uniform_filter(observed.mean(axis=0, keepdims=True), (1, 5, 5))
         noise = np.sqrt(gain * np.maximum(level, 0) + read**2) * np.exp(rng.normal(0, 0.08))
     else:
-        observed = through_camera(rng, clean)
+        observed = add_camera_noise(rng, clean)
         noise[:] = equivalent_sigma(observed - blur(scene), blur) * np.exp(rng.normal(-0.1, 0.25))
     return Example(
         scene,

@@ -1,4 +1,4 @@
-"""Put a trained network into the package: python -m training.export runs/grey.pt"""
+"""Export a trained network into the package: python -m training.export runs/grey.pt"""
 
 import argparse
 import io
@@ -16,7 +16,7 @@ MODELS = Path(restore_cli.__file__).parent / "methods" / "network"
 
 
 class Exported(nn.Module):
-    """A stage with the inputs that `restore_cli.methods.learned` has at hand."""
+    """A stage, wrapped to take the inputs that the package computes at inference."""
 
     def __init__(self, stage: Stage) -> None:
         super().__init__()
@@ -25,8 +25,8 @@ class Exported(nn.Module):
     def forward(
         self, estimate: Tensor, steps: Tensor, levels: Tensor, memory: Tensor
     ) -> tuple[Tensor, Tensor]:
-        cautious, bolder = steps[:, :-1], steps[:, -1:] - steps[:, :1]
-        return self.stage(estimate + cautious, cautious, bolder, levels, memory)
+        damped, bolder = steps[:, :-1], steps[:, -1:] - steps[:, :1]
+        return self.stage(estimate + damped, damped, bolder, levels, memory)
 
 
 def save(
@@ -45,7 +45,7 @@ def save(
         dynamo=False,
     )
     model = onnx.load_from_string(stream.getvalue())
-    for weight in list(model.graph.initializer):  # stored as float16, and widened on loading
+    for weight in list(model.graph.initializer):  # Store float16, and cast it on loading.
         if weight.data_type == onnx.TensorProto.FLOAT:
             key, half = weight.name, onnx.numpy_helper.to_array(weight).astype("float16")
             weight.CopyFrom(onnx.numpy_helper.from_array(half, f"{key}.half"))

@@ -1,4 +1,9 @@
-"""The unrolled network. `restore_cli/methods/learned.py` describes it, and runs it in NumPy."""
+"""The unrolled network in PyTorch, for training. The package runs it without PyTorch.
+
+Each stage takes two regularised least-squares steps, a damped one and a bold one, and a U-Net
+corrects the result. Alternating a closed-form data step with a learned prior follows Zhang, Van
+Gool and Timofte, "Deep unfolding network for image super-resolution", CVPR 2020.
+"""
 
 import json
 
@@ -11,12 +16,12 @@ from restore_cli.imaging.operators.blur import roughness
 from restore_cli.methods.network import content, names
 from restore_cli.methods.network.weights import parse
 
-FAST = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
-"""bfloat16 is several times as fast where the CPU has it, and many times slower elsewhere."""
+COMPUTE_DTYPE = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
+"""bfloat16 is several times as fast where the CPU supports it, and many times slower elsewhere."""
 
 
 def conv(inputs: int, outputs: int) -> nn.Conv2d:
-    # Without biases, the network's output scales with its input.
+    # Without biases, the output scales with the input (Mohan et al., ICLR 2020).
     return nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
 
 
@@ -30,7 +35,8 @@ class Residual(nn.Module):
 
 
 class Stage(nn.Module):
-    """A two-level U-Net at half resolution, which corrects one estimate."""
+    """A two-level U-Net (Ronneberger et al., 2015) at half resolution, which
+    corrects one estimate."""
 
     def __init__(self, channels: int, width: int, depth: int) -> None:
         super().__init__()
@@ -43,12 +49,12 @@ class Stage(nn.Module):
         self.tail.weight.data *= 0.05
 
     def forward(
-        self, estimate: Tensor, cautious: Tensor, bolder: Tensor, levels: Tensor, memory: Tensor
+        self, estimate: Tensor, damped: Tensor, bolder: Tensor, levels: Tensor, memory: Tensor
     ) -> tuple[Tensor, Tensor]:
         # Only local contrast goes in, so an offset in the data changes nothing.
         local = F.avg_pool2d(F.avg_pool2d(estimate, 2), 3, 1, 1, count_include_pad=False)
         detail = F.pixel_unshuffle(estimate, 2) - local.repeat_interleave(4, dim=1)
-        steps = F.pixel_unshuffle(torch.cat([cautious / 5, bolder / 8], dim=1), 2)
+        steps = F.pixel_unshuffle(torch.cat([damped / 5, bolder / 8], dim=1), 2)
         inputs = torch.cat([detail / 15, steps, levels / 5], dim=1)
         x = self.before(self.head(inputs.contiguous(memory_format=torch.channels_last)) + memory)
         x = self.after(x + F.pixel_shuffle(self.up(self.middle(self.down(x))), 2))
@@ -60,7 +66,7 @@ class Unrolled(nn.Module):
         super().__init__()
         self.channels, self.width = channels, width
         self.stages = nn.ModuleList(Stage(channels, width, depth) for _ in range(stages))
-        # log λ = w · (1, log(σ/4), log(|∇|²/4 + 0.01), correlated), for the cautious step of
+        # log λ = w · (1, log(σ/4), log(|∇|²/4 + 0.01), correlated), for the damped step of
         # each channel and then the bold step of the first.
         weights = torch.zeros(stages, channels + 1, 4)
         spread = torch.logspace(1.2, 0.75, stages)[:, None] * torch.tensor([1] * channels + [3])
@@ -72,14 +78,14 @@ class Unrolled(nn.Module):
     def forward(
         self, observed: Tensor, transfer: Tensor, noise: Tensor, correlated: Tensor
     ) -> list[Tensor]:
-        """Each stage's estimate."""
+        """Return the estimate after each stage."""
         basis = torch.from_numpy(OPPONENT) if self.channels == 3 else torch.ones(1, 1)
         estimate = torch.einsum("oc,bchw->bohw", basis, observed)
         target, grid = torch.fft.rfft2(estimate), observed.shape[-2:]
         power = transfer.real**2 + transfer.imag**2
         sigma = noise.square().mean((1, 2, 3), keepdim=True).sqrt()
         frequency = torch.log(torch.from_numpy(roughness(grid)) / 4 + 0.01)
-        noise, memory, estimates = noise[..., ::2, ::2], torch.zeros(1, dtype=FAST), []
+        noise, memory, estimates = noise[..., ::2, ::2], torch.zeros(1, dtype=COMPUTE_DTYPE), []
         for stage, weights in zip(self.stages, self.penalties[..., None, None], strict=True):
             base, by_sigma, by_frequency, by_kind = weights.unbind(1)
             penalty = torch.exp(
@@ -88,16 +94,19 @@ class Unrolled(nn.Module):
             gain = 1 / (power + penalty)
             gradient = transfer.conj() * (target - transfer * torch.fft.rfft2(estimate))
             steps = torch.fft.irfft2(torch.cat([gradient, gradient[:, :1]], dim=1) * gain, grid)
-            cautious, bolder = steps[:, :-1], steps[:, -1:] - steps[:, :1]
+            damped, bolder = steps[:, :-1], steps[:, -1:] - steps[:, :1]
             level = noise * (power * gain[:, :1] ** 2).mean((1, 2, 3), keepdim=True).sqrt()
             levels = torch.cat([level, level * correlated, noise], dim=1)
-            with torch.autocast("cpu", enabled=FAST is torch.bfloat16):
-                estimate, memory = stage(estimate + cautious, cautious, bolder, levels, memory)
+            with torch.autocast("cpu", enabled=COMPUTE_DTYPE is torch.bfloat16):
+                estimate, memory = stage(estimate + damped, damped, bolder, levels, memory)
             estimates.append(torch.einsum("oc,bohw->bchw", basis, estimate))
         return estimates
 
     def adopt(self, other: dict[str, Tensor]) -> None:
-        """Start from another network, dropping or repeating stages. A grey one ignores colour."""
+        """Initialise from another network's state, dropping or repeating stages as needed.
+
+        A colour network that starts from a grey one gets its weights for the luminance channel.
+        """
         own, last = self.state_dict(), len(other["penalties"]) - 1
         chosen = torch.linspace(0, last, len(self.stages)).round().int().tolist()
         penalties = other["penalties"][chosen]
@@ -116,8 +125,8 @@ class Unrolled(nn.Module):
                     weight[: len(known)] = known
 
 
-def shipped(channels: int) -> dict[str, Tensor]:
-    """The state of the network that is in the package."""
+def shipped_state(channels: int) -> dict[str, Tensor]:
+    """Return the state of the network that is in the package."""
     shipped = names("colour" if channels == 3 else "grey")
     stages = [parse(content(name)) for name in shipped]
     state = {

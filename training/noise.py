@@ -1,6 +1,6 @@
-"""Train the noise estimator's judge: python -m training.noise runs/evidence.npz
+"""Train the noise estimator's classifier: python -m training.noise runs/evidence.npz
 
-The evidence is slow to gather, so it is kept in the given file and reused.
+The features are slow to compute, so they are saved in the given file and reused.
 """
 
 import argparse
@@ -15,28 +15,29 @@ import restore_cli
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.inspection.noise.spectral import measure
-from training.degradations import equivalent_sigma, mistaken, random_psf, through_camera
+from training.degradations import add_camera_noise, equivalent_sigma, perturb_psf, random_psf
 from training.scenes import Scenes, log_uniform, photo_paths
 
 
 def example(rng: np.random.Generator, scenes: Scenes) -> Array | None:
-    """Evidence, then whether the noise is not white, then log(true σ / measured σ)."""
+    """Return one row: the features, whether the noise is correlated, and log(true σ
+    / measured σ)."""
     scene = scenes.draw(rng, int(rng.choice([128, 192, 256], p=[0.3, 0.35, 0.35])))
-    told = kernel = random_psf(rng)
+    given = kernel = random_psf(rng)
     kernel /= kernel.sum()
     clean = Blur(kernel, scene.shape[1:])(scene)
     kind = rng.choice(["white", "poisson", "camera"], p=[0.6, 0.1, 0.3])
     if kernel.size > 9 and rng.random() < 0.4:
-        told = mistaken(rng, kernel)
+        given = perturb_psf(rng, kernel)
     sigma = log_uniform(rng, 0.15, 4) if rng.random() < 0.7 else log_uniform(rng, 2, 30)
     if kind == "camera":
-        observed = through_camera(rng, clean)
+        observed = add_camera_noise(rng, clean)
     else:
         spread = np.sqrt(0.1 + np.maximum(clean, 0) / 100) if kind == "poisson" else 1
         observed = clean + sigma * spread * rng.normal(size=clean.shape)
         observed = np.round(observed) if rng.random() < 0.5 else observed
-    observed, blur = observed.astype(np.float32), Blur(told, scene.shape[1:])
-    level, evidence = measure(observed, told)
+    observed, blur = observed.astype(np.float32), Blur(given, scene.shape[1:])
+    level, evidence = measure(observed, given)
     if evidence is None:
         return None
     own, harm = float((observed - clean).std()), equivalent_sigma(observed - blur(scene), blur)
@@ -45,10 +46,11 @@ def example(rng: np.random.Generator, scenes: Scenes) -> Array | None:
 
 
 def fit(examples: Array) -> list[Array]:
-    """The layers, each with its bias as a last row. The last tenth of the examples validates."""
+    """Train, and return each layer with its bias as the last row. The last tenth
+    is for validation."""
     data = torch.from_numpy(examples).float()
     evidence, correlated, ratio = data[:, :-2], data[:, -2], data[:, -1]
-    # The evidence is highly redundant, and what matters lies in small differences.
+    # The features are whitened, because they are highly correlated and small differences matter.
     mean, (variances, axes) = evidence.mean(0), torch.linalg.eigh(evidence.T.cov())
     whitening = axes / (variances + 0.3).sqrt()
     inputs, split = (evidence - mean) @ whitening, len(data) * 9 // 10

@@ -1,4 +1,4 @@
-"""Sharp crops to learn from: photographs, and generated scientific images, shapes and text."""
+"""Sharp training crops: photographs, micrographs, and synthetic stars, shapes and text."""
 
 import string
 from pathlib import Path
@@ -13,8 +13,8 @@ from restore_cli.psf.shapes import rasterise_path
 
 HELD_OUT = 10
 """Every tenth photograph is for validation only."""
-LEAST_MICROGRAPH = 200
-"""Pixels on a side, so that a crop fits when it is halved."""
+MIN_MICROGRAPH_SIDE = 200
+"""The smallest side of a micrograph, in pixels, for which a crop fits after halving."""
 
 
 def photo_paths(data: Path, *, validation: bool) -> list[Path]:
@@ -29,7 +29,7 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 def stars(rng: np.random.Generator, size: int) -> Array:
-    """Points or small spots of very unequal brightness, on a dark and sometimes cloudy sky."""
+    """Draw points or small spots of very unequal brightness, on a dark and sometimes cloudy sky."""
     count = int(log_uniform(rng, 1, 120))
     rows, columns = rng.uniform(-size / 2, size / 2, (2, count))
     field = rasterise_path(rows, columns, size, rng.pareto(rng.uniform(0.8, 3), count) + 0.2)
@@ -40,7 +40,7 @@ def stars(rng: np.random.Generator, size: int) -> Array:
 
 
 def filaments(rng: np.random.Generator, size: int) -> Array:
-    """Thin bright curves, as in a stained cytoskeleton."""
+    """Draw thin bright curves, as in a stained cytoskeleton."""
     field = np.zeros((size, size))
     for _ in range(rng.integers(1, 10)):
         heading = rng.uniform(0, 7) + np.cumsum(rng.normal(0, 0.04, 2 * size))
@@ -51,8 +51,8 @@ def filaments(rng: np.random.Generator, size: int) -> Array:
     return field * rng.uniform(80, 400) / max(field.max(), 1e-6)
 
 
-def leaves(rng: np.random.Generator, size: int) -> Array:
-    """Overlapping disks, polygons and bars of all sizes: sharp edges at every contrast."""
+def dead_leaves(rng: np.random.Generator, size: int) -> Array:
+    """Draw a dead-leaves image: overlapping disks, polygons and bars of all sizes and contrasts."""
     side = 3 * size
     canvas = Image.new("RGB", (side, side), tuple(rng.integers(0, 256, 3)))
     draw = ImageDraw.Draw(canvas)
@@ -71,7 +71,7 @@ def leaves(rng: np.random.Generator, size: int) -> Array:
 
 
 def text(rng: np.random.Generator, size: int) -> Array:
-    """Lines of print, slightly tilted."""
+    """Draw slightly tilted lines of text."""
     height = int(rng.integers(9, 40))
     paper, ink = rng.permutation([int(rng.integers(150, 256)), int(rng.integers(0, 90))])
     canvas = Image.new("L", (size + 16, size + 16), int(paper))
@@ -84,19 +84,19 @@ def text(rng: np.random.Generator, size: int) -> Array:
     return np.asarray(tilted, float)[8:-8, 8:-8]
 
 
-def _smooth(rng: np.random.Generator, size: int, width: float) -> Array:
-    """A random field of deviation 1, which changes over about `width` pixels."""
+def _random_field(rng: np.random.Generator, size: int, width: float) -> Array:
+    """Return a random field with unit variance and a correlation length of about `width` pixels."""
     field = gaussian_filter(rng.normal(size=(size, size)), width)
     return (field - field.mean()) / field.std()
 
 
 def stripes(rng: np.random.Generator, size: int) -> Array:
-    """A bent grating or two, about 0 and within ±1: cloth, fences, muscle, a crystal's lattice."""
+    """Draw one or two warped gratings between -1 and 1, like cloth, fences or a crystal lattice."""
     rows, columns = np.mgrid[:size, :size]
     period, angle, waves = log_uniform(rng, 2.6, 12), rng.uniform(0, np.pi), []
     for turn in (0, rng.normal(np.pi / 2, 0.3))[: 1 + (rng.random() < 0.3)]:
         along = rows * np.sin(angle + turn) + columns * np.cos(angle + turn)
-        along += _smooth(rng, size, size / 4) * rng.uniform(0, size / 16)
+        along += _random_field(rng, size, size / 4) * rng.uniform(0, size / 16)
         hardness = rng.uniform(0.2, period / 4)
         waves.append(np.tanh(hardness * np.sin(2 * np.pi * along / period)) / np.tanh(hardness))
     return np.mean(waves, axis=0)
@@ -106,7 +106,7 @@ class Scenes:
     """Draws (channels, size, size) crops on the 0..255 scale."""
 
     def __init__(self, paths: list[Path], channels: int, *, crisp: bool = False) -> None:
-        """`crisp` adds copies reduced by plain averaging, as sharp as a sensor's pixels."""
+        """With `crisp`, add copies that are downsampled by block averaging, which are sharper."""
         self.channels = channels
         self.photos: list[Array] = []
         self.micrographs: list[Array] = []
@@ -120,11 +120,11 @@ class Scenes:
                 self.photos.append(np.atleast_3d(photo.reduce(factor)).transpose(2, 0, 1))
 
     def add_micrographs(self, folder: Path) -> None:
-        """Halved, which takes off most of their own noise and blur. Each channel is one."""
+        """Add each plane as an image, halved in size to remove most of its own noise and blur."""
         for path in sorted(folder.glob("*.tif")):
             image = tifffile.imread(path).astype(np.float32)
             for plane in image.reshape(-1, *image.shape[-2:]):
-                if min(plane.shape) >= LEAST_MICROGRAPH:
+                if min(plane.shape) >= MIN_MICROGRAPH_SIDE:
                     halved = np.asarray(Image.fromarray(plane - plane.min()).reduce(2))
                     self.micrographs.append(halved[None] * 255 / np.percentile(halved, 99.8))
 
@@ -133,7 +133,7 @@ class Scenes:
         return max(crops, key=np.std)
 
     def night(self, rng: np.random.Generator, size: int) -> Array:
-        """A dim photograph, with lights that are many times brighter than white."""
+        """Draw a dim photograph with lights that are many times brighter than white."""
         rows, columns = np.mgrid[:size, :size]
         scene = self.photo(rng, size) * rng.uniform(0.2, 0.8)
         for row, column in rng.uniform(0, size, (rng.integers(1, 4), 2)):
@@ -143,8 +143,8 @@ class Scenes:
         return scene
 
     def striped(self, rng: np.random.Generator, size: int) -> Array:
-        """A photograph, with a fine pattern on a part of it."""
-        part = np.clip(4 * (_smooth(rng, size, size / 6) + rng.uniform(0, 2)), 0, 1)
+        """Draw a photograph with a fine pattern over a part of it."""
+        part = np.clip(4 * (_random_field(rng, size, size / 6) + rng.uniform(0, 2)), 0, 1)
         depth = log_uniform(rng, 0.08, 0.6)
         return self._crop(rng, size, self.photos) * (1 + depth * part * (stripes(rng, size) - 0.5))
 
@@ -155,11 +155,11 @@ class Scenes:
         return photo[:, top : top + size, left : left + size].astype(np.float32)
 
     def photo(self, rng: np.random.Generator, size: int) -> Array:
-        """The busier of two crops: flat ones teach little."""
+        """Return the higher-contrast one of two random crops, because flat crops teach little."""
         return max((self._crop(rng, size, self.photos) for _ in range(2)), key=lambda c: c[0].std())
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        makers = {self.photo: 79, self.striped: 3, self.night: 2, leaves: 5, text: 2}
+        makers = {self.photo: 79, self.striped: 3, self.night: 2, dead_leaves: 5, text: 2}
         makers |= {stars: 4, filaments: 1, self.micrograph: 4 * bool(self.micrographs)}
         shares = np.array([*makers.values()]) / sum(makers.values())
         scene = [*makers][rng.choice(len(makers), p=shares)](rng, size)

@@ -1,6 +1,6 @@
 """Train a network: python -m training.train runs/grey.pt --steps 30000
 
-Run the same command again to resume. Every batch follows from the seed and the step's number.
+Run the same command again to resume. Each batch is determined by the seed and the step's number.
 """
 
 import argparse
@@ -15,12 +15,13 @@ from torch import Tensor
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.psf import shapes as psf
 from training.degradations import Example, degrade
-from training.network import FAST, Unrolled, shipped
+from training.network import COMPUTE_DTYPE, Unrolled, shipped_state
 from training.scenes import Scenes, photo_paths
 
 CHECKPOINT_EVERY = 500
-RIM = 4
-"""Pixels that are not scored: a periodic crop has a step there, which no real picture has."""
+UNSCORED_BORDER = 4
+"""The width, in pixels, that is left out of the loss. A periodic crop has an
+artificial edge there."""
 
 
 def stack(examples: list[Example]) -> list[Tensor]:
@@ -28,7 +29,7 @@ def stack(examples: list[Example]) -> list[Tensor]:
 
 
 def validation_sets(scenes: Scenes) -> dict[str, list[Tensor]]:
-    """Held-out photographs under everything that training sees, and under plain white noise."""
+    """Degrade held-out photographs, once as in training and once with plain white noise."""
     rng = np.random.default_rng(0)
     mixed = [degrade(rng, scenes.photo(rng, 128)) for _ in range(36)]
     cases = [(psf.Gaussian(1.5), 2), (psf.Disk(4), 1), (psf.Shake(), 2), (psf.Gaussian(0.6), 8)]
@@ -47,17 +48,21 @@ def psnr(network: Unrolled, batch: list[Tensor]) -> float:
     return float((10 * torch.log10(255**2 / (error.square().mean((1, 2, 3)) + 1))).mean())
 
 
-def loss_of(estimates: list[Tensor], scene: Tensor) -> Tensor:
-    """The logarithm makes a decibel worth the same on every crop."""
-    errors = ((x - scene)[..., RIM:-RIM, RIM:-RIM] for x in estimates)
+def training_loss(estimates: list[Tensor], scene: Tensor) -> Tensor:
+    """Return the log of the mean squared error, so that a decibel counts equally on every crop."""
+    errors = (
+        (x - scene)[..., UNSCORED_BORDER:-UNSCORED_BORDER, UNSCORED_BORDER:-UNSCORED_BORDER]
+        for x in estimates
+    )
     losses = [torch.log(error.square().mean((1, 2, 3)) + 2).mean() for error in errors]
     return losses[-1] + 0.02 * sum(losses[:-1])
 
 
 class Muon(torch.optim.Optimizer):
-    """Momentum whose every update is made near-orthogonal (Jordan et al., 2024).
+    """The Muon optimiser: momentum with orthogonalised updates (Jordan et al., 2024).
 
-    PyTorch's own takes only matrices, one at a time; this batches convolutions by shape.
+    PyTorch's own version takes only matrices, one at a time. This one batches convolutions by
+    shape.
     """
 
     def __init__(self, weights: list[Tensor], lr: float) -> None:
@@ -72,7 +77,9 @@ class Muon(torch.optim.Optimizer):
             gradient = torch.stack([weight.grad.flatten(1) for weight in weights])
             momentum = self.state[weights[0]].setdefault("momentum", torch.zeros_like(gradient))
             update = gradient.lerp(momentum.lerp_(gradient, 0.05), 0.95)
-            update = update.mul_(1 / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).to(FAST)
+            update = update.mul_(1 / (update.norm(dim=(1, 2), keepdim=True) + 1e-9)).to(
+                COMPUTE_DTYPE
+            )
             for _ in range(5):
                 gram = update @ update.mT
                 polynomial = gram.baddbmm(gram, gram, beta=-4.775, alpha=2.0315)
@@ -88,7 +95,9 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--data", type=Path, default=os.environ.get("RESTORE_CLI_DATA"))
     parser.add_argument("--start-from", help="a checkpoint to begin with, or 'shipped'")
-    parser.add_argument("--finish", action="store_true", help="crisper scenes, exacter PSFs")
+    parser.add_argument(
+        "--finish", action="store_true", help="fine-tune on sharper scenes and fewer wrong PSFs"
+    )
     defaults = {"channels": 1, "stages": 5, "width": 32, "depth": 2, "steps": 30000, "batch": 8}
     defaults |= {"crop": 64, "rate": 0.008, "seed": 0, "threads": 1}
     for name, default in defaults.items():
@@ -127,7 +136,7 @@ def main() -> None:
         groups = [(group, rate) for group, (_, rate) in zip(live, groups, strict=True)]
         done = saved["step"]
     elif args.start_from == "shipped":
-        network.adopt(shipped(args.channels))
+        network.adopt(shipped_state(args.channels))
     elif args.start_from:
         network.adopt(torch.load(args.start_from)["network"])
 
@@ -150,7 +159,7 @@ def main() -> None:
             ]
         )
         network.zero_grad()
-        loss_of(network(*batch[1:]), batch[0]).backward()
+        training_loss(network(*batch[1:]), batch[0]).backward()
         for group, rate in groups:
             group["lr"] = rate * min(step / 40, 1 - (step - 1) / args.steps)
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
