@@ -109,8 +109,8 @@ def test_a_czi_subblock_cannot_outgrow_its_entry(codec, number):
         spans = {"Y": range(16), "X": range(16), "S": range(1)}
         return czi_blocks.Block(spans, np.dtype("u1"), number, lambda: data, str)
 
-    assert not np.asarray(czi_blocks.pixels_of([subblock(16)])).any()
-    pixels = czi_blocks.pixels_of([subblock(2048)])
+    assert not np.asarray(czi_blocks.assemble_pixels([subblock(16)])).any()
+    pixels = czi_blocks.assemble_pixels([subblock(2048)])
     tracemalloc.start()
     with pytest.raises(InputError):
         np.asarray(pixels)

@@ -102,7 +102,7 @@ def test_companions_without_numbers_go_by_name_or_by_order(tmp_path, names, vari
     ]
     pictures = read(tmp_path, *units)
     assert [None if p.variance is None else p.variance.max() for p in pictures] == variances
-    assert ("by its values: unit R" in str(pictures[0].warnings)) == (len(pictures) == 2)
+    assert ("because of its values: HDU R" in str(pictures[0].warnings)) == (len(pictures) == 2)
 
 
 @pytest.mark.parametrize("suffix", [".fits.gz", ".fits.fz"])
@@ -157,7 +157,7 @@ def test_other_units_come_out_byte_for_byte_and_checksums_hold(tmp_path):
         assert " ".join(new[1].header["HISTORY"]) == "made by" + " a long name" * 9
         tail = (tmp_path / "in.fits").read_bytes()[old.fileinfo(2)["hdrLoc"] :]
     assert (tmp_path / "out.fits").read_bytes().endswith(tail)
-    assert "units ERR, CAT" in write(tmp_path / "out.tif", changed)[0]
+    assert "HDUs ERR, CAT" in write(tmp_path / "out.tif", changed)[0]
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "i4", "i8", "f4", "f8"])
@@ -191,7 +191,7 @@ def test_only_whole_fits_files_are_read_from_an_archive(tmp_path, packer):
 def test_a_unit_that_is_cut_off_is_not_lost_in_silence(tmp_path):
     read(tmp_path, image(SKY, "SCI"), image(SKY, "ERR"))
     (path := tmp_path / "in.fits").write_bytes(path.read_bytes()[: 3 * 2880 + 800])
-    assert "after the last whole unit" in write(tmp_path / "out.fits", files.read(path))[0]
+    assert "after the last whole HDU" in write(tmp_path / "out.fits", files.read(path))[0]
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ from scipy import ndimage
 
 from restore_cli import RestoreError, files
 from restore_cli.files import formats, heif, jxl_header
-from restore_cli.files.boxes import Box, boxes_in, joined
-from restore_cli.files.picture import of_samples
+from restore_cli.files.boxes import Box, join_boxes, parse_boxes
+from restore_cli.files.picture import from_samples
 
 RNG = np.random.default_rng(0)
 HEIC = Path(__file__).parent / "data" / "blurred.heic"
@@ -106,7 +106,7 @@ def test_each_format_is_restored_by_the_command(cli, sharp, blurred):
 @pytest.mark.parametrize("shape", [(9, 7, 1), (3, 40, 2), (1, 1, 3), (9, 7, 4)])
 def test_lossless_by_default(tmp_path, suffix, shape):
     pixels, path = RNG.integers(0, 256, shape, np.uint8), tmp_path / f"a{suffix}"
-    assert write(path, of_samples(pixels)) == []
+    assert write(path, from_samples(pixels)) == []
     assert np.array_equal(np.atleast_3d(imagecodecs.imread(path)), pixels)
     [picture] = files.read(path)
     assert np.array_equal(picture.pixels, pixels) and picture.extras == 1 - shape[2] % 2
@@ -142,9 +142,11 @@ def test_jpeg_2000_keeps_counts_profile_and_pixel_size(tmp_path):
 
 def without_channel_definitions(jp2):
     """Newer versions of imagecodecs declare a fourth sample to be alpha, in a `cdef` box."""
-    boxes = dict(boxes_in(jp2))
-    boxes[b"jp2h"] = joined(*(box for box in boxes_in(boxes[b"jp2h"]) if box.kind != b"cdef"))
-    return joined(*map(Box._make, boxes.items()))
+    boxes = dict(parse_boxes(jp2))
+    boxes[b"jp2h"] = join_boxes(
+        *(box for box in parse_boxes(boxes[b"jp2h"]) if box.kind != b"cdef")
+    )
+    return join_boxes(*map(Box._make, boxes.items()))
 
 
 @pytest.mark.parametrize("suffix", [".jp2", ".j2k"])
@@ -171,12 +173,12 @@ def test_avif_is_shown_the_same_way_up_with_its_metadata(tmp_path, blurred, orie
 
 
 def test_an_avif_s_depth_map_is_named_and_its_colour_space_kept(tmp_path, blurred):
-    write(path := tmp_path / "a.avif", replace(of_samples(blurred), cicp=(9, 16)))
+    write(path := tmp_path / "a.avif", replace(from_samples(blurred), cicp=(9, 16)))
     container = heif.parse(path.read_bytes())
     depth = Box(b"auxC", bytes(4) + b"urn:mpeg:mpegB:cicp:systems:auxiliary:depth\0"), False
     main = container.items[1]
     container.items[2] = replace(main, properties=[*main.properties, depth], links=[(b"auxl", 1)])
-    path.write_bytes(heif.encoded(container))
+    path.write_bytes(heif.serialize(container))
     assert write(tmp_path / "a.png", *files.read(path)) == [
         "not carried over: the input's depth map"
     ]
@@ -203,14 +205,14 @@ def test_jpeg_xl_headers_are_read_as_libjxl_wrote_them(width, height, count, bit
 @pytest.mark.parametrize("cicp", [None, (12, 13), (9, 16)])
 def test_deep_jpeg_xl_states_its_own_colour_space(tmp_path, cicp):
     pixels = RNG.integers(0, 2**16, (9, 7, 3), np.uint16)
-    write(path := tmp_path / "a.jxl", replace(of_samples(pixels), cicp=cicp))
+    write(path := tmp_path / "a.jxl", replace(from_samples(pixels), cicp=cicp))
     assert files.read(path)[0].cicp == cicp and np.array_equal(imagecodecs.imread(path), pixels)
 
 
 def test_jpeg_xl_s_packed_boxes_are_read_and_unknown_ones_named(tmp_path, blurred):
     coded = bytes(imagecodecs.jpegxl_encode(blurred, effort=1, usecontainer=True))
     packed = Box(b"brob", b"xml " + imagecodecs.brotli_encode(b"<x:xmpmeta/>"))
-    (path := tmp_path / "a.jxl").write_bytes(coded + joined(packed, Box(b"abcd", b"1")))
+    (path := tmp_path / "a.jxl").write_bytes(coded + join_boxes(packed, Box(b"abcd", b"1")))
     assert "'abcd'" in write(tmp_path / "a.png", *files.read(path))[0]
     assert Image.open(tmp_path / "a.png").info["xmp"] == b"<x:xmpmeta/>"
 
@@ -231,7 +233,7 @@ def test_an_animated_gif_is_a_stack_that_keeps_its_timing_and_holes(tmp_path):
 
 
 def test_gif_says_when_it_loses_colours(tmp_path, sharp):
-    assert "256 colours" in write(tmp_path / "a.gif", of_samples(sharp))[0]
+    assert "256 colours" in write(tmp_path / "a.gif", from_samples(sharp))[0]
 
 
 def test_raw_is_linear_light_and_looks_the_same_in_8_bits(tmp_path):
@@ -304,7 +306,7 @@ def test_truncated_files_are_refused_in_silence(tmp_path, blurred, suffix, capfd
     elif suffix == ".dng":
         save_dng(path, blurred / 255)
     else:
-        write(path, of_samples(blurred))
+        write(path, from_samples(blurred))
     whole = path.read_bytes()
     for kept in (14, len(whole) // 3, len(whole) * 3 // 4):
         path.write_bytes(whole[:kept])
@@ -317,7 +319,7 @@ def test_truncated_files_are_refused_in_silence(tmp_path, blurred, suffix, capfd
 @given(changes=st.lists(st.tuples(st.integers(12, 400), st.integers(0, 255)), max_size=3))
 def test_a_damaged_header_gives_a_picture_or_one_line(tmp_path_factory, suffix, changes):
     path = tmp_path_factory.getbasetemp() / f"damaged{suffix}"
-    picture = replace(of_samples(np.eye(12, dtype="u1")[..., None]), resolution=(9, 9))
+    picture = replace(from_samples(np.eye(12, dtype="u1")[..., None]), resolution=(9, 9))
     write(path, picture, provenance="restore-cli 1")
     content = bytearray(path.read_bytes())
     for place, value in changes:

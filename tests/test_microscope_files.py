@@ -283,7 +283,7 @@ KEYS = st.one_of(st.integers(-2, 1), st.builds(slice, st.integers(-4, 4), st.int
 
 @given(st.permutations("TCZYX"), st.lists(KEYS, max_size=5))
 def test_lazy_pixels_are_indexed_as_an_array_is(axes, key):
-    stored = lazy.of_frames(STACK.shape[:3], STACK.shape[3:], STACK.dtype, STACK.__getitem__)
+    stored = lazy.from_frames(STACK.shape[:3], STACK.shape[3:], STACK.dtype, STACK.__getitem__)
     expected = STACK.transpose(["TCZYX".index(axis) for axis in axes])[tuple(key)]
     assert np.array_equal(lazy.view(stored, "TCZYX", axes)[tuple(key)], expected)
 
@@ -299,14 +299,14 @@ def test_lazy_pixels_are_indexed_as_an_array_is(axes, key):
     ],
 )
 def test_a_step_is_positive_and_never_guessed(value, unit, microns):
-    assert units.step(value, unit) == microns
+    assert units.to_spacing(value, unit) == microns
 
 
 def test_sections_show_that_a_shell_is_hollow_and_round():
     z, y, x = np.ogrid[-10:11, -30:31, -30:31]
     shell = np.float32(abs(np.sqrt((2 * z) ** 2 + y**2 + x**2) - 12) < 1.5)
     like = Picture(shell[..., None], axes="Z", acquisition=Acquisition(Spacing(0.2, 0.1, 0.1)))
-    [[sheet]] = sections.sheets([shell], like, 512)
+    [[sheet]] = sections.make_montages([shell], like, 512)
     xy, xz = sheet[:61], sheet[61 + sections.GAP :]
     assert np.array_equal(xy, shell[10]) and xz.shape == (42, 61)
     assert xz[21, 30] == 0 and np.ptp(np.flatnonzero(xz[:, 30])) == pytest.approx(25, abs=2)

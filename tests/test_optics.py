@@ -8,7 +8,7 @@ from scipy import ndimage, signal, special
 from restore_cli.imaging.acquisition import Optics, Spacing
 from restore_cli.imaging.operators.volume import widths
 from restore_cli.psf import sources
-from restore_cli.psf.diffraction import Objective, through_pinhole
+from restore_cli.psf.diffraction import Objective, pinhole_overlap
 from restore_cli.psf.estimate import beads
 from restore_cli.psf.measured import Cleaning, centred_together
 from restore_cli.psf.measured_volume import prepared_volume
@@ -86,7 +86,7 @@ def test_confocal_is_the_beam_times_the_emission_through_the_pinhole():
 
 
 def test_the_rings_behind_a_pinhole_add_up_to_its_area():
-    areas = through_pinhole(np.arange(100) * 0.1, 2.0)[:, :70].sum(axis=0)
+    areas = pinhole_overlap(np.arange(100) * 0.1, 2.0)[:, :70].sum(axis=0)
     assert areas == pytest.approx(4 * np.pi)
 
 
@@ -114,8 +114,8 @@ def test_a_single_plane_gets_the_focal_slice():
     [
         (f"widefield:{OIL}", 3, "give --voxel-size Z,Y,X"),
         (f"widefield:{OIL} --voxel-size 0.1,0.1", 3, "step between planes is not known"),
-        (f"widefield:{OIL} --voxel-size 300,100,100", 3, "absurd"),
-        (f"widefield:{OIL} --voxel-size 3e-7,1e-7,1e-7", 3, "absurd"),
+        (f"widefield:{OIL} --voxel-size 300,100,100", 3, "implausible"),
+        (f"widefield:{OIL} --voxel-size 3e-7,1e-7,1e-7", 3, "implausible"),
         (f"widefield:{OIL} --voxel-size 0,1,1", 2, "Z,Y,X in µm"),
         ("confocal:na=1.4 --voxel-size 0.3,0.1,0.1", 3, "wavelength=...,immersion=..."),
         ("widefield:na=1.4,wavelength=520,immersion=1.33", 2, "above the index"),
@@ -152,7 +152,7 @@ def bead_field(image):
 
 def test_beads_give_the_psf_that_imaged_them():
     kernel = rendered(f"confocal:{OIL},sample=1.45,depth=5", (0.12, 0.04, 0.04))
-    found = beads.averaged(bead_field(kernel))
+    found = beads.average_beads(bead_field(kernel))
     assert 4 <= found.used <= 6
     assert difference(found.kernel, kernel) < 0.06
 
@@ -172,7 +172,7 @@ def test_the_bead_s_size_is_taken_out_and_the_voxel_size_kept(run):
 
 
 def test_noise_holds_no_beads():
-    assert beads.averaged(np.random.default_rng(0).normal(100, 3, (12, 48, 48))) is None
+    assert beads.average_beads(np.random.default_rng(0).normal(100, 3, (12, 48, 48))) is None
 
 
 def test_a_measured_psf_is_centred_and_loses_its_background():

@@ -19,7 +19,7 @@ from PIL import Image
 
 from restore_cli import RestoreError, __version__, files
 from restore_cli.files import formats, provenance, xmp
-from restore_cli.files.picture import of_samples
+from restore_cli.files.picture import from_samples
 from restore_cli.records import PlaneRecord, Record
 
 RNG = np.random.default_rng(0)
@@ -271,9 +271,9 @@ def test_every_image_of_a_pnm_is_read_and_written():
 
 @pytest.mark.parametrize("name, side", [("webp", 16384), ("jpeg", 65501), ("gif", 65536)])
 def test_a_side_that_is_too_long_is_refused_without_writing(name, side):
-    files.check_fits([of_samples(np.zeros((1, side - 1, 1), "u1"))], name)
+    files.check_fits([from_samples(np.zeros((1, side - 1, 1), "u1"))], name)
     with pytest.raises(RestoreError, match="limit"):
-        files.check_fits([of_samples(np.zeros((side, 1, 1), "u1"))], name)
+        files.check_fits([from_samples(np.zeros((side, 1, 1), "u1"))], name)
 
 
 def test_provenance_names_the_run_but_no_folder():
@@ -305,7 +305,7 @@ def test_provenance_adds_up_from_run_to_run_and_is_no_loss_to_name(suffix):
 )
 def test_xmp_history_is_well_formed_and_comes_out_again(events, packet):
     merged = xmp.with_history(packet, events)
-    assert xmp.split(merged) == (packet, events)
+    assert xmp.split_history(merged) == (packet, events)
     if events:
         [history] = ElementTree.fromstring(merged).iterfind(".//{*}History/{*}Seq")
         assert [list(item.attrib.values())[-1] for item in history][-len(events) :] == list(events)
@@ -324,6 +324,6 @@ def test_outputs_are_the_same_from_any_folder_and_provenance_can_be_left_out(cli
 
 
 def test_metadata_that_is_too_long_for_a_jpeg_is_named():
-    picture = replace(of_samples(RGB), xmp=PACKET + b"<!--" + b"x" * 70_000 + b"-->")
+    picture = replace(from_samples(RGB), xmp=PACKET + b"<!--" + b"x" * 70_000 + b"-->")
     [warning] = files.write(Path("a.jpg"), [picture], "jpeg", provenance="restore-cli 1")
     assert "XMP" in warning and Image.open("a.jpg").info["comment"] == b"restore-cli 1"

@@ -79,7 +79,9 @@ def _displayed_regions(views: Views, side: int, lossless: bool) -> tuple[dict[st
     """Return the region to show of each image, with the reference first, and a caption."""
     images = {"reference": views.reference, "before": views.before, "result": views.result}
     given = {name: image for name, image in images.items() if image is not None}
-    if montages := sections.sheets(list(given.values()), _as_volume(views.template), LOSSLESS_SIDE):
+    if montages := sections.make_montages(
+        list(given.values()), _as_volume(views.template), LOSSLESS_SIDE
+    ):
         return dict(zip(given, montages, strict=True)), sections.CAPTION
     if not lossless:
         return given, "reduced preview"

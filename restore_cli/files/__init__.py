@@ -1,4 +1,7 @@
-"""Reading and writing images. Files are known by their content, and written whole or not at all."""
+"""Reading and writing image files.
+
+A file's format is recognised by its content, and an output is written atomically.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -8,8 +11,8 @@ from pathlib import Path
 from restore_cli.errors import InputError, RestoreError, cause_of
 from restore_cli.files import exif, xmp
 from restore_cli.files.atomic import writing
-from restore_cli.files.chatter import overheard
-from restore_cli.files.conversion import check_fits, converted
+from restore_cli.files.conversion import check_fits, convert
+from restore_cli.files.diagnostics import capture_logs
 from restore_cli.files.formats import FORMATS, by_content
 from restore_cli.files.limits import MAX_PIXELS, SAMPLES_PER_PIXEL, check_limit
 from restore_cli.files.picture import Picture
@@ -27,8 +30,11 @@ __all__ = [
 
 
 @contextmanager
-def _blamed_on(name: str | None) -> Iterator[None]:
-    """Whatever a decoder raises becomes one line. A missing module is not the file's fault."""
+def _as_input_error(name: str | None) -> Iterator[None]:
+    """Turn any exception of the decoder for format `name` into a one-line `InputError`.
+
+    A missing module is passed on, because it is no fault of the file.
+    """
     try:
         yield
     except (RestoreError, ModuleNotFoundError):
@@ -40,12 +46,12 @@ def _blamed_on(name: str | None) -> Iterator[None]:
 
 @contextmanager
 def _decoding(path: Path) -> Iterator[str]:
-    """The file's format."""
-    with _blamed_on(None):
+    """Yield the file's format, and meanwhile silence its decoder and translate its errors."""
+    with _as_input_error(None):
         if (name := by_content(path)) is None:
             empty = path.is_file() and not path.stat().st_size
             raise InputError("an empty file" if empty else "not an image in a known format")
-    with overheard(), _blamed_on(name):
+    with capture_logs(), _as_input_error(name):
         yield name
 
 
@@ -67,10 +73,10 @@ def measure(path: Path, max_pixels: int | None = None) -> tuple[int, int]:
     return int(pixels), int(samples)
 
 
-def _completed(picture: Picture, name: str) -> Picture:
-    """With what its EXIF and XMP say, which is the same in every format."""
-    packet, events = xmp.split(picture.xmp)
-    if not picture.resolution and (stated := exif.resolution_in(picture.exif)):
+def _with_common_metadata(picture: Picture, name: str) -> Picture:
+    """Add the resolution from EXIF and the provenance from XMP, which all formats store alike."""
+    packet, events = xmp.split_history(picture.xmp)
+    if not picture.resolution and (stated := exif.read_resolution(picture.exif)):
         picture = replace(picture, resolution=stated, physical=True)
     return replace(
         picture, format=picture.format or name, xmp=packet, provenance=events + picture.provenance
@@ -90,24 +96,30 @@ def _check_size(path: Path, max_pixels: int | None) -> None:
 
 
 def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
-    """Decode a file. Errors do not name it; the caller does."""
+    """Decode a whole file. Error messages leave out its name, which the caller adds."""
     _check_size(path, max_pixels)
     with _decoding(path) as name:
-        return [_completed(picture, name) for picture in FORMATS[name].codec().read(path)]
+        return [
+            _with_common_metadata(picture, name) for picture in FORMATS[name].codec().read(path)
+        ]
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[list[Picture] | None]:
-    """As `read`, with no limit, but pixels are read as they are asked for. None if they cannot."""
+    """Open a file whose pixels are read on demand, or yield None if its format does not allow that.
+
+    The pixel limit is not checked. The caller checks it for the parts that it reads.
+    """
     with ExitStack() as held:
         with _decoding(path) as name:
             opener = getattr(FORMATS[name].codec(), "opened", None)
-        with _blamed_on(name):
+        with _as_input_error(name):
             pictures = held.enter_context(opener(path)) if opener else None
-        yield pictures and [_completed(picture, name) for picture in pictures]
+        yield pictures and [_with_common_metadata(picture, name) for picture in pictures]
 
 
-def _warnings(pictures: list[Picture], name: str, lost: list[str]) -> list[str]:
+def _collect_warnings(pictures: list[Picture], name: str, lost: list[str]) -> list[str]:
+    """Return the reader's warnings, and name the metadata that the output lacks."""
     found = [warning for picture in pictures for warning in picture.warnings]
     if lost:
         found.append(f"{name.upper()} cannot hold the input's {', '.join(dict.fromkeys(lost))}")
@@ -123,17 +135,17 @@ def write(
     quality: int | None = None,
     provenance: str | None = None,
 ) -> list[str]:
-    """Write the format called `name`. Return the reader's warnings, and what had to be left out."""
+    """Write the pictures in the format `name`, and return warnings about the input and any loss."""
     check_fits(pictures, name)
     if provenance:
         pictures = [replace(each, provenance=(*each.provenance, provenance)) for each in pictures]
-    kind = FORMATS[name]
-    with nullcontext(path) if kind.markers else writing(path) as target, overheard():
-        fitted, unheld = zip(*(converted(picture, name) for picture in pictures), strict=True)
+    spec = FORMATS[name]
+    with nullcontext(path) if spec.markers else writing(path) as target, capture_logs():
+        converted, dropped = zip(*(convert(picture, name) for picture in pictures), strict=True)
         try:
-            notes: list[str] = kind.codec().write(target, list(fitted), quality) or []
+            notes: list[str] = spec.codec().write(target, list(converted), quality) or []
         except (RestoreError, OSError):
             raise
         except Exception as error:
             raise InputError(f"cannot write {path}: {cause_of(error)}") from error
-    return _warnings(pictures, name, [part for parts in unheld for part in parts]) + notes
+    return _collect_warnings(pictures, name, [part for parts in dropped for part in parts]) + notes

@@ -1,4 +1,4 @@
-"""AVIF. libavif codes the pixels, at any depth, and leaves them as they are stored."""
+"""AVIF. libavif codes the pixels at any bit depth, but does not crop, rotate or mirror them."""
 
 import struct
 from pathlib import Path
@@ -9,18 +9,18 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.files import heif, samples
-from restore_cli.files.picture import Picture, of_samples
+from restore_cli.files.picture import Picture, from_samples
 from restore_cli.imaging import Array
 
-DEEPEST = 12
-"""In bits."""
+MAX_BITS = 12
+"""The greatest bit depth of AV1."""
 SPEED = 9
-"""Of 10. The slower searches gain a few per cent, at many times the cost."""
-IDENTITY = 0
-"""The matrix that leaves RGB as it is, which only lossless coding uses."""
+"""The encoder's speed, from 0 to 10. Slower settings save a few per cent at many times the cost."""
+IDENTITY_MATRIX = 0
+"""The H.273 matrix coefficients that leave RGB unconverted. Only lossless coding uses them."""
 
 
-def _container(data: bytes) -> heif.Container:
+def _parse_still_image(data: bytes) -> heif.Container:
     container = heif.parse(data)
     if container.brands.content.startswith(b"avis"):
         raise InputError("animated AVIF is not supported; save the frames as a TIFF stack")
@@ -28,21 +28,23 @@ def _container(data: bytes) -> heif.Container:
 
 
 def measure(path: Path) -> tuple[int, int]:
-    container = _container(path.read_bytes())
-    width, height = struct.unpack(">4xII", container.items[container.primary].all(b"ispe")[0])
+    container = _parse_still_image(path.read_bytes())
+    width, height = struct.unpack(
+        ">4xII", container.items[container.primary].properties_of(b"ispe")[0]
+    )
     return width * height, 3
 
 
-def _depth(container: heif.Container) -> int:
-    """From the flags of the AV1 configuration, which a grid leaves to its tiles."""
+def _bit_depth(container: heif.Container) -> int:
+    """Read the bit depth from the AV1 configuration. In a grid image, only the tiles have one."""
     main = container.items[container.primary]
     coded = container.items[next(iter(main.targets(b"dimg")), container.primary)]
-    flags = coded.all(b"av1C")[0][2]
+    flags = coded.properties_of(b"av1C")[0][2]
     return 12 if flags & 0x20 else 10 if flags & 0x40 else 8
 
 
-def _cropped(pixels: Array, aperture: bytes) -> Array:
-    """It is given by its size and by its centre's offset, as fractions."""
+def _crop(pixels: Array, aperture: bytes) -> Array:
+    """Crop to a clean aperture (`clap`): a size and the centre's offset, all as fractions."""
     numbers = struct.unpack(">IIIIiIiI", aperture)
     width, height, across, down = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
     top = max(0, round((pixels.shape[0] - height) / 2 + down))
@@ -50,10 +52,11 @@ def _cropped(pixels: Array, aperture: bytes) -> Array:
     return pixels[top : top + round(height), left : left + round(width)]
 
 
-def _as_shown(pixels: Array, item: heif.Item) -> Array:
+def _apply_transforms(pixels: Array, item: heif.Item) -> Array:
+    """Crop, rotate and mirror the pixels as a viewer does, in the order that the item states."""
     for (kind, content), _ in item.properties:
         if kind == b"clap":
-            pixels = _cropped(pixels, content)
+            pixels = _crop(pixels, content)
         elif kind == b"irot":
             pixels = np.rot90(pixels, content[0] & 3)
         elif kind == b"imir":
@@ -62,12 +65,14 @@ def _as_shown(pixels: Array, item: heif.Item) -> Array:
 
 
 def read(path: Path) -> list[Picture]:
-    container = _container(data := path.read_bytes())
-    main, bits = container.items[container.primary], _depth(container)
+    container = _parse_still_image(data := path.read_bytes())
+    main, bits = container.items[container.primary], _bit_depth(container)
     pixels = np.atleast_3d(imagecodecs.avif_decode(data, numthreads=1))
-    picture = of_samples(_as_shown(samples.stretched(pixels, bits), main))
-    matrices = [int.from_bytes(c[8:10]) for c in main.all(b"colr") if c.startswith(b"nclx")]
-    picture.lossy, picture.bits = matrices != [IDENTITY], bits if bits > 8 else None
+    picture = from_samples(_apply_transforms(samples.expand_bit_depth(pixels, bits), main))
+    matrices = [
+        int.from_bytes(c[8:10]) for c in main.properties_of(b"colr") if c.startswith(b"nclx")
+    ]
+    picture.lossy, picture.bits = matrices != [IDENTITY_MATRIX], bits if bits > 8 else None
     return [heif.with_metadata(picture, container)]
 
 
@@ -75,13 +80,14 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> lis
     [picture] = pictures
     pixels, bits = picture.pixels, 8
     if pixels.dtype == np.uint16:
-        bits = 10 if picture.bits == 10 else DEEPEST
-        pixels = samples.narrowed(pixels, bits)
+        bits = 10 if picture.bits == 10 else MAX_BITS
+        pixels = samples.reduce_bit_depth(pixels, bits)
     coded = imagecodecs.avif_encode(
-        samples.packed(pixels), quality or 100, speed=SPEED, bitspersample=bits, numthreads=1
+        samples.for_encoder(pixels), quality or 100, speed=SPEED, bitspersample=bits, numthreads=1
     )
     container = heif.parse(bytes(coded))
     heif.add_metadata(container, picture)
-    stream.write(heif.encoded(container))
-    shallower = bits == DEEPEST and (picture.bits or 16) > DEEPEST
-    return [f"AVIF holds only the highest {DEEPEST} bits"] * shallower
+    stream.write(heif.serialize(container))
+    if bits == MAX_BITS and (picture.bits or 16) > MAX_BITS:
+        return [f"AVIF holds only the highest {MAX_BITS} bits"]
+    return []

@@ -1,4 +1,4 @@
-"""The boxes that AVIF, HEIC, JPEG XL and JPEG 2000 files are all made of."""
+"""ISO base media boxes, of which AVIF, HEIC, JPEG XL and JPEG 2000 files all consist."""
 
 import struct
 from collections.abc import Iterator
@@ -8,21 +8,24 @@ from restore_cli.errors import InputError
 
 
 class Box(NamedTuple):
+    """A box's four-character type and its payload."""
+
     kind: bytes
     content: bytes
 
-    def encoded(self) -> bytes:
+    def to_bytes(self) -> bytes:
         if len(self.content) + 8 < 2**32:
             return struct.pack(">I4s", len(self.content) + 8, self.kind) + self.content
         return struct.pack(">I4sQ", 1, self.kind, len(self.content) + 16) + self.content
 
     @property
     def name(self) -> str:
+        """How a warning names this box."""
         return f"box {self.kind.decode('latin-1').strip()!a}"
 
 
-def boxes_in(data: bytes) -> Iterator[Box]:
-    """A length of 0 runs to the end, and one of 1 is followed by a longer number."""
+def parse_boxes(data: bytes) -> Iterator[Box]:
+    """Yield consecutive boxes. Length 0 runs to the end, and length 1 announces a 64-bit length."""
     at = 0
     while at + 8 <= len(data):
         (length, kind), header = struct.unpack_from(">I4s", data, at), 8
@@ -35,10 +38,10 @@ def boxes_in(data: bytes) -> Iterator[Box]:
         at += length
 
 
-def joined(*boxes: Box) -> bytes:
-    return b"".join(box.encoded() for box in boxes)
+def join_boxes(*boxes: Box) -> bytes:
+    return b"".join(box.to_bytes() for box in boxes)
 
 
-def exif_in(content: bytes) -> bytes | None:
-    """In HEIF and JPEG XL, it follows its own offset."""
+def exif_payload(content: bytes) -> bytes | None:
+    """Return the TIFF structure in a HEIF or JPEG XL `Exif` box, which starts with its offset."""
     return content[4 + int.from_bytes(content[:4]) :].removeprefix(b"Exif\0\0") or None

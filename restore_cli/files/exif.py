@@ -1,4 +1,7 @@
-"""EXIF as bytes. It is changed only in place, as makers' notes hold offsets that no one knows."""
+"""EXIF blocks as bytes.
+
+They are edited only in place, because maker notes contain undocumented offsets into the block.
+"""
 
 import io
 import struct
@@ -6,21 +9,24 @@ from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
 PREFIX = b"Exif\0\0"
-"""What stands before it in a JPEG."""
+"""The identifier that precedes the EXIF block in a JPEG segment."""
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
 UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+"""For each value of the ResolutionUnit tag: 2 is the inch, and 3 the centimetre."""
 SHORT = 3
-"""TIFF's number for the type."""
+"""TIFF's code for the 16-bit unsigned field type."""
 
 
 class Entry(NamedTuple):
+    """An entry of a TIFF image file directory (IFD)."""
+
     kind: int
     length: int
-    """In values."""
+    """The number of values."""
     place: int
-    """Of the four bytes that hold the value, or else its offset."""
+    """The position of the four bytes that hold the value, or its offset if it is longer."""
     offset: int
-    """Those bytes, as an offset."""
+    """Those four bytes, read as an offset."""
 
 
 def byte_order(structure: bytes) -> str:
@@ -28,7 +34,7 @@ def byte_order(structure: bytes) -> str:
 
 
 def first_directory(stream: IO[bytes]) -> dict[int, Entry]:
-    """The entries of a classic TIFF structure by their tags, as far as they can be read."""
+    """Return the entries of a classic TIFF's first IFD by tag, as far as they can be read."""
     entries, header = {}, stream.read(8)
     order = byte_order(header)
     with suppress(struct.error):
@@ -39,8 +45,8 @@ def first_directory(stream: IO[bytes]) -> dict[int, Entry]:
     return entries
 
 
-def tags_in(exif: bytes | None) -> Any:
-    """As Pillow's `Exif`. Damaged EXIF counts as empty, as it does in viewers."""
+def parse_tags(exif: bytes | None) -> Any:
+    """Parse a block into Pillow's `Exif`. A damaged one counts as empty, as it does in viewers."""
     from PIL import Image
 
     with suppress(Exception):
@@ -50,21 +56,22 @@ def tags_in(exif: bytes | None) -> Any:
     return Image.Exif()
 
 
-def made_of(values: dict[int, Any]) -> bytes:
-    (tags := tags_in(None)).update(values)
+def from_tags(values: dict[int, Any]) -> bytes:
+    """Encode a new EXIF block with these tags."""
+    (tags := parse_tags(None)).update(values)
     return bytes(tags.tobytes().removeprefix(PREFIX))
 
 
-def orientation_in(exif: bytes | None) -> int:
-    value = tags_in(exif).get(ORIENTATION) if exif else None
+def read_orientation(exif: bytes | None) -> int:
+    value = parse_tags(exif).get(ORIENTATION) if exif else None
     return value if isinstance(value, int) else 1
 
 
-def resolution_in(exif: bytes | None) -> tuple[float, float] | None:
-    """Pixels per inch, across and down."""
+def read_resolution(exif: bytes | None) -> tuple[float, float] | None:
+    """Return the horizontal and vertical resolution in pixels per inch."""
     if not exif:
         return None
-    tags = tags_in(exif)
+    tags = parse_tags(exif)
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
         unit = UNITS_PER_INCH[tags.get(RESOLUTION_UNIT, 2)]
         across, down = (float(tags[tag]) * unit for tag in (X_RESOLUTION, Y_RESOLUTION))
@@ -72,8 +79,8 @@ def resolution_in(exif: bytes | None) -> tuple[float, float] | None:
     return None
 
 
-def upright(exif: bytes | None) -> bytes | None:
-    """For pixels that have been turned already."""
+def reset_orientation(exif: bytes | None) -> bytes | None:
+    """Set the orientation tag to 1, for pixels that have already been rotated upright."""
     entry = first_directory(io.BytesIO(exif or b"")).get(ORIENTATION)
     if not exif or not entry:
         return exif

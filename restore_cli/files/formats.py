@@ -1,4 +1,4 @@
-"""The formats: how each is recognised, and what it can hold."""
+"""The registry of file formats: how each is recognised, and what it can hold."""
 
 import re
 import zlib
@@ -12,40 +12,48 @@ from restore_cli.errors import import_extra
 from restore_cli.files.exif import first_directory
 
 MAGIC_BYTES = 256
-"""How much of a file's start `Format.magic` is matched against."""
-PACKERS = {b"\x1f\x8b": "gzip", b"BZ": "bz2"}
-"""A magic sees these two bytes, and then what they unpack to."""
+"""The number of bytes at the start of a file that `Format.magic` is matched against."""
+COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZ": "bz2"}
+"""The module for each compressor's signature. `Format.magic` sees it before the plain bytes."""
 
 
 class Format(NamedTuple):
+    """A file format."""
+
     module: str
-    """Within `files`. It has `measure(path)`, `read(path)` and, unless it is only read,
-    `write(stream, pictures, quality)`, which may return warnings.
-    A store's `write` gets a path."""
-    magic: bytes
-    """A pattern for the file's start. Empty if the content does not tell this format."""
-    suffixes: tuple[str, ...]
-    """The usual one first. They may be double, as `.fits.gz` is."""
-    dtypes: tuple[str, ...] = ()
-    """Empty for any."""
-    holds: str = ""
-    """Words for pixels: alpha, cmyk, channels, stack, series. For metadata: icc, cicp, exif,
-    orientation, xmp, iptc, ome, resolution, aspect, nodata; history, if provenance has a
-    place of its own outside XMP. For its writer: quality, if it heeds one; pieces, if it asks for
-    the pixels a part at a time."""
-    max_side: int | None = None
-    """In pixels."""
-    written_as: str | None = None
-    """For a format that is only read: the one that its results get, unless another is chosen."""
-    extra: tuple[str, ...] = ()
-    """The modules that can read the format, in order of preference, and last the extra to install.
+    """The codec's module within `files`.
+
+    It has `read(path)`, and either `measure(path)` or `pixel_counts(path)`. It may have
+    `opened(path)` for reading on demand. Unless the format is read-only, it has `write(stream,
+    pictures, quality)`, which may return warnings. For a store, `write` gets a path in place of the
+    stream.
     """
+    magic: bytes
+    """A regular expression for the signature. It is empty if the format has none of its own."""
+    suffixes: tuple[str, ...]
+    """The file name extensions, with the usual one first. They may be double, as in `.fits.gz`."""
+    dtypes: tuple[str, ...] = ()
+    """The pixel types that can be written. It is empty if all can."""
+    holds: str = ""
+    """The features that the writer supports, separated by spaces.
+
+    For pixels, they are alpha, cmyk, channels, stack, and series (several images in one file). For
+    metadata, they are icc, cicp, exif, orientation, xmp, iptc, ome, resolution, aspect, nodata, and
+    history (a place for the provenance outside XMP). The word quality means that the writer heeds
+    `--quality`, and streaming that it reads the pixels one part at a time.
+    """
+    max_side: int | None = None
+    """The greatest width or height, in pixels."""
+    written_as: str | None = None
+    """The default output format, if this one is read-only."""
+    extra: tuple[str, ...] = ()
+    """The modules that can read the format, best first, and last the extra to install."""
     markers: tuple[str, ...] = ()
-    """For a store, which is a folder: it holds a file with one of these names."""
+    """If the format is a store (a folder), the file names of which one must be in it."""
     family: str | None = None
-    """The format whose `Picture.native` it shares, if it is a variant of that one."""
+    """If this is a variant of another format, that format. They share `Picture.native`."""
     needs_suffix: bool = False
-    """Whether other kinds of file start the same way, so that the suffix must agree."""
+    """Whether the suffix must match too, because other kinds of file have the same signature."""
 
     def has(self, word: str) -> bool:
         return word in self.holds.split()
@@ -69,24 +77,17 @@ class Format(NamedTuple):
 
 TIFF_HOLDS = (
     "alpha cmyk channels stack series icc exif orientation xmp iptc ome resolution aspect nodata "
-    "history pieces"
+    "history streaming"
 )
 RAW_MAGIC = (
     rb"II\*\0....CR\x02|....ftypcrx |II\x1a\0\0\0HEAP|FUJIFILM|IIR[OS]|MMOR|IIU\0|\0MRM|FOVb"
 )
-"""Of Canon (three), Fujifilm, Olympus (two), Panasonic, Minolta and Sigma. The rest are TIFFs."""
-RAW_SUFFIXES: tuple[str, ...] = (
-    ".dng",
-    ".3fr",
-    ".arw",
-    ".cr2",
-    ".cr3",
-    ".crw",
-    ".dcr",
-    ".erf",
-    ".fff",
-    ".iiq",
-)
+"""The signatures of Canon (3), Fujifilm, Olympus (2), Panasonic, Minolta and Sigma.
+
+The raw files of other makers are TIFFs.
+"""
+RAW_SUFFIXES: tuple[str, ...] = (".dng", ".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".erf")
+RAW_SUFFIXES += (".fff", ".iiq")
 RAW_SUFFIXES += (".kdc", ".mef", ".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2")
 RAW_SUFFIXES += (".rwl", ".sr2", ".srf", ".srw", ".x3f")
 MAKE, SOFTWARE, DNG_VERSION = 271, 305, 50706
@@ -102,7 +103,7 @@ _FITS = Format(
 )
 
 
-def _microscope(magic: bytes, suffix: str, reader: str, *, needs_suffix: bool = False) -> Format:
+def _vendor_format(magic: bytes, suffix: str, reader: str, *, needs_suffix: bool = False) -> Format:
     needs = reader, "microscopy"
     return Format(
         "microscopy",
@@ -114,7 +115,7 @@ def _microscope(magic: bytes, suffix: str, reader: str, *, needs_suffix: bool = 
     )
 
 
-def _packed(suffix: str) -> tuple[str, ...]:
+def _fits_suffixes(suffix: str) -> tuple[str, ...]:
     return tuple(plain + suffix for plain in _FITS.suffixes)
 
 
@@ -152,9 +153,9 @@ FORMATS = {
     ),
     "npy": Format("npy", rb"\x93NUMPY", (".npy",), holds="alpha channels stack"),
     "fits": _FITS,
-    "fits.gz": _FITS._replace(magic=rb"\x1f\x8bSIMPLE  =", suffixes=_packed(".gz")),
-    "fits.bz2": _FITS._replace(magic=rb"BZSIMPLE  =", suffixes=_packed(".bz2")),
-    "fits.fz": _FITS._replace(magic=b"", suffixes=(*_packed(".fz"), ".fz")),
+    "fits.gz": _FITS._replace(magic=rb"\x1f\x8bSIMPLE  =", suffixes=_fits_suffixes(".gz")),
+    "fits.bz2": _FITS._replace(magic=rb"BZSIMPLE  =", suffixes=_fits_suffixes(".bz2")),
+    "fits.fz": _FITS._replace(magic=b"", suffixes=(*_fits_suffixes(".fz"), ".fz")),
     "raw": Format("raw", RAW_MAGIC, RAW_SUFFIXES, written_as="tiff", extra=("rawpy", "raw")),
     "avif": Format(
         "avif",
@@ -192,10 +193,14 @@ FORMATS = {
         JPEG_2000_DTYPES,
         "alpha channels",
     ),
-    "gif": Format("others", rb"GIF8[79]a", (".gif",), ("uint8",), "alpha history", max_side=65535),
-    "qoi": Format("others", rb"qoif", (".qoi",), written_as="png"),
-    "pcx": Format("others", rb"\n[\0-\x05]", (".pcx",), written_as="png", needs_suffix=True),
-    "tga": Format("others", rb".[\0\x01]", (".tga",), written_as="png", needs_suffix=True),
+    "gif": Format(
+        "gif_and_others", rb"GIF8[79]a", (".gif",), ("uint8",), "alpha history", max_side=65535
+    ),
+    "qoi": Format("gif_and_others", rb"qoif", (".qoi",), written_as="png"),
+    "pcx": Format(
+        "gif_and_others", rb"\n[\0-\x05]", (".pcx",), written_as="png", needs_suffix=True
+    ),
+    "tga": Format("gif_and_others", rb".[\0\x01]", (".tga",), written_as="png", needs_suffix=True),
     "ome-tiff": Format(
         "tiff", b"", (".ome.tif", ".ome.tiff", ".ome.btf"), OME_DTYPES, TIFF_HOLDS, family="tiff"
     ),
@@ -204,70 +209,74 @@ FORMATS = {
         b"",
         (".ome.zarr", ".zarr"),
         OME_DTYPES,
-        "channels stack series ome history pieces",
+        "channels stack series ome history streaming",
         extra=("zarr", "microscopy"),
         markers=(".zgroup", ".zarray", "zarr.json"),
     ),
-    "czi": _microscope(rb"ZISRAWFILE", ".czi", "czifile"),
-    "nd2": _microscope(rb"\xda\xce\xbe\x0a", ".nd2", "nd2"),
-    "lif": _microscope(rb"p\0\0\0.{4}\*.{4}<\0", ".lif", "liffile"),
-    "oib": _microscope(rb"\xd0\xcf\x11\xe0", ".oib", "oiffile", needs_suffix=True),
-    "oif": _microscope(rb"(\xff\xfe)?\[", ".oif", "oiffile", needs_suffix=True),
+    "czi": _vendor_format(rb"ZISRAWFILE", ".czi", "czifile"),
+    "nd2": _vendor_format(rb"\xda\xce\xbe\x0a", ".nd2", "nd2"),
+    "lif": _vendor_format(rb"p\0\0\0.{4}\*.{4}<\0", ".lif", "liffile"),
+    "oib": _vendor_format(rb"\xd0\xcf\x11\xe0", ".oib", "oiffile", needs_suffix=True),
+    "oif": _vendor_format(rb"(\xff\xfe)?\[", ".oif", "oiffile", needs_suffix=True),
     "mrc": Format("microscopy", rb".{208}MAP[ \0]", (".mrc", ".mrcs"), written_as="ome-tiff"),
-    "dv": _microscope(
+    "dv": _vendor_format(
         rb".{12}([\0-\7]\0\0\0.{80}\xa0\xc0|\0\0\0[\0-\7].{80}\xc0\xa0)", ".dv", "mrc"
     ),
 }
 ESTABLISHED = ("png", "tiff", "jpeg", "webp", "bmp", "pnm", "npy", "fits")
-"""Those of version 0.1. Where a folder holds one name in two formats, these come first."""
+"""The first release's formats. They win where a folder has the same name in two formats."""
 
 
 def family(name: str) -> str:
-    """The format itself, or the one that it is a variant of."""
+    """Return the format of which `name` is a variant, or else `name`."""
     return (FORMATS[name].family if name in FORMATS else None) or name
 
 
 def output_for(name: str) -> str:
-    """The format that the result of a file in format `name` gets, unless another is chosen."""
+    """Return the default output format for an input in the format `name`."""
     return FORMATS[name].written_as or name
 
 
 def by_suffix(suffix: str) -> str | None:
-    """The format that `.TIF`, `tif`, `tiff` or `fits.gz` names."""
+    """Return the format that a suffix such as `.TIF`, `tif` or `fits.gz` names."""
     suffix = "." + suffix.lower().removeprefix(".")
     return next((name for name, kind in FORMATS.items() if suffix in kind.suffixes), None)
 
 
 def suffix_of(path: Path) -> str:
-    """As `path.suffix`, but both parts of a double suffix that names a format."""
+    """Return `path.suffix`, or both parts of a double suffix that names a format."""
     double = "".join(path.suffixes[-2:])
     return double if by_suffix(double) else path.suffix
 
 
 def by_name(path: Path) -> str | None:
-    """The format that the path's suffix names."""
+    """Return the format that the path's suffix names."""
     return by_suffix(suffix_of(path))
 
 
 def with_suffix(path: Path, suffix: str) -> Path:
-    """As `path.with_suffix`, but `a.fits.gz` loses both parts."""
+    """Replace the path's suffix, including both parts of one such as `.fits.gz`."""
     return path.with_name(path.name.removesuffix(suffix_of(path)) + suffix)
 
 
 def stem_of(path: Path) -> str:
-    """As `path.stem`, but that of `a.fits.gz` is `a`. That of `a.ome.tif` has been `a.ome`."""
+    """Return what `{stem}` stands for: `a` for `a.fits.gz`, but `a.ome` for `a.ome.tif`."""
     return with_suffix(path, "").name if family(by_name(path) or "") == "fits" else path.stem
 
 
-def unpacked(path: Path) -> IO[bytes]:
-    """The file, opened through gzip or bzip2 if it has been through one."""
+def open_decompressed(path: Path) -> IO[bytes]:
+    """Open a file for reading, through gzip or bzip2 if it is compressed with one of them."""
     with path.open("rb") as stream:
-        packer = PACKERS.get(stream.read(2))
+        packer = COMPRESSORS.get(stream.read(2))
     return import_module(packer).open(path) if packer else path.open("rb")
 
 
 def _is_raw(path: Path, start: bytes) -> bool:
-    """Of a TIFF. Version 0.1 wrote plain ones under their inputs' names, with their make."""
+    """Whether a TIFF is a camera's raw file.
+
+    The first release wrote plain TIFFs under a raw input's name and with its Make tag, so a file
+    whose Software tag is ours is not raw.
+    """
     with path.open("rb") as stream:
         tags = first_directory(stream) if b"*" in start[2:4] else {}
         stream.seek(tags[SOFTWARE].offset if SOFTWARE in tags else 0)
@@ -277,12 +286,12 @@ def _is_raw(path: Path, start: bytes) -> bool:
 
 
 def is_store(path: Path) -> bool:
-    """Whether the path is a folder that holds one image file's worth of data, as OME-Zarr does."""
+    """Whether the path is a folder that stands for one image file, as an OME-Zarr store does."""
     return path.is_dir() and by_content(path) is not None
 
 
 def by_content(path: Path) -> str | None:
-    """The format that a file's first bytes show, or the files in a folder."""
+    """Return the format that a file's signature, or a folder's marker file, identifies."""
     if path.is_dir():
         stores = (
             (name, path / marker) for name, kind in FORMATS.items() for marker in kind.markers
@@ -290,8 +299,8 @@ def by_content(path: Path) -> str | None:
         return next((name for name, marker in stores if marker.is_file()), None)
     with path.open("rb") as stream:
         start = stream.read(MAGIC_BYTES)
-    if start[:2] in PACKERS:
-        with suppress(OSError, EOFError, zlib.error), unpacked(path) as inner:
+    if start[:2] in COMPRESSORS:
+        with suppress(OSError, EOFError, zlib.error), open_decompressed(path) as inner:
             start = start[:2] + inner.read(MAGIC_BYTES)
     named = by_name(path)
     known = (

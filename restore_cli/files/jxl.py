@@ -1,4 +1,4 @@
-"""JPEG XL. libjxl codes the pixels and turns them; EXIF and XMP are boxes around them."""
+"""JPEG XL. libjxl codes the pixels and applies the orientation. EXIF and XMP are separate boxes."""
 
 from pathlib import Path
 from typing import BinaryIO
@@ -8,32 +8,32 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.files import exif, jxl_header, samples, xmp
-from restore_cli.files.boxes import Box, boxes_in, exif_in, joined
+from restore_cli.files.boxes import Box, exif_payload, join_boxes, parse_boxes
 from restore_cli.files.jxl_header import ALPHA, BLACK, SRGB, Header
-from restore_cli.files.picture import LINEAR_SRGB, Picture, of_samples, unusual_cicp
+from restore_cli.files.picture import LINEAR_SRGB, Picture, from_samples, non_srgb_cicp
 from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb
 from restore_cli.imaging.units import cast
 
-OPENING = (Box(b"JXL ", b"\r\n\x87\n"), Box(b"ftyp", b"jxl \0\0\0\0jxl "))
-OF_CODING = {b"JXL ", b"ftyp", b"jxll", b"jxlc", b"jxlp", b"jxli", b"jbrd"}
-NAMES = {b"jhgm": "HDR gain map", b"jumb": "content credentials"}
-LONGEST_BOX = 2**24
-"""In bytes, of a packed one once it is unpacked."""
+SIGNATURE_BOXES = (Box(b"JXL ", b"\r\n\x87\n"), Box(b"ftyp", b"jxl \0\0\0\0jxl "))
+STRUCTURAL_BOXES = {b"JXL ", b"ftyp", b"jxll", b"jxlc", b"jxlp", b"jxli", b"jbrd"}
+BOX_NAMES = {b"jhgm": "HDR gain map", b"jumb": "content credentials"}
+MAX_BOX_BYTES = 2**24
+"""The limit for a Brotli-compressed box after decompression."""
 EFFORT = 3
-"""Of 10."""
+"""The encoder's effort, from 1 to 10."""
 
 
-def _parts(data: bytes) -> tuple[bytes, list[Box]]:
-    """The codestream, and the boxes if it has any."""
+def _split(data: bytes) -> tuple[bytes, list[Box]]:
+    """Return the codestream, and the file's boxes if it has any."""
     if data.startswith(b"\xff\x0a"):
         return data, []
-    boxes = list(boxes_in(data))
-    skipped = {b"jxlc": 0, b"jxlp": 4}  # a part opens with its number
+    boxes = list(parse_boxes(data))
+    skipped = {b"jxlc": 0, b"jxlp": 4}  # A partial codestream starts with its index.
     return b"".join(box.content[skipped[box.kind] :] for box in boxes if box.kind in skipped), boxes
 
 
-def _header(codestream: bytes) -> Header:
+def _supported_header(codestream: bytes) -> Header:
     header = jxl_header.parse(codestream)
     if header.animated:
         raise InputError("animated JPEG XL is not supported; save the frames as a TIFF stack")
@@ -43,46 +43,48 @@ def _header(codestream: bytes) -> Header:
 
 
 def measure(path: Path) -> tuple[int, int]:
-    header = _header(_parts(path.read_bytes())[0])
+    header = _supported_header(_split(path.read_bytes())[0])
     return header.width * header.height, 3 + len(header.extras)
 
 
 def _add_box(picture: Picture, box: Box) -> None:
+    """Add a box's metadata to the picture, or record that the box is dropped."""
     if box.kind == b"brob" and box.content.startswith((b"Exif", b"xml ")):
-        unpacked = imagecodecs.brotli_decode(box.content[4:], out=LONGEST_BOX)
+        unpacked = imagecodecs.brotli_decode(box.content[4:], out=MAX_BOX_BYTES)
         box = Box(box.content[:4], bytes(unpacked))
     if box.kind == b"Exif":
-        picture.exif = exif.upright(exif_in(box.content))
+        picture.exif = exif.reset_orientation(exif_payload(box.content))
     elif box.kind == b"xml ":
-        picture.xmp = xmp.upright(box.content)
-    elif box.kind not in OF_CODING:
-        picture.left_out += (NAMES.get(box.kind, box.name),)
+        picture.xmp = xmp.reset_orientation(box.content)
+    elif box.kind not in STRUCTURAL_BOXES:
+        picture.left_out += (BOX_NAMES.get(box.kind, box.name),)
 
 
-def _decoded(data: bytes, header: Header) -> Picture:
-    """Channels besides the colours and alpha come as planes, which only grey images may have."""
+def _decode(data: bytes, header: Header) -> Picture:
+    """Decode the pixels. Extra channels besides alpha come as planes, and only in grey images."""
     pixels: Array = np.atleast_3d(imagecodecs.jpegxl_decode(data, numthreads=1))
     if pixels.dtype.kind == "u":
-        pixels = samples.stretched(pixels, header.bits)
+        pixels = samples.expand_bit_depth(pixels, header.bits)
     if header.extras not in ([], [ALPHA]):
         return Picture(np.moveaxis(pixels, 0, -1), "channels")
-    picture = of_samples(pixels)
+    picture = from_samples(pixels)
     if header.premultiplied:
-        picture.pixels = samples.unpremultiplied(pixels, picture.channels)
+        picture.pixels = samples.unpremultiply(pixels, picture.channels)
     return picture
 
 
 def read(path: Path) -> list[Picture]:
-    codestream, boxes = _parts(data := path.read_bytes())
-    picture = _decoded(data, header := _header(codestream))
+    codestream, boxes = _split(data := path.read_bytes())
+    picture = _decode(data, header := _supported_header(codestream))
     picture.lossy = header.xyb or any(box.kind == b"jbrd" for box in boxes)
     picture.bits = header.bits if picture.pixels.dtype == np.uint16 else None
-    picture.cicp = header.cicp and unusual_cicp(*header.cicp)
-    picture.left_out = ("colour profile",) * (header.cicp is None)
-    if header.xyb and header.has_profile:  # libjxl then gives linear sRGB
+    picture.cicp = header.cicp and non_srgb_cicp(*header.cicp)
+    if header.cicp is None:
+        picture.left_out = ("colour profile",)
+    if header.xyb and header.has_profile:  # In this case libjxl returns linear sRGB.
         colours, white = (
             picture.pixels[..., : picture.channels],
-            samples.opaque(picture.pixels.dtype),
+            samples.opaque_alpha(picture.pixels.dtype),
         )
         colours[:] = cast(white * linear_to_srgb(colours / np.float32(white)), colours.dtype)
     for box in boxes:
@@ -98,21 +100,21 @@ def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> lis
         cicp, warnings = SRGB, ["JXL cannot hold the input's colour space"]
     lossy = quality is not None and pixels.dtype == np.uint8 and cicp == SRGB
     if quality is not None and not lossy:
-        warnings.append("--quality has no effect: only 8-bit sRGB is written to JXL with loss")
+        warnings.append("--quality has no effect: JXL is written lossily only for 8-bit sRGB")
     bits = picture.bits if pixels.dtype == np.uint16 else None
     coded = imagecodecs.jpegxl_encode(
-        samples.packed(samples.narrowed(pixels, bits) if bits else pixels),
+        samples.for_encoder(samples.reduce_bit_depth(pixels, bits) if bits else pixels),
         quality if lossy else None,
         lossless=not lossy,
         effort=EFFORT,
         bitspersample=bits,
         numthreads=1,
     )
-    codestream, boxes = _parts(bytes(coded))
-    if not lossy:  # imagecodecs calls all that is deeper than 8 bits linear
+    codestream, boxes = _split(bytes(coded))
+    if not lossy:  # imagecodecs labels everything with more than 8 bits as linear.
         codestream = jxl_header.with_colour(codestream, cicp, grey=picture.colour == "grey")
-    notes = {b"Exif": picture.exif and bytes(4) + picture.exif, b"xml ": picture.xmp}
+    metadata = {b"Exif": picture.exif and bytes(4) + picture.exif, b"xml ": picture.xmp}
     level = [box for box in boxes if box.kind == b"jxll"]
-    present = (Box(kind, content) for kind, content in notes.items() if content)
-    stream.write(joined(*OPENING, *level, *present, Box(b"jxlc", codestream)))
+    present = (Box(kind, content) for kind, content in metadata.items() if content)
+    stream.write(join_boxes(*SIGNATURE_BOXES, *level, *present, Box(b"jxlc", codestream)))
     return warnings

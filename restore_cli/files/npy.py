@@ -1,4 +1,4 @@
-"""NumPy's own format. Pickled objects are refused."""
+"""NumPy's `.npy` format. Pickled objects are refused."""
 
 import math
 from pathlib import Path
@@ -21,7 +21,8 @@ def measure(path: Path) -> tuple[int, int]:
 def read(path: Path) -> list[Picture]:
     with path.open("rb") as stream:
         picture = from_array(np.load(stream, allow_pickle=False))
-        picture.left_out = ("data after the first array",) * bool(stream.read(1))
+        if stream.read(1):
+            picture.left_out = ("data after the first array",)
     return [picture]
 
 

@@ -1,12 +1,12 @@
-"""Photoshop's image resources, which are where a JPEG keeps its IPTC record."""
+"""Photoshop's image resource blocks, in which a JPEG keeps its IPTC record."""
 
 import struct
 from collections.abc import Iterator
 
 SIGNATURE = b"8BIM"
 IPTC = 0x0404
-DRAWINGS = range(2000, 2999)
-"""The resources that hold saved paths. The rest are the editor's own settings."""
+PATHS = range(2000, 2999)
+"""The numbers of the resources that hold saved paths. Most others are the editor's settings."""
 
 
 def _resources(block: bytes) -> Iterator[tuple[int, bytes]]:
@@ -19,14 +19,15 @@ def _resources(block: bytes) -> Iterator[tuple[int, bytes]]:
         at += 4 + length + length % 2
 
 
-def iptc_in(block: bytes) -> bytes | None:
+def read_iptc(block: bytes) -> bytes | None:
     return dict(_resources(block)).get(IPTC) or None
 
 
-def names_in(block: bytes) -> list[str]:
-    """Of what a user would miss, besides the IPTC record."""
-    return ["Photoshop paths"] * any(number in DRAWINGS for number, _ in _resources(block))
+def notable_resources(block: bytes) -> list[str]:
+    """Name the resources, other than the IPTC record, that a user would miss."""
+    return ["Photoshop paths"] if any(number in PATHS for number, _ in _resources(block)) else []
 
 
-def holding(iptc: bytes) -> bytes:
+def wrap_iptc(iptc: bytes) -> bytes:
+    """Return a resource block that holds only this IPTC record."""
     return SIGNATURE + struct.pack(">HHI", IPTC, 0, len(iptc)) + iptc + b"\0" * (len(iptc) % 2)

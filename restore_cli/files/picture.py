@@ -1,4 +1,4 @@
-"""An image as pixels and metadata, whatever file it came from."""
+"""An image's pixels and metadata, independent of its file format."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -13,94 +13,107 @@ from restore_cli.imaging.acquisition import Acquisition
 
 Colour = Literal["grey", "rgb", "cmyk", "channels"]
 LINEAR_SRGB = (1, 8)
-"""As `Picture.cicp`."""
+"""The value of `Picture.cicp` for sRGB's primaries with a linear transfer function."""
 
 
 @dataclass
 class Picture:
-    """One image, or a stack of equal ones. A file holds a list of these."""
+    """One image, or a stack of planes of equal size. A file holds a list of these."""
 
     pixels: Array
-    """(..., height, width, samples), the way up that a viewer shows."""
+    """The values, with the shape (..., height, width, samples), oriented as a viewer shows them."""
     colour: Colour = "grey"
     extras: int = 0
-    """How many of the last samples pass through. The first is alpha, never premultiplied."""
+    """The number of samples at the end of each pixel that are copied instead of restored.
+
+    The first of them is alpha, which is never premultiplied.
+    """
     spare: bool = False
-    """Whether the extras hold no alpha after all, but padding or an editor's selections."""
+    """Whether the extra samples are padding or an editor's selections, and none is alpha."""
     axes: str = ""
-    """A letter for each axis before the height: T, C, Z, or Q if unknown. Empty if all are."""
+    """A letter for each axis before the height: T, C, Z, or Q for an unknown one.
+
+    It may be empty if all are unknown.
+    """
     acquisition: Acquisition = field(default_factory=Acquisition)
     invalid: Array | None = None
-    """(..., height, width) or (height, width): true where the file marks a pixel as no data."""
+    """True where the file marks a pixel as having no data.
+
+    Its shape is (..., height, width) or (height, width).
+    """
     variance: Array | None = None
-    """Of each sample's noise, in the shape of `pixels`, where the file has it."""
+    """The noise variance of each sample, in the shape of `pixels`, if the file states it."""
     white: float | None = None
-    """The value of full scale, where the file states one below its type's: 4095 for 12 bits."""
+    """The white level, if the file states one below its type's maximum: 4095 for 12 bits."""
     bits: int | None = None
-    """The file's own depth, where the values have been stretched from it to fill 16 bits."""
+    """The file's own bit depth, if the values have been rescaled from it to 16 bits."""
     linear: bool = False
-    """Whether the values are linear light that fills their type, as a developed raw file's are."""
+    """Whether the values are linear light on their type's full scale, as from a raw file."""
     format: str = ""
     lossy: bool = False
     orientation: int = 1
+    """The EXIF orientation that has been applied to `pixels`."""
     icc: bytes | None = None
     cicp: tuple[int, int] | None = None
-    """The primaries and the transfer curve, by their numbers in ITU-T H.273, unless sRGB's."""
+    """The primaries and transfer function, numbered as in ITU-T H.273. It is None for sRGB."""
     exif: bytes | None = None
-    """A TIFF structure, without JPEG's `Exif` prefix."""
+    """The EXIF block: a TIFF structure, without JPEG's `Exif` prefix."""
     xmp: bytes | None = None
     iptc: bytes | None = None
     ome: str | None = None
     """The OME-XML document."""
     resolution: tuple[float, float] | None = None
-    """Pixels per inch across and down, as stored; only their ratio counts if not `physical`."""
+    """The horizontal and vertical pixels per inch, in the stored orientation."""
     physical: bool = True
+    """Whether `resolution` has a unit. If not, it is only an aspect ratio."""
     native: dict[str, Any] = field(default_factory=dict)
-    """What only `format` can hold, for its writer."""
+    """Metadata that only the input's own format can hold, kept for that format's writer."""
     native_names: tuple[str, ...] = ()
-    """What a user would miss if `native` were dropped."""
+    """The names of the parts of `native` that a warning lists when the format changes."""
     left_out: tuple[str, ...] = ()
-    """The names of the file's parts that no output can carry."""
+    """The names of the file's parts that no output can carry. A warning lists them."""
     warnings: tuple[str, ...] = ()
-    """What the reader has to say of the file."""
+    """The reader's warnings about the file."""
     damaged: bool = False
-    """Whether some pixels are made up, as a viewer would make them up. A warning says why."""
+    """Whether the decoder filled in pixels that were missing. A warning says why."""
     provenance: tuple[str, ...] = ()
-    """A line of ASCII for each run of this program that the picture has been through."""
+    """One line of ASCII for each earlier run of this program on the picture."""
 
     @property
     def channels(self) -> int:
+        """The number of samples in each pixel that are restored."""
         return int(self.pixels.shape[-1]) - self.extras
 
     @property
     def alpha(self) -> Array | None:
-        """(..., height, width)."""
+        """The opacity, with the shape (..., height, width), if there is any."""
         return self.pixels[..., self.channels] if self.extras and not self.spare else None
 
     @property
     def is_fits(self) -> bool:
-        """Compressed or not."""
+        """Whether the picture comes from a FITS file, compressed or not."""
         return family(self.format) == "fits"
 
     @property
     def stack_axes(self) -> str:
+        """A letter for each axis before the height, with Q for each unknown one."""
         return self.axes or "Q" * (self.pixels.ndim - 3)
 
     @property
     def channel_axis(self) -> int | None:
-        """The axis of the stack that runs over channels, or may: a cube's only, unnamed one."""
+        """The stack's channel axis. The one unnamed axis of a grey cube may be that, and counts."""
         if "C" in self.stack_axes:
             return self.stack_axes.index("C")
         return 0 if self.stack_axes == "Q" and self.channels == 1 else None
 
     @property
     def all_channels(self) -> int:
-        """Along the stack and within each pixel."""
+        """The number of channels along the stack, times the number within each pixel."""
         axis = self.channel_axis
         return self.channels * (1 if axis is None else int(self.pixels.shape[axis]))
 
     def each_plane(self) -> Iterator[Array]:
-        """Views of shape (channels, height, width), without the extras."""
+        """Yield views with the shape (channels, height, width), without the extra samples."""
         for index in np.ndindex(self.pixels.shape[:-3]):
             yield self.pixels[index].transpose(2, 0, 1)[: self.channels]
 
@@ -108,7 +121,7 @@ class Picture:
         return list(self.each_plane())
 
     def as_rgb(self) -> Self:
-        """A stack of three grey planes as one picture in colour."""
+        """Return a stack of three grey planes as one RGB picture."""
         return replace(
             self,
             pixels=np.moveaxis(self.pixels[..., 0], 0, -1),
@@ -118,13 +131,13 @@ class Picture:
             variance=None if self.variance is None else np.moveaxis(self.variance[..., 0], 0, -1),
         )
 
-    def stored(self) -> Array:
-        """The pixels as the file lays them out."""
-        return unturned(self.pixels, self.orientation)
+    def stored_pixels(self) -> Array:
+        """Return the pixels in the orientation in which the file stores them."""
+        return undo_orientation(self.pixels, self.orientation)
 
 
-def turned(pixels: Array, orientation: int) -> Array:
-    """Apply an EXIF orientation. Values outside 2 to 8 mean none."""
+def apply_orientation(pixels: Array, orientation: int) -> Array:
+    """Rotate and mirror stored pixels by an EXIF orientation. Values outside 2 to 8 do nothing."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(-3, -2)
     if orientation in (2, 3, 6, 7):
@@ -132,12 +145,16 @@ def turned(pixels: Array, orientation: int) -> Array:
     return pixels[..., ::-1, :, :] if orientation in (3, 4, 7, 8) else pixels
 
 
-def unturned(pixels: Array, orientation: int) -> Array:
-    return turned(pixels, {6: 8, 8: 6}.get(orientation, orientation))
+def undo_orientation(pixels: Array, orientation: int) -> Array:
+    """The inverse of `apply_orientation`."""
+    return apply_orientation(pixels, {6: 8, 8: 6}.get(orientation, orientation))
 
 
 def from_array(array: Array, *, samples_last: bool | None = None) -> Picture:
-    """A last axis of up to four is grey, two channels, RGB or RGBA; other axes are a stack."""
+    """Interpret a bare array.
+
+    A last axis of length 1 to 4 is grey, two channels, RGB or RGBA. Further axes form a stack.
+    """
     if array.dtype.kind not in "biuf":
         raise InputError(f"pixels of type {array.dtype} are not supported")
     if array.ndim < 2 or not array.size:
@@ -154,8 +171,8 @@ def from_array(array: Array, *, samples_last: bool | None = None) -> Picture:
     return Picture(array, colours[samples - 1], int(samples == 4), native={"samples_last": True})
 
 
-def of_samples(pixels: Array) -> Picture:
-    """A last axis of one to four is grey or RGB, with alpha if it is even."""
+def from_samples(pixels: Array) -> Picture:
+    """Interpret a last axis of length 1 to 4 as grey, grey with alpha, RGB or RGBA."""
     count = pixels.shape[-1]
     return Picture(pixels, "rgb" if count > 2 else "grey", extras=1 - count % 2)
 
@@ -166,6 +183,6 @@ def to_array(picture: Picture) -> Array:
     return picture.pixels[..., 0] if bare else picture.pixels
 
 
-def unusual_cicp(primaries: int, transfer: int) -> tuple[int, int] | None:
-    """None for those that viewers show as sRGB: its own, video's, and the unspecified."""
+def non_srgb_cicp(primaries: int, transfer: int) -> tuple[int, int] | None:
+    """Return the pair, or None if viewers show it as sRGB: sRGB itself, BT.709 or unspecified."""
     return None if primaries in (1, 2) and transfer in (1, 2, 6, 13) else (primaries, transfer)

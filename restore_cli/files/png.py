@@ -1,4 +1,4 @@
-"""PNG. libpng decodes the pixels, at any depth; the other chunks are carried over as they are."""
+"""PNG. libpng decodes the pixels at any bit depth. The other chunks are copied unchanged."""
 
 import struct
 import zlib
@@ -11,38 +11,42 @@ import imagecodecs
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.exif import orientation_in
-from restore_cli.files.picture import Picture, of_samples, turned, unusual_cicp
+from restore_cli.files.exif import read_orientation
+from restore_cli.files.picture import Picture, apply_orientation, from_samples, non_srgb_cicp
 from restore_cli.files.provenance import PROGRAM
-from restore_cli.files.samples import packed
+from restore_cli.files.samples import for_encoder
 from restore_cli.imaging import Array
 
 REWRITTEN = {b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"cICP", b"eXIf", b"pHYs"}
+"""The chunks that are written anew from the picture."""
 STALE = {b"tIME", b"hIST", b"iDOT"}
-"""They tell of the input's own time, palette and layout."""
-STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"sPLT", b"mDCV", b"cLLI"}
-STILL_TRUE |= {b"sCAL", b"pCAL", b"sTER"}
-"""Marked as unsafe to copy, but restoring changes nothing that they depend on."""
-OF_DEPTH = {b"sBIT", b"bKGD", b"pCAL"}
-NAMES = {
+"""The chunks that describe the input's own time, palette and layout, and are dropped."""
+STILL_VALID = {b"gAMA", b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"sPLT", b"mDCV", b"cLLI"}
+STILL_VALID |= {b"sCAL", b"pCAL", b"sTER"}
+"""These are marked as unsafe to copy, but restoring changes nothing that they depend on."""
+DEPTH_DEPENDENT = {b"sBIT", b"bKGD", b"pCAL"}
+"""The chunks that become wrong when the bit depth changes."""
+CHUNK_NAMES = {
     **dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "text"),
     **dict.fromkeys((b"gAMA", b"cHRM"), "gamma or primaries"),
     b"sBIT": "significant bits",
     b"caBX": "content credentials",
 }
-NOT_MISSED = {b"sRGB", b"bKGD", b"sPLT"}
+DROPPED_SILENTLY = {b"sRGB", b"bKGD", b"sPLT"}
+"""Display hints, whose loss in another format gets no warning."""
 SRGB_GAMMA = struct.pack(">I", 45455)
 XMP = b"XML:com.adobe.xmp\0"
 HISTORY = PROGRAM.encode() + b"\0"
-"""The keywords of two kinds of text."""
-LONGEST_TEXT = 2**26
+"""The keywords of the text chunks that hold XMP and our provenance."""
+MAX_METADATA_BYTES = 2**26
+"""The limit for an ICC profile or an XMP packet after decompression."""
 PALETTE = 3
-"""The colour type."""
+"""The colour type of an image with a palette."""
 COMPRESSED = {b"zTXt", b"iTXt", b"iCCP"}
 """The chunks of metadata that may be compressed."""
 SIGNATURE_BYTES = 8
-HEADER = 33
-"""The signature and IHDR."""
+HEADER_BYTES = 33
+"""The length of the signature and the IHDR chunk."""
 INCHES_PER_METRE = 1 / 0.0254
 
 
@@ -74,23 +78,23 @@ def _decode(data: bytes) -> Array:
 
 def measure(path: Path) -> tuple[int, int]:
     with path.open("rb") as stream:
-        header = stream.read(HEADER)
-    if len(header) < HEADER:
+        header = stream.read(HEADER_BYTES)
+    if len(header) < HEADER_BYTES:
         raise InputError("the PNG is truncated")
     width, height, _, colour = struct.unpack_from(">IIBB", header, 16)
     return width * height, 3 if colour & 2 else 1
 
 
 def _name(kind: bytes) -> str:
-    return NAMES.get(kind) or f"chunk {kind.decode('latin-1')!a}"
+    return CHUNK_NAMES.get(kind) or f"chunk {kind.decode('latin-1')!a}"
 
 
-def _unpacked(packed: bytes) -> bytes:
-    return zlib.decompressobj().decompress(packed, LONGEST_TEXT)
+def _decompress(packed: bytes) -> bytes:
+    return zlib.decompressobj().decompress(packed, MAX_METADATA_BYTES)
 
 
-def _expanded(kind: bytes, body: bytes, named: dict[bytes, bytes]) -> bytes:
-    """A chunk's content, for pixels whose palette, low depth or transparent colour is resolved."""
+def _adapt_chunk(kind: bytes, body: bytes, named: dict[bytes, bytes]) -> bytes:
+    """Adapt a chunk to pixels whose palette, low bit depth or transparent colour was expanded."""
     depth, colour = named[b"IHDR"][8:10]
     if kind == b"sBIT" and b"tRNS" in named:
         return body + bytes([max(depth, 8)])
@@ -101,25 +105,28 @@ def _expanded(kind: bytes, body: bytes, named: dict[bytes, bytes]) -> bytes:
     return body
 
 
-def _sort_chunks(picture: Picture, chunks: list[tuple[bytes, bytes]]) -> None:
-    """By the standard's rule: an unknown chunk is safe to copy if its last letter is small."""
+def _classify_chunks(picture: Picture, chunks: list[tuple[bytes, bytes]]) -> None:
+    """Interpret, keep or drop each chunk.
+
+    By the standard's rule, an unknown chunk is safe to copy if its last letter is lower case.
+    """
     named, kept = dict(chunks), []
     for kind, body in chunks:
         if kind == b"iTXt" and body.startswith(XMP) and picture.xmp is None:
             text = body[len(XMP) + 2 :].split(b"\0", 2)[-1]
-            picture.xmp = _unpacked(text) if body[len(XMP) :].startswith(b"\1") else text
+            picture.xmp = _decompress(text) if body[len(XMP) :].startswith(b"\1") else text
         elif kind == b"tEXt" and body.startswith(HISTORY) and body.isascii():
             picture.provenance += (body.removeprefix(HISTORY).decode(),)
         elif kind in REWRITTEN or kind in STALE:
             continue
-        elif kind in STILL_TRUE or kind[3:].islower():
-            kept.append((kind, _expanded(kind, body, named)))
+        elif kind in STILL_VALID or kind[3:].islower():
+            kept.append((kind, _adapt_chunk(kind, body, named)))
         else:
             picture.left_out += (_name(kind),)
     usual = b"sRGB" in named or b"iCCP" in named or named.get(b"gAMA") == SRGB_GAMMA
-    unmissed = NOT_MISSED | ({b"gAMA", b"cHRM"} if usual else set())
+    unimportant = DROPPED_SILENTLY | ({b"gAMA", b"cHRM"} if usual else set())
     picture.native = {"chunks": kept, "dtype": picture.pixels.dtype.name}
-    picture.native_names = tuple(_name(kind) for kind, _ in kept if kind not in unmissed)
+    picture.native_names = tuple(_name(kind) for kind, _ in kept if kind not in unimportant)
 
 
 def read(path: Path) -> list[Picture]:
@@ -129,17 +136,17 @@ def read(path: Path) -> list[Picture]:
     if b"acTL" in named:
         raise InputError("animated PNG is not supported; save the frames as a TIFF stack")
     pixels = _decode(data)
-    orientation = orientation_in(exif := named.get(b"eXIf"))
+    orientation = read_orientation(exif := named.get(b"eXIf"))
     picture = replace(
-        of_samples(turned(pixels, orientation)),
+        from_samples(apply_orientation(pixels, orientation)),
         orientation=orientation,
-        cicp=unusual_cicp(*named[b"cICP"][:2]) if b"cICP" in named else None,
+        cicp=non_srgb_cicp(*named[b"cICP"][:2]) if b"cICP" in named else None,
         exif=exif,
-        left_out=("data after the image",) * bool(trailer.strip(b"\0 \r\n")),
+        left_out=("data after the image",) if trailer.strip(b"\0 \r\n") else (),
     )
-    _sort_chunks(picture, chunks)
+    _classify_chunks(picture, chunks)
     if b"iCCP" in named:
-        picture.icc = _unpacked(named[b"iCCP"].partition(b"\0")[2][1:])
+        picture.icc = _decompress(named[b"iCCP"].partition(b"\0")[2][1:])
     if b"pHYs" in named:
         across, down, physical = struct.unpack(">II?", named[b"pHYs"])
         if across and down and (physical or across != down):
@@ -148,11 +155,11 @@ def read(path: Path) -> list[Picture]:
     return [picture]
 
 
-def _metadata(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
+def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
     if picture.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)
     if picture.cicp:
-        yield b"cICP", bytes([*picture.cicp, 0, 1])  # RGB, of full range
+        yield b"cICP", bytes([*picture.cicp, 0, 1])  # The pixels are full-range RGB.
     if picture.exif:
         yield b"eXIf", picture.exif
     if picture.xmp:
@@ -170,19 +177,21 @@ def _metadata(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
 
 def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> list[str]:
     [picture] = pictures
-    chunks = [*picture.native.get("chunks", []), *_metadata(picture)]
-    untrue = set() if picture.native.get("dtype") == picture.pixels.dtype.name else OF_DEPTH
-    # Restored pictures hold too much fine texture for a harder search to pay.
+    chunks = [*picture.native.get("chunks", []), *_metadata_chunks(picture)]
+    invalidated = (
+        set() if picture.native.get("dtype") == picture.pixels.dtype.name else DEPTH_DEPENDENT
+    )
+    # Restored images have so much fine texture that stronger compression gains little.
     encoded = imagecodecs.png_encode(
-        packed(picture.stored()),
+        for_encoder(picture.stored_pixels()),
         level=1,
         strategy=imagecodecs.PNG.STRATEGY.RLE,
         filter=imagecodecs.PNG.FILTER.PAETH,
     )
-    stream.write(encoded[:HEADER])
-    for kind, body in (chunk for chunk in chunks if chunk[0] not in untrue):
+    stream.write(encoded[:HEADER_BYTES])
+    for kind, body in (chunk for chunk in chunks if chunk[0] not in invalidated):
         checksum = struct.pack(">I", zlib.crc32(kind + body))
         stream.write(struct.pack(">I", len(body)) + kind + body + checksum)
-    stream.write(memoryview(encoded)[HEADER:])
-    lost = (_name(kind) for kind, _ in chunks if kind in untrue - NOT_MISSED)
+    stream.write(memoryview(encoded)[HEADER_BYTES:])
+    lost = (_name(kind) for kind, _ in chunks if kind in invalidated - DROPPED_SILENTLY)
     return [f"at another depth, PNG cannot hold the input's {name}" for name in lost]

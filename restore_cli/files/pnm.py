@@ -1,4 +1,4 @@
-"""PBM, PGM, PPM and PFM. Pillow would rescale them, and read 16-bit colour as 8-bit."""
+"""PBM, PGM, PPM and PFM. Pillow is not used: it rescales them, and reads 16-bit colour as 8-bit."""
 
 import math
 import mmap
@@ -15,36 +15,36 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 
 FIELD = rb"(?:\s|#[^\r\n]*[\r\n])+([-+.\deE]+)"
-ANOTHER = re.compile(rb"\s*(?=P[1-6fF]\s)")
+NEXT_IMAGE = re.compile(rb"\s*(?=P[1-6fF]\s)")
 
 
 class Header(NamedTuple):
     kind: str
     shape: tuple[int, int, int]
-    top: float
-    """The greatest value; in PFM, the scale."""
+    maxval: float
+    """The greatest possible value. In PFM it is the scale, whose sign gives the byte order."""
     start: int
-    """Of the pixels."""
+    """The offset of the first pixel."""
     comments: list[bytes]
 
     @property
     def dtype(self) -> np.dtype[Any]:
         if self.kind in "fF":
-            return np.dtype("<f4" if self.top < 0 else ">f4")
-        return np.dtype(">u2" if self.top > 255 else "u1")
+            return np.dtype("<f4" if self.maxval < 0 else ">f4")
+        return np.dtype(">u2" if self.maxval > 255 else "u1")
 
     @property
     def end(self) -> int | None:
-        """Of the pixels. None for text, which runs to the file's end."""
+        """The offset after the last pixel, or None for a text variant, which runs to the end."""
         height, width, samples = self.shape
         row = -(-width // 8) if self.kind == "4" else width * samples * self.dtype.itemsize
         return None if self.kind in "123" else self.start + height * row
 
 
 def _headers(data: bytes | mmap.mmap) -> Iterator[Header]:
-    """A binary file may hold one image after another."""
+    """Yield the header of each image. A binary file may hold several, one after another."""
     at: int | None = 0
-    while at is not None and at < len(data) and (gap := ANOTHER.match(data, at)):
+    while at is not None and at < len(data) and (gap := NEXT_IMAGE.match(data, at)):
         kind = data[gap.end() + 1 : gap.end() + 2].decode()
         pattern = re.compile(b"P." + FIELD * (2 if kind in "14" else 3) + rb"\s")
         if not (found := pattern.match(data, gap.end())):
@@ -52,8 +52,11 @@ def _headers(data: bytes | mmap.mmap) -> Iterator[Header]:
         shape = int(found[2]), int(found[1]), 3 if kind in "36F" else 1
         if min(shape) < 1:
             raise InputError("the file holds no pixels")
-        top, comments = 1 if kind in "14" else float(found[3]), re.findall(rb"#[^\r\n]*", found[0])
-        yield (header := Header(kind, shape, top, found.end(), comments))
+        maxval, comments = (
+            1 if kind in "14" else float(found[3]),
+            re.findall(rb"#[^\r\n]*", found[0]),
+        )
+        yield (header := Header(kind, shape, maxval, found.end(), comments))
         at = header.end
 
 
@@ -63,8 +66,8 @@ def measure(path: Path) -> tuple[int, int]:
     return sum(height * width for height, width, _ in shapes), shapes[0][2]
 
 
-def _picture(data: bytes, header: Header) -> Picture:
-    (kind, shape, top, start, comments), dtype = header, header.dtype
+def _decode(data: bytes, header: Header) -> Picture:
+    (kind, shape, maxval, start, comments), dtype = header, header.dtype
     body, count = memoryview(data)[start : header.end], math.prod(shape)
     if kind in "123":
         words = re.findall(rb"\d" if kind == "1" else rb"\d+", re.sub(rb"#.*", b"", body))
@@ -78,21 +81,21 @@ def _picture(data: bytes, header: Header) -> Picture:
         raise InputError("the PNM is truncated")
     pixels = values[:count].reshape(shape).astype(dtype.newbyteorder("="))
     if kind in "14":
-        pixels, top = (1 - pixels) * 255, 255
+        pixels, maxval = (1 - pixels) * 255, 255
     return Picture(
         pixels[::-1] if kind in "fF" else pixels,
         "rgb" if shape[2] == 3 else "grey",
-        white=int(top) if kind not in "fF" and top < np.iinfo(pixels.dtype).max else None,
-        native={"top": (pixels.dtype, top), "comments": comments},
-        native_names=("comment",) * bool(comments),
-        left_out=("data after the image",) * (len(values) > count),
+        white=int(maxval) if kind not in "fF" and maxval < np.iinfo(pixels.dtype).max else None,
+        native={"maxval": (pixels.dtype, maxval), "comments": comments},
+        native_names=("comment",) if comments else (),
+        left_out=("data after the image",) if len(values) > count else (),
     )
 
 
 def read(path: Path) -> list[Picture]:
     data = path.read_bytes()
     first, *others = headers = list(_headers(data))
-    pictures = [_picture(data, header) for header in headers]
+    pictures = [_decode(data, header) for header in headers]
     if (end := headers[-1].end) and data[end:].strip(b"\0 \r\n"):
         pictures[0].left_out = ("data after the image",)
     if others and all(other[:3] == first[:3] for other in others):
@@ -102,15 +105,15 @@ def read(path: Path) -> list[Picture]:
 
 def _write_image(stream: BinaryIO, pixels: Array, picture: Picture) -> None:
     grey, comments = picture.colour == "grey", picture.native.get("comments", [])
-    dtype, top = picture.native.get("top", (None, None))
+    dtype, maxval = picture.native.get("maxval", (None, None))
     if pixels.dtype.kind == "f":
-        kind, top = "f" if grey else "F", -abs(top) if dtype == np.float32 else -1.0
-        pixels, comments = pixels[::-1].astype("<f4"), []  # PFM has none
+        kind, maxval = "f" if grey else "F", -abs(maxval) if dtype == np.float32 else -1.0
+        pixels, comments = pixels[::-1].astype("<f4"), []  # PFM has no comments.
     else:
         same = dtype is not None and dtype == pixels.dtype
-        kind, top = "5" if grey else "6", int(top) if same else np.iinfo(pixels.dtype).max
-        pixels = np.minimum(pixels, top).astype(pixels.dtype.newbyteorder(">"))
-    size = f"{pixels.shape[1]} {pixels.shape[0]}\n{top}\n"
+        kind, maxval = "5" if grey else "6", int(maxval) if same else np.iinfo(pixels.dtype).max
+        pixels = np.minimum(pixels, maxval).astype(pixels.dtype.newbyteorder(">"))
+    size = f"{pixels.shape[1]} {pixels.shape[0]}\n{maxval}\n"
     stream.write(b"\n".join([f"P{kind}".encode(), *comments, size.encode()]))
     stream.write(pixels.tobytes())
 

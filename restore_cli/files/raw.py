@@ -1,7 +1,7 @@
-"""Cameras' raw files and DNG, developed by LibRaw into linear light.
+"""Camera raw files and DNG, developed by LibRaw into linear light.
 
-They get the camera's white balance and sRGB's primaries, but no curve, brightening or denoising.
-Blur is a convolution only there.
+They get the camera's white balance and sRGB's primaries, but no tone curve, brightening or
+denoising, because blur is a convolution only in linear light.
 """
 
 import io
@@ -17,9 +17,9 @@ from PIL import Image
 
 from restore_cli.errors import InputError, import_extra
 from restore_cli.files import exif, xmp
-from restore_cli.files.chatter import printed
-from restore_cli.files.picture import Picture, of_samples
-from restore_cli.files.samples import FULL
+from restore_cli.files.diagnostics import capture_stderr
+from restore_cli.files.picture import Picture, from_samples
+from restore_cli.files.samples import UINT16_MAX
 from restore_cli.files.tiff import exif as tiff_exif
 from restore_cli.files.tiff import tags
 from restore_cli.imaging import Array
@@ -28,22 +28,23 @@ rawpy = import_extra("rawpy", "raw")
 
 D65 = (0.3127, 0.3290, 1.0)
 SRGB_PRIMARIES = (0.64, 0.33, 1.0, 0.30, 0.60, 1.0, 0.15, 0.06, 1.0)
-"""Both as x, y and Y."""
+"""The white point and the primaries, each as CIE x, y and Y."""
 PROFILE_DATE = slice(24, 36)
 FIXED_DATE = bytes([7, 208, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0])
-"""1 January 2000, in place of the time at which the profile is made."""
+"""1 January 2000. It replaces the ICC profile's creation time, so that outputs are repeatable."""
 MIN_CLIPPED = 16
 """Fewer photosites than this at the top of the histogram may be hot pixels."""
 CLIPPING_BAND = 0.01
 """The spread of the saturation level between photosites, as a fraction of the stated range."""
 MIN_FULL_WELL = 0.5
 """No sensor is taken to saturate below this fraction of its stated range."""
-COMPLAINTS = rb"data corrupted|Unexpected end"
+DAMAGE_MESSAGES = rb"data corrupted|Unexpected end"
+"""What LibRaw prints to standard error when it fills in damaged data."""
 EXIF_DIRECTORY, MAKER_NOTE = 34665, 37500
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _open(path: Path) -> Iterator[Any]:
     try:
         with rawpy.RawPy() as raw, path.open("rb") as stream:
             raw.open_buffer(stream)
@@ -54,7 +55,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def measure(path: Path) -> tuple[int, int]:
-    with printed(COMPLAINTS), _opened(path) as raw:
+    with capture_stderr(DAMAGE_MESSAGES), _open(path) as raw:
         return raw.sizes.width * raw.sizes.height, 3
 
 
@@ -68,21 +69,25 @@ def _linear_profile(*, grey: bool) -> bytes:
     return bytes(profile)
 
 
-def _metadata(path: Path, raw: Any) -> tuple[bytes | None, bytes | None]:
-    """EXIF and XMP: the file's own if it is a TIFF, or else those of its preview."""
+def _read_metadata(path: Path, raw: Any) -> tuple[bytes | None, bytes | None]:
+    """Return the EXIF and XMP of the file if it is a TIFF, and else those of its preview."""
     with suppress(Exception), tifffile.TiffFile(path) as file:
-        return tiff_exif.extract(file, file.pages.first), tags.raw(file.pages.first, tags.XMP)
+        return tiff_exif.extract(file, file.pages.first), tags.raw_bytes(file.pages.first, tags.XMP)
     with suppress(Exception), Image.open(io.BytesIO(raw.extract_thumb().data)) as preview:
         return preview.info.get("exif"), preview.info.get("xmp")
     return None, None
 
 
 def _without_maker_note(block: bytes | None) -> bytes | None:
-    """It points into the raw file, and is often too long for a JPEG."""
+    """Drop the maker note, which points into the raw file and is often too long for a JPEG."""
     with suppress(Exception):
-        found = exif.tags_in(block)
+        found = exif.parse_tags(block)
         found.get_ifd(EXIF_DIRECTORY).pop(MAKER_NOTE, None)
-        return exif.upright(found.tobytes().removeprefix(exif.PREFIX)) if len(found) else None
+        return (
+            exif.reset_orientation(found.tobytes().removeprefix(exif.PREFIX))
+            if len(found)
+            else None
+        )
     return None
 
 
@@ -121,18 +126,22 @@ def _develop(raw: Any) -> Array:
     )
     if level == white:
         return pixels
-    table = np.rint(np.arange(FULL + 1) * ((level - black) / (white - black))).astype(np.uint16)
+    table = np.rint(np.arange(UINT16_MAX + 1) * ((level - black) / (white - black))).astype(
+        np.uint16
+    )
     return np.asarray(table[pixels])
 
 
 def read(path: Path) -> list[Picture]:
-    with printed(COMPLAINTS) as complaints, _opened(path) as raw:
+    with capture_stderr(DAMAGE_MESSAGES) as damage, _open(path) as raw:
         pixels = _develop(raw)
-        block, packet = _metadata(path, raw)
-    picture = of_samples(np.atleast_3d(pixels))
+        block, packet = _read_metadata(path, raw)
+    picture = from_samples(np.atleast_3d(pixels))
     picture.linear, picture.icc = True, _linear_profile(grey=picture.colour == "grey")
-    picture.exif, picture.xmp = _without_maker_note(block), xmp.upright(packet)
-    picture.left_out = ("previews and maker's notes", *["EXIF"] * (picture.exif is None))
-    if complaints:
+    picture.exif, picture.xmp = _without_maker_note(block), xmp.reset_orientation(packet)
+    picture.left_out = ("previews and maker's notes",)
+    if picture.exif is None:
+        picture.left_out += ("EXIF",)
+    if damage:
         picture.damaged, picture.warnings = True, ("the raw file's data is damaged",)
     return [picture]

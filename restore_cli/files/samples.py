@@ -1,4 +1,4 @@
-"""How pixels are coded: their depth, their order in memory, and alpha that is multiplied in."""
+"""Conversions of samples: bit depth, premultiplied alpha and memory layout."""
 
 from typing import Any
 
@@ -7,15 +7,15 @@ import numpy as np
 from restore_cli.imaging import Array
 from restore_cli.imaging.units import cast
 
-FULL = 65535
+UINT16_MAX = 65535
 NEIGHBOURHOOD = 7
-"""Pixels a side: enough to reach from the faint rim of a soft edge to where its colour is sure."""
+"""The side of a window, in pixels, that reaches from a soft edge's faint rim to opaque pixels."""
 ROUNDING = 0.499
-"""How far a value may lie from an integer and still round to it, with no tie."""
+"""How far a value may lie from an integer and still round to it without a tie."""
 
 
-def stretched(pixels: Array, bits: int) -> Array:
-    """Values of this depth, made to fill their unsigned type."""
+def expand_bit_depth(pixels: Array, bits: int) -> Array:
+    """Rescale values of `bits` bits to the full range of their unsigned type."""
     top, full = 2**bits - 1, np.iinfo(pixels.dtype).max
     if top >= full:
         return pixels
@@ -23,49 +23,56 @@ def stretched(pixels: Array, bits: int) -> Array:
     return np.asarray(table[pixels])
 
 
-def narrowed(pixels: Array, bits: int) -> Array:
-    """The inverse of `stretched`, for 16-bit pixels."""
-    table = np.rint(np.arange(FULL + 1) * ((2**bits - 1) / FULL))
+def reduce_bit_depth(pixels: Array, bits: int) -> Array:
+    """Rescale 16-bit values to `bits` bits. This is the inverse of `expand_bit_depth`."""
+    table = np.rint(np.arange(UINT16_MAX + 1) * ((2**bits - 1) / UINT16_MAX))
     return np.asarray(table.astype(np.uint8 if bits <= 8 else np.uint16)[pixels])
 
 
-def opaque(dtype: np.dtype[Any]) -> float:
+def opaque_alpha(dtype: np.dtype[Any]) -> float:
+    """Return the value of alpha that means fully opaque in this type."""
     return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
 
 
 def _partly_opaque(alpha: Array, white: float) -> Array:
-    """Where alpha is 0, the colours stay: light with no cover is added to what lies behind."""
+    """Find the pixels to convert. Colour under alpha 0 is additive light, and stays as it is."""
     return np.asarray((alpha > 0) & (alpha != white))
 
 
-def _around(samples: Array, where: Array) -> Array:
-    """The mean of each chosen pixel's neighbourhood."""
+def _local_mean(samples: Array, where: Array) -> Array:
+    """Return the mean over the neighbourhood of each pixel in the mask `where`."""
     from scipy.ndimage import uniform_filter
 
     return np.asarray(uniform_filter(samples, NEIGHBOURHOOD, np.float32, axes=(-2, -1))[where])
 
 
-def unpremultiplied(pixels: Array, channels: int) -> Array:
-    """Alpha is the sample after the first `channels`.
+def unpremultiply(pixels: Array, channels: int) -> Array:
+    """Divide the first `channels` samples by alpha, which is the next sample.
 
-    Under a faint alpha, many colours round to one integer, and plain division would scatter them
-    as noise that restoring amplifies. Of those colours, the one nearest the neighbours' is taken.
+    Under a small alpha, many colours round to the same integer. Plain division would turn that into
+    quantisation noise, which deconvolution amplifies. Of the colours that are consistent with the
+    stored value, the one closest to the local mean is therefore taken.
     """
-    alpha, white = pixels[..., channels], opaque(pixels.dtype)
+    alpha, white = pixels[..., channels], opaque_alpha(pixels.dtype)
     if not (partly := _partly_opaque(alpha, white)).any():
         return pixels
-    result, cover = pixels.copy(), alpha[partly] / np.float64(white)
+    result, opacity = pixels.copy(), alpha[partly] / np.float64(white)
     for channel in range(channels):
         stored = pixels[..., channel][partly].astype(float)
         if pixels.dtype.kind == "u":
-            likely = alpha[partly] * _around(pixels[..., channel], partly) / _around(alpha, partly)
-            slack = ROUNDING * (1 - cover)  # the rest is for rounding the quotient
+            likely = (
+                alpha[partly]
+                * _local_mean(pixels[..., channel], partly)
+                / _local_mean(alpha, partly)
+            )
+            slack = ROUNDING * (1 - opacity)  # This leaves room to round the quotient.
             stored = likely.clip(stored - slack, stored + slack)
-        result[..., channel][partly] = cast(stored / cover, pixels.dtype)
+        result[..., channel][partly] = cast(stored / opacity, pixels.dtype)
     return result
 
 
-def premultiplied(pixels: Array, channels: int, white: float) -> Array:
+def premultiply(pixels: Array, channels: int, white: float) -> Array:
+    """Multiply the first `channels` samples by alpha, whose opaque value is `white`."""
     partly = _partly_opaque(pixels[..., channels], white)
     values, result = pixels[partly].astype(float), pixels.copy()
     values[:, :channels] *= values[:, channels, None] / white
@@ -73,7 +80,7 @@ def premultiplied(pixels: Array, channels: int, white: float) -> Array:
     return result
 
 
-def packed(pixels: Array) -> Array:
-    """Contiguous, with the strides that encoders expect even along axes of length 1."""
+def for_encoder(pixels: Array) -> Array:
+    """Return a contiguous array, with the strides that encoders expect even on axes of length 1."""
     pixels = pixels[..., 0] if pixels.shape[-1] == 1 else pixels
     return pixels.ravel().reshape(pixels.shape)

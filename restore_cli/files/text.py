@@ -1,4 +1,4 @@
-"""Text as people save it, and tables of numbers in it."""
+"""Text files in common encodings, and tables of numbers as people and spreadsheets write them."""
 
 import codecs
 import re
@@ -10,13 +10,16 @@ from restore_cli.errors import UsageError, cause_of
 from restore_cli.imaging import Array
 
 NUMBER = re.compile(r"[-+]?((\d++\.?\d*+|\.\d++)(e[-+]?\d++)?|nan|inf|infinity)", re.I | re.A)
-"""Possessive, or a long run of digits would be tried in every split."""
+"""A decimal number. The quantifiers are possessive, to avoid backtracking over long digit runs."""
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|^ *%|//|^```")
-"""A spreadsheet's #DIV/0! starts none."""
+"""The start of a comment. A spreadsheet's error value, such as #DIV/0!, is not one."""
 
 
 def read_text(path: Path, limit: int) -> str:
-    """UTF-8, -16 or -32 with or without a byte-order mark, else Windows-1252; any line ends."""
+    """Read at most `limit` bytes of text, and normalise its line ends.
+
+    The encoding may be UTF-8, UTF-16 or UTF-32. Anything else is read as Windows-1252.
+    """
     try:
         with path.open("rb") as stream:
             data = stream.read(limit + 1)
@@ -38,22 +41,22 @@ def read_text(path: Path, limit: int) -> str:
     return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a\0")
 
 
-def _outside_quotes(line: str) -> list[str]:
-    """Split at commas. Those in quotes are decimal marks."""
+def _split_quoted(line: str) -> list[str]:
+    """Split a line at its commas. Commas inside quotes are decimal marks."""
     parts = line.split('"')
     parts[1::2] = (quoted.replace(",", ".") for quoted in parts[1::2])
     return '"'.join(parts).split(",")
 
 
-def _cells(lines: list[str]) -> list[list[str]]:
-    """Split lines, by the separator that the table as a whole uses."""
+def _split_cells(lines: list[str]) -> list[list[str]]:
+    """Split the lines into cells, at the separator that the table as a whole uses."""
     body = "\n".join(line for line in lines if re.fullmatch(r'[-+\d\s.,;"eE]++', line))
     if re.search(r'[\d"] *+;++ *+["\d.,+-]', body):
         rows, decimal_comma = [line.split(";") for line in lines], True
     elif re.search(r'[\d"][ \t]+["\d.+-]', body) and not re.search(r",[ \t]", body):
         rows, decimal_comma = [line.split() for line in lines], True
     elif '"' in body and "," in body:
-        rows, decimal_comma = [_outside_quotes(line) for line in lines], True
+        rows, decimal_comma = [_split_quoted(line) for line in lines], True
     else:
         rows, decimal_comma = [line.split(",") for line in lines], False
         numeric = [row for row in rows if NUMBER.fullmatch(row[0].strip())]
@@ -65,21 +68,21 @@ def _cells(lines: list[str]) -> list[list[str]]:
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    """Words or a rule, as opposed to a first row of `width` numbers with a slip in it."""
+    """Whether a row is a heading or a rule, rather than `width` numbers with a typing error."""
     others = [cell for cell in cells if not NUMBER.fullmatch(cell)]
     wordy = any(re.search(r"[^\W\d]|^[-=*_`]{2}", cell) for cell in others)
     if cells[0].isalpha() and len(cells) == width + 1 and len(others) == 1 and width > 1:
-        return False  # a word before the first number
+        return False  # This is a row of numbers with a stray word before it.
     return wordy and (len(cells) != width or 2 * len(others) > width)
 
 
-def _content(line: str) -> str:
-    """Without comments, brackets, and the blank cells that a spreadsheet adds at the end."""
+def _strip_line(line: str) -> str:
+    """Remove comments, brackets, and the blank cells that a spreadsheet adds at the end."""
     return COMMENT.split(line, 1)[0].lstrip(" []").rstrip(" \t[],;")
 
 
 def _without_margins(rows: list[list[str]]) -> list[list[str]]:
-    """A table need not start in its sheet's first column."""
+    """Remove blank columns, because a table need not start in its sheet's first column."""
     for cells in rows:
         while len(cells) > 1 and not cells[-1]:
             cells.pop()
@@ -90,14 +93,14 @@ def _without_margins(rows: list[list[str]]) -> list[list[str]]:
 
 
 def parse_table(text: str) -> Array:
-    """Rows of numbers, under any titles and among any comments and blank rows."""
+    """Parse rows of numbers, skipping headings above them, comments and blank rows."""
     numbered = [
         (number, line)
         for number, raw in enumerate(text.replace("−", "-").split("\n"), 1)
-        if raw and (line := _content(raw)).strip(' \t,;"')
+        if raw and (line := _strip_line(raw)).strip(' \t,;"')
     ]
     table: list[list[float]] = []
-    rows = _without_margins(_cells([line for _, line in numbered]))
+    rows = _without_margins(_split_cells([line for _, line in numbered]))
     for (number, _), cells in zip(numbered, rows, strict=True):
         wrong = [cell for cell in cells if not NUMBER.fullmatch(cell)]
         if not table and _is_title(cells, len(rows[-1])):

@@ -1,7 +1,7 @@
-"""YAML as plain lists, mappings and text, in one pass whose work is bounded.
+"""A YAML parser that returns only lists, mappings and strings, in one pass of bounded work.
 
-Every scalar stays text, for `specs.build` to read: YAML 1.1 misreads `1e-6` and `no`. Tags are
-not heeded, so no file can make an object.
+Every scalar stays a string for `specs.build` to convert, because YAML 1.1 misreads `1e-6` and `no`.
+Tags are ignored, so a file cannot construct Python objects.
 """
 
 from collections.abc import Iterator
@@ -12,12 +12,14 @@ from restore_cli.specs import LONGEST_NAME, key_of
 
 MAX_DEPTH = 16
 MAX_SIZE = 2**19
-"""In characters, with every alias written out: a few nested ones can stand for gigabytes."""
+"""The limit in characters with all aliases expanded. Nested aliases can expand to gigabytes."""
 NULLS = ("", "~", "null", "Null", "NULL")
-"""A key with such a value is not given."""
+"""A key with one of these values counts as absent."""
 
 
 class _Node(NamedTuple):
+    """A parsed value, with its expanded size, its nesting depth and its line number."""
+
     value: Any
     size: int
     depth: int
@@ -36,7 +38,7 @@ def _mapping(nodes: list[_Node]) -> dict[str, Any]:
 
 
 def _nodes(events: Iterator[Any], anchors: dict[str, _Node], depth: int = 0) -> list[_Node]:
-    """Up to the end of the collection, or the stream, that they stand in."""
+    """Parse the nodes up to the end of the enclosing collection, or of the stream."""
     import yaml
 
     nodes, size = [], 0
@@ -72,7 +74,10 @@ def _nodes(events: Iterator[Any], anchors: dict[str, _Node], depth: int = 0) -> 
 
 
 def parse_yaml(text: str) -> object:
-    """Keys come in their one spelling. Tabs may indent, and a chat's code fence may surround it."""
+    """Parse one document, and normalise the spelling of its keys.
+
+    Tabs may indent it, and a Markdown code fence may surround it.
+    """
     import yaml
 
     lines = ("" if line.startswith("```") else line for line in text.expandtabs(8).split("\n"))
@@ -85,7 +90,7 @@ def parse_yaml(text: str) -> object:
         raise UsageError("it is not a text file") from error
     except UsageError:
         raise
-    except (ValueError, OverflowError) as error:  # PyYAML's own, for an escape such as \Uffffffff
+    except (ValueError, OverflowError) as error:  # PyYAML raises these for \Uffffffff.
         raise UsageError(f"it is not valid YAML: {error}") from error
     documents = [document for document in documents if document.value not in NULLS]
     if len(documents) > 1:

@@ -1,4 +1,4 @@
-"""PSFs from a microscope's optics: what must be known, what is absurd, and how far they reach."""
+"""Theoretical PSFs of widefield, confocal and light-sheet microscopes."""
 
 import math
 from typing import ClassVar, Self
@@ -24,36 +24,37 @@ PLAUSIBLE = {
     "pinhole": (0.05, 30, "a pinhole in Airy units"),
     "sheet_na": (0.001, 1, "a sheet's numerical aperture"),
 }
-PIXELS = (1 / 100, 40)
-"""A plausible pixel, in units of λ/NA."""
-STEPS = (1 / 200, 100)
-"""A plausible step between planes, in depths of focus."""
+"""The range of each parameter. A value outside it was probably given in the wrong unit."""
+PIXEL_RANGE = (1 / 100, 40)
+"""The range of plausible pixel sizes, in units of λ/NA."""
+Z_STEP_RANGE = (1 / 200, 100)
+"""The range of plausible z steps, in depths of focus."""
 STOKES_SHIFT = 0.92
-"""The usual excitation, as a part of the emission's wavelength."""
-UNDERSAMPLED = 1.5
-"""Times the Nyquist distance. Up to here, hardly any light lies at the frequencies that alias."""
-MOST_PLANES = 64
-MOST_PIXELS = 128
-"""To either side of the centre. Light from farther away is a level background."""
-RINGS = 12
-"""In units of λ/NA: the room for diffraction rings around the cone of light."""
-LOSS = 2e-3
-"""The part of the light that may be trimmed off along each axis."""
+"""The default excitation wavelength, as a fraction of the emission wavelength."""
+MAX_NYQUIST_RATIO = 1.5
+"""Sampling may be this much coarser than Nyquist, as the OTF is nearly zero where it aliases."""
+MAX_HALF_DEPTH = 64
+MAX_HALF_WIDTH = 128
+"""The most planes and pixels on each side of the centre. Light from farther away is nearly flat."""
+RING_MARGIN = 12
+"""The margin for diffraction rings around the geometric cone of light, in units of λ/NA."""
+TRIMMED_FRACTION = 2e-3
+"""The fraction of the PSF's energy that may be cropped along each axis."""
 
 
 class Widefield(Spec, frozen=True):
-    """A camera behind the objective. Wavelengths are in nm; None is to come from the file."""
+    """A widefield microscope. Wavelengths are in nm, and a value of None is taken from the file."""
 
     na: Positive | None = None
     wavelength: Positive | None = None
     immersion: Positive | None = None
     sample: Positive | None = None
     depth: NonNegative = 0.0
-    """In µm."""
+    """The depth of the source below the coverslip, in µm."""
     vectorial: bool = False
 
-    farthest: ClassVar[float] = 150
-    """In units of λ/NA: the radius beyond which no light counts."""
+    max_radius: ClassVar[float] = 150
+    """The radius at which the PSF is truncated, in units of λ/NA."""
 
     def __post_init__(self) -> None:
         for key, value in asdict(self).items():
@@ -70,7 +71,10 @@ class Widefield(Spec, frozen=True):
         return {}
 
     def completed(self, optics: Optics) -> Self:
-        """With what it leaves out taken from the file. Nothing is guessed."""
+        """Fill in the missing parameters from the file's optics.
+
+        The NA, the wavelength and the immersion must then be known. The others have defaults.
+        """
         stored = {
             key: float(f"{value:.5g}")
             for key, value in self._from_file(optics).items()
@@ -95,23 +99,25 @@ class Widefield(Spec, frozen=True):
 
     @property
     def emission(self) -> float:
-        """In µm."""
+        """The emission wavelength, in µm."""
         assert self.wavelength
         return self.wavelength / 1000
 
     @property
     def resolution(self) -> float:
-        """λ/NA, in µm."""
+        """The lateral length scale λ/NA, in µm."""
         return self.emission / self.objective.na
 
     def _profiles(self, z: Array, radii: Array) -> Array:
+        """Return the radial intensity profile at each distance `z` from the focus."""
         return self.objective.intensity(self.emission, z + self._focus, radii)
 
     @property
     def _focus(self) -> float:
         return self.objective.focus(self.emission)
 
-    def _voxel(self, spacing: Spacing, planes: int) -> tuple[float, float, float]:
+    def _checked_voxel_size(self, spacing: Spacing, planes: int) -> tuple[float, float, float]:
+        """Return the z step (0 for one plane) and the pixel size, if they are plausible."""
         z, y, x = spacing
         advice = f"give --voxel-size {'Z,' * (planes > 1)}Y,X in µm"
         if not (y and x and (z or planes == 1)):
@@ -119,47 +125,54 @@ class Widefield(Spec, frozen=True):
             raise InputError(f"the {lacking} is not known; {advice}")
         z = z if z and planes > 1 else 0.0
         axial = z / self.objective.depth_of_focus(self.emission)
-        lateral = all(PIXELS[0] <= side / self.resolution <= PIXELS[1] for side in (y, x))
-        if not lateral or (z and not STEPS[0] <= axial <= STEPS[1]):
+        lateral = all(PIXEL_RANGE[0] <= side / self.resolution <= PIXEL_RANGE[1] for side in (y, x))
+        if not lateral or (z and not Z_STEP_RANGE[0] <= axial <= Z_STEP_RANGE[1]):
             size = "×".join(f"{side:.4g}" for side in (z, y, x) if side)
-            raise InputError(f"a voxel size of {size} µm is absurd at na={self.na:g}; {advice}")
+            raise InputError(
+                f"a voxel size of {size} µm is implausible at na={self.na:g}; {advice}"
+            )
         return z, y, x
 
     def render(self, spacing: Spacing, shape: tuple[int, ...]) -> Array:
-        """For an image of (planes, height, width); the focal slice if there is one plane."""
-        (step, *pixel), objective = self._voxel(spacing, shape[0]), self.objective
-        deepest = STEPS[1] * objective.depth_of_focus(self.emission)
-        half = min(max(shape[0] - 1, 4), MOST_PLANES, math.ceil(deepest / step)) if step else 0
+        """Return the PSF for an image of (planes, height, width). One plane gets a 2-D PSF."""
+        (step, *pixel), objective = self._checked_voxel_size(spacing, shape[0]), self.objective
+        deepest = Z_STEP_RANGE[1] * objective.depth_of_focus(self.emission)
+        half = min(max(shape[0] - 1, 4), MAX_HALF_DEPTH, math.ceil(deepest / step)) if step else 0
         z = step * np.arange(-half, half + 1)
         defocus = z[-1] + self.depth * abs(1 - objective.sample / objective.immersion)
-        cone = defocus * math.tan(objective.half_angle) + RINGS * self.resolution
-        radius = min(cone, self.farthest * self.resolution)
+        cone = defocus * math.tan(objective.half_angle) + RING_MARGIN * self.resolution
+        radius = min(cone, self.max_radius * self.resolution)
         down, across = (
-            min(math.ceil(radius / side), MOST_PIXELS, max(count - 1, 8))
+            min(math.ceil(radius / side), MAX_HALF_WIDTH, max(count - 1, 8))
             for side, count in zip(pixel, shape[1:], strict=True)
         )
         radius = min(radius, math.hypot((down + 1) * pixel[0], (across + 1) * pixel[1]))
         radii = np.arange(0, radius, self.resolution / diffraction.RADIAL_SAMPLES)
         profiles = self._profiles(z, radii)
-        kernel = diffraction.on_pixels(profiles, radii[1], (pixel[0], pixel[1]), (down, across))
-        kernel = trimmed(kernel if half else kernel[0], LOSS)
+        kernel = diffraction.integrate_over_pixels(
+            profiles, radii[1], (pixel[0], pixel[1]), (down, across)
+        )
+        kernel = trimmed(kernel if half else kernel[0], TRIMMED_FRACTION)
         return np.asarray(kernel / kernel.sum(dtype=float), np.float32)
 
     def sampling_warnings(self, spacing: Spacing, planes: int) -> list[str]:
-        z, y, x = self._voxel(spacing, planes)
+        """Warn if the voxels are much larger than the Nyquist criterion allows."""
+        z, y, x = self._checked_voxel_size(spacing, planes)
         nyquist = self.objective.depth_of_focus(self.emission) / 2, self.resolution / 4
         coarse = [
-            f"{name} are {size:.3g} µm apart, where {needed:.2g} would hold all detail"
+            f"{name} are {size:.3g} µm apart, and Nyquist sampling needs {needed:.2g}"
             for name, size, needed in zip(
                 ("planes", "pixels"), (z, max(y, x)), nyquist, strict=True
             )
-            if size > UNDERSAMPLED * needed
+            if size > MAX_NYQUIST_RATIO * needed
         ]
-        return [f"it is undersampled, which limits the result: {'; '.join(coarse)}"] * bool(coarse)
+        if not coarse:
+            return []
+        return [f"it is undersampled, which limits the result: {'; '.join(coarse)}"]
 
 
-class _Excited(Widefield, frozen=True):
-    """The excitation has a shape too."""
+class _WithExcitation(Widefield, frozen=True):
+    """A microscope whose PSF also depends on the shape of the illumination."""
 
     excitation: Positive | None = None
 
@@ -170,13 +183,16 @@ class _Excited(Widefield, frozen=True):
         return {"excitation": round(1000 * STOKES_SHIFT * self.emission, 1)}
 
 
-class Confocal(_Excited, frozen=True):
-    """A focused beam, seen through a pinhole: by scanning, or on a spinning disk."""
+class Confocal(_WithExcitation, frozen=True):
+    """A laser-scanning or spinning-disk confocal microscope.
+
+    Its PSF is the excitation PSF times the emission PSF convolved with the pinhole.
+    """
 
     pinhole: Positive | None = None
-    """Its diameter, in Airy units of the emission."""
+    """The pinhole's diameter, in Airy units at the emission wavelength."""
 
-    farthest = 40
+    max_radius = 40
 
     def _from_file(self, optics: Optics) -> dict[str, float | None]:
         return super()._from_file(optics) | {"pinhole": optics.pinhole}
@@ -188,13 +204,13 @@ class Confocal(_Excited, frozen=True):
         assert self.pinhole and self.excitation
         pinhole = 0.61 * self.resolution * self.pinhole
         wider = radii[1] * np.arange(len(radii) + math.ceil(pinhole / radii[1]) + 1)
-        passed = diffraction.through_pinhole(wider, pinhole)[:, : len(radii)]
-        beam = self.objective.intensity(self.excitation / 1000, z + self._focus, radii)
-        return np.asarray(beam * (super()._profiles(z, wider) @ passed))
+        detection = diffraction.pinhole_overlap(wider, pinhole)[:, : len(radii)]
+        illumination = self.objective.intensity(self.excitation / 1000, z + self._focus, radii)
+        return np.asarray(illumination * (super()._profiles(z, wider) @ detection))
 
 
-class Lightsheet(_Excited, frozen=True):
-    """A Gaussian sheet in the focal plane, at its waist."""
+class Lightsheet(_WithExcitation, frozen=True):
+    """A light-sheet microscope, with the waist of a Gaussian sheet in the focal plane."""
 
     sheet_na: Positive | None = None
 

@@ -1,4 +1,4 @@
-"""PSF files: images, arrays and text, made into normalised and trimmed kernels."""
+"""Read and write PSF files: images, arrays and text. Reading normalises and crops a kernel."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,19 +20,20 @@ TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 MAX_TEXT_BYTES = 2**25
 MAX_FILE_PIXELS = 2**26
 MAX_CELLS = 2**12
-"""Of a field."""
-SAME_SCALE = 0.01
-"""Pixels whose sizes differ by less than this part are not worth resampling for."""
-SCALES = (1 / 8, 64)
-"""The image's pixel over the PSF's. Outside these bounds, one of the files is wrong."""
-SAME_COLOUR = 0.02
-"""Channels of a PSF that differ by less than this part of their light are one grey PSF."""
+"""The most kernels in the grid of a spatially varying PSF."""
+SCALE_TOLERANCE = 0.01
+"""A PSF is not resampled if its pixel size differs from the image's by less than this fraction."""
+SCALE_RANGE = (1 / 8, 64)
+"""The plausible ratios of the image's pixel size to the PSF's. Beyond them, a file is wrong."""
+COLOUR_TOLERANCE = 0.02
+"""Channels that differ by less than this fraction of their flux count as one grey PSF."""
 DARK_CHANNEL = 0.05
-"""A channel with less than this part of the brightest one's light holds no PSF of its own."""
+"""A channel with less than this fraction of the brightest one's flux has no PSF of its own."""
 
 
 @contextmanager
-def _named(path: Path) -> Iterator[None]:
+def _naming_errors(path: Path) -> Iterator[None]:
+    """Check that the file exists, and put its name into any error that the block raises."""
     try:
         if not (path.is_file() or formats.is_store(path)):
             raise UsageError("it is a folder" if path.is_dir() else "no such file")
@@ -41,7 +42,7 @@ def _named(path: Path) -> Iterator[None]:
         raise UsageError(f"PSF {path}: {error}") from error
 
 
-def _picture(path: Path) -> Picture:
+def _read_picture(path: Path) -> Picture:
     name = formats.by_content(path)
     if name is None and not formats.by_name(path):
         return Picture(text.parse_table(text.read_text(path, MAX_TEXT_BYTES))[..., None])
@@ -50,38 +51,42 @@ def _picture(path: Path) -> Picture:
     if name == "npy" and (axes := np.load(path, mmap_mode="r").ndim) in (1, 4):
         return Picture(np.load(path).astype(float)[(None,) * (axes == 1)][..., None])
     first, *others = files.read(path)
-    if others and first.acquisition.oversampling is None:  # else they are the same, sampled anew
+    # An oversampled PSF may be followed by the same PSF at the detector's sampling.
+    if others and first.acquisition.oversampling is None:
         raise UsageError(f"it holds {1 + len(others)} images; a PSF file holds one")
     return first
 
 
-def _steps(own: Acquisition, image: Acquisition) -> tuple[list[float] | None, list[str]]:
-    """The image's pixel in the PSF's own, down and across, if the files say that they differ."""
+def _resampling_factors(
+    own: Acquisition, image: Acquisition
+) -> tuple[list[float] | None, list[str]]:
+    """Return the image's pixel size over the PSF's on Y and X (None if equal), and warnings."""
     steps = [own.oversampling or 1.0] * 2
     if own.pixel_scale and image.pixel_scale:
         ratio = image.pixel_scale / own.pixel_scale
         # An oversampled PSF may carry the detector's own scale, copied from its image.
-        steps = [ratio] * 2 if abs(ratio - 1) > SAME_SCALE else steps
+        steps = [ratio] * 2 if abs(ratio - 1) > SCALE_TOLERANCE else steps
     elif own.spacing.y and own.spacing.x and image.spacing.y and image.spacing.x:
         steps = [image.spacing.y / own.spacing.y, image.spacing.x / own.spacing.x]
-    if not all(SCALES[0] <= step <= SCALES[1] for step in steps):
+    if not all(SCALE_RANGE[0] <= step <= SCALE_RANGE[1] for step in steps):
         return None, [
             f"its pixel size is said to be {1 / steps[1]:.3g} of the image's; that is ignored"
         ]
-    return steps if any(abs(step - 1) > SAME_SCALE for step in steps) else None, []
+    return steps if any(abs(step - 1) > SCALE_TOLERANCE for step in steps) else None, []
 
 
-def _has_colour(channels: Array) -> bool:
+def _channels_differ(channels: Array) -> bool:
+    """Whether each channel holds a PSF of its own, and these differ in shape."""
     channels = channels.reshape(len(channels), -1)
-    light = (channels - channels.min(axis=1, keepdims=True)).sum(axis=1)
-    if len(channels) == 1 or not light.min() > DARK_CHANNEL * light.max():
+    flux = (channels - channels.min(axis=1, keepdims=True)).sum(axis=1)
+    if len(channels) == 1 or not flux.min() > DARK_CHANNEL * flux.max():
         return False
     shapes = channels / np.abs(channels).sum(axis=1, keepdims=True)
-    return bool(np.abs(shapes - shapes.mean(axis=0)).sum(axis=1).max() > SAME_COLOUR)
+    return bool(np.abs(shapes - shapes.mean(axis=0)).sum(axis=1).max() > COLOUR_TOLERANCE)
 
 
-def _channels(picture: Picture, path: Path) -> Array:
-    """(channels, planes, height, width)."""
+def _split_channels(picture: Picture, path: Path) -> Array:
+    """Return the values with the shape (channels, planes, height, width)."""
     pixels, axes = picture.pixels[..., : picture.channels], picture.stack_axes
     if sum(side > 1 for axis, side in zip(axes, pixels.shape, strict=False) if axis != "C") > 1:
         raise UsageError(
@@ -93,15 +98,15 @@ def _channels(picture: Picture, path: Path) -> Array:
     return np.moveaxis(planes, -1, 0).astype(float)
 
 
-def _volume(
+def _prepare_volume(
     values: Array, own: Acquisition, image: Acquisition, cleaning: Cleaning
 ) -> tuple[Field, list[str]]:
-    lateral, notes = _steps(own, image)
+    lateral, notes = _resampling_factors(own, image)
     axial = image.spacing.z / own.spacing.z if image.spacing.z and own.spacing.z else 1.0
-    if not SCALES[0] <= axial <= SCALES[1]:
+    if not SCALE_RANGE[0] <= axial <= SCALE_RANGE[1]:
         notes.append(f"its planes are said to be {1 / axial:.3g} of the image's; that is ignored")
         axial = 1.0
-    differs = lateral or abs(axial - 1) > SAME_SCALE
+    differs = lateral or abs(axial - 1) > SCALE_TOLERANCE
     kernel, more = prepared_volume(
         values, cleaning, [axial, *(lateral or (1, 1))] if differs else None
     )
@@ -110,29 +115,33 @@ def _volume(
 
 
 def read(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list[Field], list[str]]:
-    """At the image's scale: the mean kernel, then each channel's if they differ; and warnings."""
-    with _named(path):
-        picture = _picture(path)
-        channels, own = _channels(picture, path), picture.acquisition
-        kernels = [channels.mean(axis=0), *(channels if _has_colour(channels) else ())]
+    """Read a PSF and resample it to the image's pixel size.
+
+    Return the mean over its channels, followed by each channel's kernel if they differ; and
+    warnings.
+    """
+    with _naming_errors(path):
+        picture = _read_picture(path)
+        channels, own = _split_channels(picture, path), picture.acquisition
+        kernels = [channels.mean(axis=0), *(channels if _channels_differ(channels) else ())]
         if channels.shape[1] > 1:
-            notes, found = list[str](), [_volume(k, own, image, cleaning) for k in kernels]
+            notes, found = list[str](), [_prepare_volume(k, own, image, cleaning) for k in kernels]
         else:
-            steps, notes = _steps(own, image)
+            steps, notes = _resampling_factors(own, image)
             found = [prepared_field(kernel[None], cleaning, steps) for kernel in kernels]
     return [field for field, _ in found], [f"PSF {path}: {note}" for note in notes + found[0][1]]
 
 
 def read_field(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list[Field], list[str]]:
-    """A grid of kernels, as `read` gives one."""
-    with _named(path):
-        picture = _picture(path)
+    """Read the grid of kernels of a spatially varying PSF. The result has the form of `read`'s."""
+    with _naming_errors(path):
+        picture = _read_picture(path)
         values = picture.pixels[..., 0] if picture.channels == 1 else picture.pixels
         if values.ndim != 4:
             raise UsageError(f"a field is (rows, columns, height, width), not {values.shape}")
         if values.shape[0] * values.shape[1] > MAX_CELLS:
             raise UsageError(f"it has more than the limit of {MAX_CELLS:,} kernels")
-        steps, notes = _steps(picture.acquisition, image)
+        steps, notes = _resampling_factors(picture.acquisition, image)
         field, more = prepared_field(values, cleaning, steps)
     return [field], [f"PSF {path}: {note}" for note in notes + more]
 
@@ -143,7 +152,7 @@ def check_suffix(path: Path) -> None:
 
 
 def write_volumes(path: Path, fields: Sequence[Field]) -> None:
-    """A 3-D PSF for each channel, with its voxel size. A format without stacks gets one plane."""
+    """Write each channel's 3-D PSF and voxel size. A format without stacks gets one plane."""
     name, kernels = formats.by_name(path), [field.mean for field in fields]
     if name is None or "stack" not in formats.FORMATS[name].holds.split():
         warn(f"{path} holds only the focal plane; write .tif for all three dimensions")
@@ -162,7 +171,7 @@ def write_volumes(path: Path, fields: Sequence[Field]) -> None:
 
 
 def write(path: Path, field: Field, *, as_grid: bool = False) -> None:
-    """Text and float formats sum to 1; integer formats peak at their full scale."""
+    """Write a 2-D PSF. It sums to 1 in text and float formats, and else peaks at full scale."""
     check_suffix(path)
     name = formats.by_name(path)
     kernel = field.kernels if field.varies or as_grid else field.mean

@@ -1,4 +1,4 @@
-"""What a FITS header says of the detector, the sky and colour."""
+"""The detector's properties, the pixel scale and the colour layout, from a FITS header."""
 
 import math
 import re
@@ -7,13 +7,13 @@ from typing import Any
 from restore_cli.imaging.acquisition import Acquisition
 
 AMATEUR_CARDS = ("ROWORDER", "BAYERPAT", "XPIXSZ", "SBSTDVER")
-"""Written by amateurs' programs. Their GAIN is a camera's setting, and their three planes RGB."""
+"""Keywords of amateur software, whose GAIN is a camera setting and whose three planes are RGB."""
 AMATEUR_PROGRAMS = "siril|pixinsight|maxim|deepsky|astap|sharpcap|graxpert"
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 
 class Cards:
-    """A unit's header, behind which stands the primary one that serves the whole file."""
+    """Looks up keywords in an HDU's header, and then in the primary header that it inherits."""
 
     def __init__(self, *headers: Any) -> None:
         self.headers = headers
@@ -22,21 +22,22 @@ class Cards:
         for header in self.headers:
             try:
                 return header[key]
-            except Exception:  # absent, or too broken for Astropy to parse
+            except Exception:  # The card is absent, or too damaged for Astropy to parse.
                 continue
         return None
 
     def text(self, *keys: str) -> str:
-        """The first of these cards that holds any, in capitals."""
+        """Return the first non-empty string among these keywords, in upper case."""
         values = (self.get(key) for key in keys)
         return next((v.strip().upper() for v in values if isinstance(v, str) and v.strip()), "")
 
     def number(self, *keys: str) -> float | None:
-        """The first of these cards that holds a number other than zero."""
+        """Return the first nonzero number among these keywords."""
         values = (self.get(key) for key in keys)
         return next((float(v) for v in values if type(v) in (int, float) and v), None)
 
     def positive(self, *keys: str) -> float | None:
+        """Return the first positive, finite number among these keywords."""
         return next((v for key in keys if (v := self.number(key)) and 0 < v < math.inf), None)
 
 
@@ -47,7 +48,7 @@ def _is_amateur(cards: Cards) -> bool:
 
 
 def may_be_rgb(cards: Cards, shape: tuple[int, ...]) -> bool:
-    """Three planes along an axis that is not said to be something else, such as wavelength."""
+    """Whether it has three planes along an axis that has no other label, such as wavelength."""
     return len(shape) == 3 == shape[0] and cards.text("CTYPE3") in ("", "RGB")
 
 
@@ -57,7 +58,7 @@ def is_rgb(cards: Cards, shape: tuple[int, ...]) -> bool:
 
 
 def _pixel_scale(cards: Cards) -> float | None:
-    """In arcseconds: as stated, or from the celestial coordinates, which are in degrees."""
+    """Return arcseconds per pixel, as stated or from the celestial WCS, which is in degrees."""
     if stated := cards.number("PIXELSCL", "PIXSCALE"):
         return abs(stated)
     if not re.match("RA-|.LON", cards.text("CTYPE1")):
@@ -70,7 +71,7 @@ def _pixel_scale(cards: Cards) -> float | None:
 
 
 def _gain(cards: Cards) -> float | None:
-    """The detector's gain holds only for as long as the pixels are in its own units."""
+    """Return electrons per unit of the data. The detector's gain applies only to data in ADU."""
     unit = cards.text("BUNIT")
     if found := re.fullmatch(r"(?:ELECTRONS?|E-?)( ?/ ?S(?:EC)?)?", unit):
         return cards.positive("EXPTIME") if found[1] else 1.0
@@ -80,8 +81,11 @@ def _gain(cards: Cards) -> float | None:
     return cards.positive("EGAIN", *(() if _is_amateur(cards) else professional))
 
 
-def _colour_filter(cards: Cards, height: int) -> str | None:
-    """BAYERPAT starts at the picture's top left, which in a BOTTOM-UP file is in the last row."""
+def _bayer_pattern(cards: Cards, height: int) -> str | None:
+    """Return the Bayer pattern at the first stored pixel.
+
+    BAYERPAT describes the displayed top left corner, which is the last row of a BOTTOM-UP file.
+    """
     pattern = cards.text("BAYERPAT", "COLORTYP")
     if pattern not in BAYER_PATTERNS:
         return None
@@ -90,8 +94,8 @@ def _colour_filter(cards: Cards, height: int) -> str | None:
     return "".join(pattern[(y + down) % 2 * 2 + (x + across) % 2] for y in (0, 1) for x in (0, 1))
 
 
-def acquisition(cards: Cards, shape: tuple[int, ...]) -> Acquisition:
-    """From the header as stored: Astropy drops the cards that scale the data when it reads that."""
+def read_acquisition(cards: Cards, shape: tuple[int, ...]) -> Acquisition:
+    """Read the header as stored. Astropy removes BSCALE and BZERO once it has loaded the data."""
     own, nodata = cards.headers[0], None
     if isinstance(blank := own.get("BLANK"), int) and own["BITPIX"] > 0:
         nodata = blank * own.get("BSCALE", 1) + own.get("BZERO", 0)
@@ -100,7 +104,7 @@ def acquisition(cards: Cards, shape: tuple[int, ...]) -> Acquisition:
         pixel_scale=_pixel_scale(cards),
         oversampling=cards.number("OVERSAMP") or (sampling and 1 / sampling),
         nodata=nodata,
-        colour_filter=None if is_rgb(cards, shape) else _colour_filter(cards, shape[-2]),
+        colour_filter=None if is_rgb(cards, shape) else _bayer_pattern(cards, shape[-2]),
         gain=_gain(cards),
         read_noise=cards.positive("RDNOISE", "READNOIS", "READNSE", "RON", "ESO DET OUT1 RON"),
         saturation=cards.positive("SATURATE", "SATLEVEL", "SATUR"),

@@ -1,4 +1,4 @@
-"""Pictures as FITS units, between the units that were read with them."""
+"""Write pictures as FITS HDUs, between the other HDUs of the file that they came from."""
 
 import bz2
 import gzip
@@ -15,70 +15,73 @@ from restore_cli.files.picture import Picture
 fits = import_extra("astropy.io.fits", "fits")
 
 BLOCK = 2880
-"""Bytes. Every header and every array fills whole blocks."""
-STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "BLANK", "DATAMIN", "DATAMAX")
+"""The size of a FITS block, in bytes. Every header and every array fills whole blocks."""
+STALE_KEYWORDS = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "BLANK", "DATAMIN", "DATAMAX")
+"""These describe the input's stored values, and are dropped or written anew."""
 HISTORY_WIDTH = 72
 LENIENT = "silentfix+ignore"
 
 
-def _unit(picture: Picture, *, primary: bool, packed: bool) -> Any:
+def _to_hdu(picture: Picture, *, primary: bool, tile_compressed: bool) -> Any:
     data = np.moveaxis(picture.pixels, -1, -3)
     data = data[..., 0, :, :] if data.shape[-3] == 1 else data
     header = picture.native.get("header", fits.Header()).copy()
-    for key in STALE:
+    for key in STALE_KEYWORDS:
         header.remove(key, ignore_missing=True, remove_all=True)
     if picture.colour == "rgb" and not picture.native:
         header["CTYPE3"] = "RGB"
     for entry in picture.provenance:
         for line in textwrap.wrap(entry, HISTORY_WIDTH, break_on_hyphens=False):
             header.add_history(line)
-    unit = (fits.PrimaryHDU if primary else fits.ImageHDU)(data, header)
+    hdu = (fits.PrimaryHDU if primary else fits.ImageHDU)(data, header)
     if picture.acquisition.nodata is not None and data.dtype.kind != "f":
-        unit.header["BLANK"] = round(picture.acquisition.nodata - unit.header.get("BZERO", 0))
-    if not packed:
-        return unit
-    # Without loss: Rice coding would quantise floats.
+        hdu.header["BLANK"] = round(picture.acquisition.nodata - hdu.header.get("BZERO", 0))
+    if not tile_compressed:
+        return hdu
+    # Rice coding would quantise floats, so those are compressed losslessly with gzip.
     coding = "RICE_1" if data.dtype.kind != "f" and data.itemsize <= 4 else "GZIP_2"
-    unit.verify(LENIENT)
+    hdu.verify(LENIENT)
     data = np.ascontiguousarray(data)
-    return fits.CompImageHDU(data, unit.header, compression_type=coding, quantize_level=0)
+    return fits.CompImageHDU(data, hdu.header, compression_type=coding, quantize_level=0)
 
 
 def _with_checksums(encoded: io.BytesIO) -> io.BytesIO:
-    """Over the bytes as they are stored, and without the time that Astropy would note."""
+    """Add checksums of the stored bytes, without the time stamp that Astropy would add."""
     encoded.seek(0)
-    with fits.open(encoded, do_not_scale_image_data=True, disable_image_compression=True) as units:
-        units[-1].add_datasum(when="data unit checksum")
-        units[-1].add_checksum(when="HDU checksum", override_datasum=True)
-        units.writeto(summed := io.BytesIO(), output_verify="ignore")
+    with fits.open(encoded, do_not_scale_image_data=True, disable_image_compression=True) as hdus:
+        hdus[-1].add_datasum(when="data unit checksum")
+        hdus[-1].add_checksum(when="HDU checksum", override_datasum=True)
+        hdus.writeto(summed := io.BytesIO(), output_verify="ignore")
     return summed
 
 
-def _encoded(picture: Picture, *, first: bool, alone: bool) -> memoryview:
-    """The picture's unit. One that opens the file but is compressed brings an empty primary."""
-    packed = picture.format == "fits.fz"
-    unit = _unit(picture, primary=first, packed=packed)
-    bare = first and not packed
+def _encode(picture: Picture, *, first: bool, alone: bool) -> memoryview:
+    """Encode the picture's HDU, after an empty primary if it is first and tile-compressed."""
+    tile_compressed = picture.format == "fits.fz"
+    hdu = _to_hdu(picture, primary=first, tile_compressed=tile_compressed)
+    bare = first and not tile_compressed
     if bare and not alone:
-        unit.header.set("EXTEND", True, after=f"NAXIS{unit.header['NAXIS']}")
-    units = fits.HDUList([unit] if bare else [fits.PrimaryHDU(), unit])
-    units.writeto(encoded := io.BytesIO(), output_verify=LENIENT)
+        hdu.header.set("EXTEND", True, after=f"NAXIS{hdu.header['NAXIS']}")
+    hdus = fits.HDUList([hdu] if bare else [fits.PrimaryHDU(), hdu])
+    hdus.writeto(encoded := io.BytesIO(), output_verify=LENIENT)
     if picture.native.get("summed"):
         encoded = _with_checksums(encoded)
     return encoded.getbuffer()[0 if first else BLOCK :]
 
 
-def _compressing(stream: BinaryIO, name: str) -> AbstractContextManager[IO[bytes] | gzip.GzipFile]:
+def _open_compressor(
+    stream: BinaryIO, name: str
+) -> AbstractContextManager[IO[bytes] | gzip.GzipFile]:
     if name == "fits.gz":
-        return gzip.GzipFile("", "wb", 1, stream, mtime=0)  # noise does not repay a harder search
+        return gzip.GzipFile("", "wb", 1, stream, mtime=0)  # Higher levels gain little on noise.
     return bz2.BZ2File(stream, "wb") if name == "fits.bz2" else nullcontext(stream)
 
 
 def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> None:
-    with _compressing(stream, pictures[0].format) as file:
+    with _open_compressor(stream, pictures[0].format) as file:
         for picture in pictures:
             before, after = (picture.native.get(key, []) for key in ("before", "after"))
             first = picture is pictures[0] and not before
             file.writelines(before)
-            file.write(_encoded(picture, first=first, alone=len(pictures) == 1 and not after))
+            file.write(_encode(picture, first=first, alone=len(pictures) == 1 and not after))
             file.writelines(after)

@@ -1,4 +1,4 @@
-"""Microscopes' files. Each module's `opened` gives pictures whose pixels are read on demand."""
+"""Microscope file formats. Each module's `opened` yields pictures that are read on demand."""
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -12,7 +12,7 @@ from restore_cli.files.limits import decoded_size
 from restore_cli.files.picture import Picture
 
 MODULES = {"oib": "oif", "ome-zarr": "ome_zarr"}
-"""Where a format's module has another name."""
+"""The module of each format whose name differs from its module's."""
 
 
 def opened(path: Path) -> AbstractContextManager[list[Picture]]:
@@ -35,7 +35,7 @@ def read(path: Path) -> list[Picture]:
 
 
 def write(path: Path, pictures: list[Picture], quality: int | None) -> None:
-    """Of these formats, only OME-Zarr is written."""
+    """Write OME-Zarr. The other formats of this package are read-only."""
     from restore_cli.files.microscopy import ome_store
 
     ome_store.write(path, pictures)

@@ -1,4 +1,7 @@
-"""The blocks of pixels in a CZI. They are decoded here, as czifile lacks zstd on Python 3.11."""
+"""The subblocks that hold a CZI's pixels.
+
+They are decoded here, because czifile cannot decode zstd on Python 3.11.
+"""
 
 import math
 from collections import defaultdict
@@ -10,19 +13,22 @@ import imagecodecs
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.microscopy.lazy import of_frames, view
+from restore_cli.files.microscopy.lazy import from_frames, view
 from restore_cli.files.microscopy.scenes import FRAME, STACK
 from restore_cli.imaging import Array
 from restore_cli.imaging.boxes import paste, shape_of
 
 RAW, JPEG, LZW, JPEG_XR, ZSTD, ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
+"""The codes of the compression modes."""
 SCENE = "scene"
-"""CZI calls this axis S, which here is that of a pixel's samples."""
+"""The scene axis. CZI calls it S, which in this package stands for the samples of a pixel."""
 
 
 class Block(NamedTuple):
+    """A subblock, whose data is read on demand."""
+
     spans: dict[str, range]
-    """Along each axis that it is stored with, in order."""
+    """The indices that it covers along each of its axes, in their stored order."""
     dtype: np.dtype[Any]
     compression: int
     read: Callable[[], bytes]
@@ -32,8 +38,8 @@ class Block(NamedTuple):
         return self.spans.get(axis, range(1))
 
 
-def _block(file: Any, entry: Any) -> Block:
-    """czifile 2026, which needs Python 3.12, renamed much of what 2019's has."""
+def _to_block(file: Any, entry: Any) -> Block:
+    """Wrap a directory entry of czifile 2019, or of czifile 2026, which renamed its attributes."""
     old = hasattr(entry, "data_segment")
     names = [SCENE if name == "S" else name for name in (entry.axes if old else entry.dims)[:-1]]
     apart = {"M": entry.mosaic_index, SCENE: getattr(entry, "scene_index", None)}
@@ -53,18 +59,18 @@ def _block(file: Any, entry: Any) -> Block:
     )
 
 
-def blocks_of(file: Any) -> list[Block]:
-    """Without the reduced copies that make up a pyramid."""
+def read_blocks(file: Any) -> list[Block]:
+    """Return the full-resolution subblocks, without the reduced ones of a pyramid."""
     if any(entry.file_part for entry in file.subblock_directory):
         raise InputError("a CZI that is split over several files is not supported")
     return [
-        _block(file, entry)
+        _to_block(file, entry)
         for entry in file.subblock_directory
         if all(stored >= size for stored, size in zip(entry.stored_shape, entry.shape, strict=True))
     ]
 
 
-def _unpacked(data: bytes, compression: int, size: int) -> bytes:
+def _decompress(data: bytes, compression: int, size: int) -> bytes:
     """Decompress a subblock, to at most the `size` bytes that its directory entry implies."""
     if compression == RAW:
         return data
@@ -79,8 +85,8 @@ def _unpacked(data: bytes, compression: int, size: int) -> bytes:
     return np.frombuffer(plain, np.uint8).reshape(2, -1).T.tobytes() if low_bytes_first else plain
 
 
-def _decoded(block: Block) -> Array:
-    """As (T, C, Z, Y, X, S), with red first."""
+def _decode(block: Block) -> Array:
+    """Decode a subblock to the axes (T, C, Z, Y, X, S), with colours in the order RGB."""
     shape = [len(span) for span in block.spans.values()]
     size = math.prod(shape) * block.dtype.itemsize
     if block.compression in (JPEG, JPEG_XR):
@@ -90,19 +96,20 @@ def _decoded(block: Block) -> Array:
         # With a buffer, the decoder refuses an image that is larger than the subblock.
         pixels = decode(block.read(), out=bytearray(size)).reshape(shape)
     else:
-        plain = _unpacked(block.read(), block.compression, size)
+        plain = _decompress(block.read(), block.compression, size)
         pixels = np.frombuffer(plain, block.dtype).reshape(shape)
         pixels = pixels[..., [2, 1, 0, 3][: shape[-1]]] if shape[-1] > 1 else pixels
     return view(pixels, list(block.spans), STACK + FRAME)
 
 
 def extent(blocks: list[Block], axis: str) -> slice:
+    """Return the range that the subblocks cover together along an axis."""
     spans = [block.span(axis) for block in blocks]
     return slice(min(span.start for span in spans), max(span.stop for span in spans))
 
 
-def pixels_of(blocks: list[Block]) -> Array:
-    """As (T, C, Z, Y, X, S). What no block covers is 0."""
+def assemble_pixels(blocks: list[Block]) -> Array:
+    """Return lazy pixels with the axes (T, C, Z, Y, X, S). Areas without a subblock are 0."""
     planes = defaultdict(list)
     for block in blocks:
         for place in product(*map(block.span, STACK)):
@@ -115,7 +122,7 @@ def pixels_of(blocks: list[Block]) -> Array:
         out = np.zeros(shape_of(frame), dtype)
         for block in planes.get(place, ()):
             inside = tuple(block.span(a).index(n) for a, n in zip(STACK, place, strict=True))
-            paste(out, frame, _decoded(block)[inside], [block.span(axis).start for axis in FRAME])
+            paste(out, frame, _decode(block)[inside], [block.span(axis).start for axis in FRAME])
         return out
 
-    return of_frames([len(each) for each in along], shape_of(frame), dtype, plane)
+    return from_frames([len(each) for each in along], shape_of(frame), dtype, plane)

@@ -1,4 +1,4 @@
-"""DeltaVision, and Priism's kind of MRC."""
+"""DeltaVision, and Priism's variant of MRC. Rows are stored from the bottom up."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,22 +9,28 @@ from restore_cli.errors import import_extra
 from restore_cli.files.microscopy import units
 from restore_cli.files.microscopy.lazy import of_raw
 from restore_cli.files.microscopy.mrc import HEADER_BYTES
-from restore_cli.files.microscopy.scenes import scene
+from restore_cli.files.microscopy.scenes import make_picture
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
 
-NAMED_CHANNELS = 5
-"""The header has room for so many wavelengths."""
+MAX_WAVELENGTHS = 5
+"""The number of wavelengths that the header has room for."""
 
 
-def _acquisition(header: Any) -> Acquisition:
-    """The objective is known by its number in the maker's list."""
+def _read_acquisition(header: Any) -> Acquisition:
+    """Read the voxel size and optics. The objective is looked up by its catalogue number."""
     lens = import_extra("mrc.lenses", "microscopy").D.get(header.lens_num, {})
-    waves = [getattr(header, f"wave{number + 1}") for number in range(NAMED_CHANNELS)]
-    na, immersion = units.stated(lens.get("lensNA")), units.index_of(lens.get("immersion"))
+    wavelengths = [getattr(header, f"wave{number + 1}") for number in range(MAX_WAVELENGTHS)]
+    na, immersion = (
+        units.parse_positive(lens.get("lensNA")),
+        units.refractive_index(lens.get("immersion")),
+    )
     return Acquisition(
-        Spacing(*(units.step(f"{size:.7g}") for size in (header.dz, header.dy, header.dx))),
-        optics=tuple(Optics("widefield", na, immersion, units.stated(wave)) for wave in waves),
+        Spacing(*(units.to_spacing(f"{size:.7g}") for size in (header.dz, header.dy, header.dx))),
+        optics=tuple(
+            Optics("widefield", na, immersion, units.parse_positive(wavelength))
+            for wavelength in wavelengths
+        ),
     )
 
 
@@ -35,4 +41,4 @@ def opened(path: Path) -> Iterator[list[Picture]]:
     sizes = {"T": header.nt or 1, "C": header.nc or 1, "Z": header.nz}
     counts, frame = [sizes[axis] for axis in header.sequence_order], (header.height, header.width)
     pixels = of_raw(path, HEADER_BYTES + header.ext_hdr_len, counts, frame, dtype, bottom_up=True)
-    yield [scene(pixels, header.sequence_order + "YX", _acquisition(header))]
+    yield [make_picture(pixels, header.sequence_order + "YX", _read_acquisition(header))]

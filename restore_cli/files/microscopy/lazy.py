@@ -1,4 +1,4 @@
-"""Pixels that stay in their file until a part of them is asked for."""
+"""Lazy arrays, whose pixels stay in their file until a part of them is indexed."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,10 @@ from restore_cli.imaging.boxes import Box, shape_of
 
 @dataclass(frozen=True)
 class LazyPixels:
-    """It takes integers, slices without a step and a leading ellipsis, and gives an array."""
+    """An array-like that reads a box of pixels through `fetch`.
+
+    It can be indexed with integers, slices without a step and a leading ellipsis.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -57,19 +60,19 @@ class LazyPixels:
 
 
 def lazy(shape: Sequence[int], dtype: np.dtype[Any], fetch: Callable[[Box], Array]) -> Array:
-    """Typed as an array, so that a `Picture` can describe pixels that are not read yet."""
+    """Make a lazy array. It is typed as an array, so that a `Picture` can hold it."""
     if dtype.kind not in "iuf":
         raise InputError(f"pixels of type {dtype} are not supported")
     return cast(Array, LazyPixels(tuple(map(int, shape)), dtype.newbyteorder("="), fetch))
 
 
-def of_frames(
+def from_frames(
     counts: Sequence[int],
     frame_shape: Sequence[int],
     dtype: np.dtype[Any],
     frame: Callable[[tuple[int, ...]], Array],
 ) -> Array:
-    """For files that are decoded a frame at a time. There are `counts` along the first axes."""
+    """Make a lazy array of frames that are decoded one at a time. `counts` is the stack's shape."""
 
     def fetch(box: Box) -> Array:
         outer, inner = box[: len(counts)], box[len(counts) :]
@@ -91,35 +94,40 @@ def of_raw(
     *,
     bottom_up: bool = False,
 ) -> Array:
-    """Frames that follow one another. Each is mapped only briefly, or all would stay resident."""
+    """Make a lazy array of uncompressed frames that follow one another from `offset`.
+
+    Each frame is memory-mapped only while it is read, or the whole file would stay resident. With
+    `bottom_up`, the last stored row is the top one.
+    """
     step = math.prod(frame_shape) * dtype.itemsize
     if offset + math.prod(counts) * step > path.stat().st_size:
         raise InputError("the file is truncated")
 
     def frame(index: tuple[int, ...]) -> Array:
-        stored = np.memmap(path, dtype, "r", offset + step * flat(index, counts), frame_shape)
+        stored = np.memmap(path, dtype, "r", offset + step * flat_index(index, counts), frame_shape)
         return stored[::-1] if bottom_up else stored
 
-    return of_frames(counts, frame_shape, dtype, frame)
+    return from_frames(counts, frame_shape, dtype, frame)
 
 
-def flat(index: Sequence[int], counts: Sequence[int]) -> int:
-    """The place of `index` in a row, where the last axis runs fastest."""
+def flat_index(index: Sequence[int], counts: Sequence[int]) -> int:
+    """Return the position of `index` in row-major order."""
     return int(np.ravel_multi_index(tuple(index), tuple(counts))) if counts else 0
 
 
 def view(
-    array: Array, axes: Sequence[str], wanted: Sequence[str], held: Mapping[str, int] | None = None
+    array: Array, axes: Sequence[str], wanted: Sequence[str], fixed: Mapping[str, int] | None = None
 ) -> Array:
-    """`array`, whose axes are called `axes`, with the `wanted` ones in their order.
+    """Return a lazy view of `array`, whose axes are named `axes`, with the `wanted` axes in order.
 
-    An axis that it lacks has length 1. One that is not wanted stays where `held` says, or at 0.
+    An axis that the array lacks gets length 1. An axis that is not wanted is fixed at its index in
+    `fixed`, or else at 0.
     """
     sizes, kept = dict(zip(axes, array.shape, strict=True)), [a for a in axes if a in wanted]
 
     def fetch(box: Box) -> Array:
         spans = dict(zip(wanted, box, strict=True))
-        part = array[tuple(spans.get(axis, (held or {}).get(axis, 0)) for axis in axes)]
+        part = array[tuple(spans.get(axis, (fixed or {}).get(axis, 0)) for axis in axes)]
         order = [kept.index(axis) for axis in wanted if axis in kept]
         return np.asarray(part).transpose(order).reshape(shape_of(box))
 

@@ -1,4 +1,7 @@
-"""MRC2014, as IMOD and electron microscopes write it. The `mrc` package reads only Priism's."""
+"""MRC2014, as IMOD and electron microscopes write it. Rows are stored from the bottom up.
+
+The header is parsed here, because the `mrc` package reads only Priism's variant.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,16 +12,17 @@ import numpy as np
 from restore_cli.errors import InputError
 from restore_cli.files.microscopy import units
 from restore_cli.files.microscopy.lazy import of_raw
-from restore_cli.files.microscopy.scenes import scene
+from restore_cli.files.microscopy.scenes import make_picture
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Spacing
 
 HEADER_BYTES = 1024
 MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
+"""The pixel type of each supported mode."""
 VOLUME_STACKS = range(401, 631)
-"""The space groups of files that hold several volumes."""
+"""The space groups that mark a file with several volumes."""
 IMOD = 1146047817
-"""Stamped on IMOD's files, whose bytes are unsigned unless the next word is odd."""
+"""IMOD's stamp. Its 8-bit files are unsigned unless the flags in the next word are odd."""
 
 
 @contextmanager
@@ -38,8 +42,9 @@ def opened(path: Path) -> Iterator[list[Picture]]:
     counts = sections // max(depth, 1), depth
     pixels = of_raw(path, HEADER_BYTES + words[23], counts, (height, width), dtype, bottom_up=True)
     steps = [
-        units.step(f"{a / n:.7g}", "Å") if n else None for a, n in zip(cell, samples, strict=True)
+        units.to_spacing(f"{a / n:.7g}", "Å") if n else None
+        for a, n in zip(cell, samples, strict=True)
     ]
-    # Columns, rows and sections may run along any of the cell's axes. They stay as stored.
+    # Columns, rows and sections may run along any of the cell's axes. They are not transposed.
     along = words[16:19] if sorted(words[16:19]) == [1, 2, 3] else [1, 2, 3]
-    yield [scene(pixels, "TZYX", Acquisition(Spacing(*(steps[n - 1] for n in along[::-1]))))]
+    yield [make_picture(pixels, "TZYX", Acquisition(Spacing(*(steps[n - 1] for n in along[::-1]))))]

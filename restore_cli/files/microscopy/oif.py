@@ -1,4 +1,4 @@
-"""Olympus OIB and OIF: settings, and a TIFF for each plane."""
+"""Olympus OIB and OIF, which consist of settings files and one TIFF for each plane."""
 
 import re
 from collections.abc import Iterator
@@ -10,17 +10,17 @@ import tifffile
 
 from restore_cli.errors import InputError, import_extra
 from restore_cli.files.microscopy import units
-from restore_cli.files.microscopy.lazy import of_frames
-from restore_cli.files.microscopy.scenes import scenes
+from restore_cli.files.microscopy.lazy import from_frames
+from restore_cli.files.microscopy.scenes import split_scenes
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Spacing
 
-PLANE = re.compile(r"s_((?:[A-Z]\d+)+)\.tif")
-"""Such as s_C001Z012T003.tif. A reference image has -R001 added."""
+PLANE_NAME = re.compile(r"s_((?:[A-Z]\d+)+)\.tif")
+"""Matches names such as s_C001Z012T003.tif, but not reference images, which end in -R001."""
 
 
 def _axis_step(settings: Any, code: str) -> tuple[object, object]:
-    """The step along an axis, and its unit."""
+    """Return the step along an axis, and its unit."""
     axes = (
         each for name, each in settings.items() if re.match(r"Axis \d+ Parameters Common", name)
     )
@@ -29,11 +29,11 @@ def _axis_step(settings: Any, code: str) -> tuple[object, object]:
     return span / (count - 1) if span and count > 1 else axis.get("Interval"), axis.get("PixUnit")
 
 
-def _acquisition(settings: Any, plane_settings: Any, numbers: list[int]) -> Acquisition:
-    """For the channels of those numbers."""
+def _read_acquisition(settings: Any, plane_settings: Any, numbers: list[int]) -> Acquisition:
+    """Read the voxel size, and the names and optics of the channels in `numbers`."""
     frame = settings.get("Reference Image Parameter", {})
     y, x = (
-        units.step(frame.get(f"{side}ConvertValue"), frame.get(f"{side}Unit"))
+        units.to_spacing(frame.get(f"{side}ConvertValue"), frame.get(f"{side}Unit"))
         for side in ("Height", "Width")
     )
     scan = plane_settings.get("Acquisition Parameters Common", {})
@@ -42,14 +42,14 @@ def _acquisition(settings: Any, plane_settings: Any, numbers: list[int]) -> Acqu
     medium = letter and {"O": "oil", "W": "water", "S": "silicone"}[letter[1]]
     channels = [settings.get(f"Channel {number} Parameters", {}) for number in numbers]
     return Acquisition(
-        Spacing(units.step(*_axis_step(settings, "Z")), y, x),
+        Spacing(units.to_spacing(*_axis_step(settings, "Z")), y, x),
         optics=tuple(
             Optics(
-                units.modality_in(channel.get("LightType"), scan.get("Observation Mode")),
-                units.stated(scan.get("ObjectiveLens NAValue")),
-                units.index_of(medium),
-                units.stated(channel.get("EmissionWavelength")),
-                units.stated(channel.get("ExcitationWavelength")),
+                units.parse_modality(channel.get("LightType"), scan.get("Observation Mode")),
+                units.parse_positive(scan.get("ObjectiveLens NAValue")),
+                units.refractive_index(medium),
+                units.parse_positive(channel.get("EmissionWavelength")),
+                units.parse_positive(channel.get("ExcitationWavelength")),
             )
             for channel in channels
         ),
@@ -61,7 +61,7 @@ def _acquisition(settings: Any, plane_settings: Any, numbers: list[int]) -> Acqu
             )
             for each in channels
         ),
-        interval=units.seconds(*_axis_step(settings, "T")),
+        interval=units.to_seconds(*_axis_step(settings, "T")),
     )
 
 
@@ -69,7 +69,7 @@ def _acquisition(settings: Any, plane_settings: Any, numbers: list[int]) -> Acqu
 def opened(path: Path) -> Iterator[list[Picture]]:
     oiffile = import_extra("oiffile", "microscopy")
     with oiffile.OifFile(path) as file:
-        found = {name: PLANE.fullmatch(PurePath(name).name) for name in sorted(file.glob())}
+        found = {name: PLANE_NAME.fullmatch(PurePath(name).name) for name in sorted(file.glob())}
         codes = {name: match[1] for name, match in found.items() if match}
         if not codes:
             raise InputError("the file holds no planes")
@@ -87,10 +87,10 @@ def opened(path: Path) -> Iterator[list[Picture]]:
 
         with tifffile.TiffFile(file.open_file(first), name=first) as header:
             sample: Any = header.pages.first
-        pixels = of_frames([len(each) for each in along], sample.shape, sample.dtype, plane)
+        pixels = from_frames([len(each) for each in along], sample.shape, sample.dtype, plane)
         numbers = along[axes.index("C")] if "C" in axes else [1]
         plane_settings = oiffile.SettingsFile(file.open_file(first.removesuffix("tif") + "pty"))
-        acquisition = _acquisition(file.mainfile, plane_settings, numbers)
-        if "L" in axes and len(numbers) == 1:  # a sweep of the emission
+        acquisition = _read_acquisition(file.mainfile, plane_settings, numbers)
+        if "L" in axes and len(numbers) == 1:  # The steps of a spectral scan become channels.
             axes = [{"L": "C", "C": "detector"}.get(axis, axis) for axis in axes]
-        yield scenes(pixels, [*axes, *"YXS"[: sample.ndim]], lambda place: acquisition)
+        yield split_scenes(pixels, [*axes, *"YXS"[: sample.ndim]], lambda place: acquisition)

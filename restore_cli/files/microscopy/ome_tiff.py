@@ -1,4 +1,4 @@
-"""OME-TIFF. A file stands for the planes that it holds, also where it is one of a set."""
+"""OME-TIFF. Of a data set that spans several files, only this file's planes are read."""
 
 import math
 from dataclasses import replace
@@ -10,25 +10,25 @@ import tifffile
 
 from restore_cli.errors import InputError
 from restore_cli.files.microscopy import ome_xml
-from restore_cli.files.microscopy.lazy import flat
-from restore_cli.files.microscopy.pages import MISSING, Pages, stack
+from restore_cli.files.microscopy.lazy import flat_index
+from restore_cli.files.microscopy.pages import MISSING, Pages, make_stack
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 
 PART_OF_SET = "it is one file of an OME-TIFF set, and only its own planes are used"
 INCOMPLETE = "planes that its OME metadata lists are missing, and stay blank"
-CUT_SHORT = "it holds fewer planes than its OME metadata lists"
+TOO_FEW_PLANES = "it holds fewer planes than its OME metadata lists"
 MODULO = "its Z axis also runs over angles, phases or tiles (ModuloAlongZ), which are not separated"
-MOST_PLANES = 2**24
-"""Of one image. A damaged size must not take all memory."""
+MAX_PLANES = 2**24
+"""The limit for one image, so that a damaged size cannot exhaust the memory."""
 
 
 class MismatchError(Exception):
-    """The description is not that of this file's pages."""
+    """The OME-XML does not describe this file's pages."""
 
 
-def _root(pages: Pages) -> tuple[Element, str | None]:
-    """The document, which may be in a file beside this one, and this file's UUID."""
+def _read_document(pages: Pages) -> tuple[Element, str | None]:
+    """Return the OME-XML, which may be in a companion file, and this file's UUID."""
     root = ome_xml.parse(pages.file.pages.first.description)
     uuid, name = root.get("UUID"), ome_xml.child(root, "BinaryOnly").get("MetadataFile")
     if name:
@@ -39,7 +39,10 @@ def _root(pages: Pages) -> tuple[Element, str | None]:
 
 
 def _own_entries(root: Element, uuid: str | None, name: str) -> set[Element]:
-    """The TiffData of this file: known by its UUID, else by its name, which may have changed."""
+    """Return the TiffData elements that refer to this file.
+
+    They are matched by UUID if possible, because the file may have been renamed.
+    """
     files = {entry: ome_xml.child(entry, "UUID") for entry in root.iter("TiffData")}
     own = {entry for entry, file in files.items() if uuid and (file.text or "").strip() == uuid}
     own = own or {entry for entry, file in files.items() if file.get("FileName") == name}
@@ -49,7 +52,7 @@ def _own_entries(root: Element, uuid: str | None, name: str) -> set[Element]:
 
 
 def _page_numbers(pixels: Element, entries: list[Element], pages: Pages) -> tuple[Array, str]:
-    """Each plane's page, and the axes of that array."""
+    """Return an array with the page number of each plane, and the names of its axes."""
     axes, count = pixels.attrib["DimensionOrder"][:1:-1], len(pages.file.pages)
     page = pages.file.pages[int(entries[0].get("IFD", 0))]
     sizes = {axis: int(pixels.attrib[f"Size{axis}"]) for axis in "TCZYX"}
@@ -57,11 +60,11 @@ def _page_numbers(pixels: Element, entries: list[Element], pages: Pages) -> tupl
     shape = [sizes[axis] for axis in axes]
     if (sizes["Y"], sizes["X"]) != (page.imagelength, page.imagewidth):
         raise MismatchError
-    if sorted(axes) != list("CTZ") or math.prod(shape) > MOST_PLANES:
+    if sorted(axes) != list("CTZ") or math.prod(shape) > MAX_PLANES:
         raise MismatchError
     numbers = np.full(math.prod(shape), MISSING)
     for entry in entries:
-        start = flat([int(entry.get(f"First{axis}", 0)) for axis in axes], shape)
+        start = flat_index([int(entry.get(f"First{axis}", 0)) for axis in axes], shape)
         first = int(entry.get("IFD", 0))
         length = int(entry.get("PlaneCount", entry.get("NumPlanes", 0)))
         length = length or (1 if "IFD" in entry.attrib else count)
@@ -70,34 +73,38 @@ def _page_numbers(pixels: Element, entries: list[Element], pages: Pages) -> tupl
     return numbers.reshape(shape), axes
 
 
-def _narrow(pixels: Element, numbers: Array, axes: str) -> Array:
-    """Leave out each time point, channel and slice of which the file has nothing."""
-    held = [np.unique(places).tolist() for places in np.nonzero(numbers != MISSING)]
+def _drop_absent(pixels: Element, numbers: Array, axes: str) -> Array:
+    """Remove each time point, channel and slice of which this file holds no plane."""
+    present = [np.unique(places).tolist() for places in np.nonzero(numbers != MISSING)]
     new = {
-        axis: {old: n for n, old in enumerate(each)} for axis, each in zip(axes, held, strict=True)
+        axis: {old: n for n, old in enumerate(each)}
+        for axis, each in zip(axes, present, strict=True)
     }
-    gone = {each for n, each in enumerate(pixels.findall("Channel")) if n not in new["C"]}
+    removed = {each for n, each in enumerate(pixels.findall("Channel")) if n not in new["C"]}
     for plane in pixels.findall("Plane"):
         place = {f"The{axis}": new[axis].get(int(plane.get(f"The{axis}", 0))) for axis in axes}
         plane.attrib |= {key: str(number) for key, number in place.items()}
         if None in place.values():
-            gone.add(plane)
-    pixels[:] = [each for each in pixels if each not in gone]
-    return np.asarray(numbers[np.ix_(*held)])
+            removed.add(plane)
+    pixels[:] = [each for each in pixels if each not in removed]
+    return np.asarray(numbers[np.ix_(*present)])
 
 
-def _picture(root: Element, image: Element, numbers: Array, axes: str, pages: Pages) -> Picture:
+def _to_picture(root: Element, image: Element, numbers: Array, axes: str, pages: Pages) -> Picture:
     missing = numbers == MISSING
-    like = pages.picture_of(pages.file.pages[int(numbers[~missing].min())])
-    picture = stack(like, pages.numbered(numbers, like), axes, ome_xml.acquisition_of(root, image))
+    template = pages.decode_page(pages.file.pages[int(numbers[~missing].min())])
+    picture = make_stack(
+        template, pages.numbered(numbers, template), axes, ome_xml.read_acquisition(root, image)
+    )
     if missing.any():
         invalid = np.broadcast_to(missing.squeeze()[..., None, None], picture.pixels.shape[:-1])
         picture = replace(picture, invalid=invalid, warnings=(*picture.warnings, INCOMPLETE))
     return picture
 
 
-def _described(pages: Pages) -> list[Picture]:
-    root, uuid = _root(pages)
+def _read_listed_images(pages: Pages) -> list[Picture]:
+    """Return the images that the OME-XML lists, followed by any pages that it does not list."""
+    root, uuid = _read_document(pages)
     own, found, images = _own_entries(root, uuid, pages.path.name), [], []
     unlisted, in_set = (
         set(range(len(pages.file.pages))),
@@ -109,10 +116,10 @@ def _described(pages: Pages) -> list[Picture]:
         if not entries:
             continue
         listed, axes = _page_numbers(pixels, entries, pages)
-        numbers = _narrow(pixels, listed, axes)
-        picture = _picture(root, image, numbers, axes, pages)
+        numbers = _drop_absent(pixels, listed, axes)
+        picture = _to_picture(root, image, numbers, axes, pages)
         if numbers.size < listed.size:
-            picture.warnings += (PART_OF_SET if in_set else CUT_SHORT,)
+            picture.warnings += (PART_OF_SET if in_set else TOO_FEW_PLANES,)
         found.append(picture)
         images.append(image)
         unlisted -= set(numbers.ravel().tolist())
@@ -122,15 +129,15 @@ def _described(pages: Pages) -> list[Picture]:
         raise MismatchError
     ome_xml.keep_images(root, images)
     others = (pages.file.pages[number] for number in sorted(unlisted))
-    found += [pages.picture_of(page) for page in others if not page.is_reduced]
-    text, provenance = ome_xml.as_text(root), ome_xml.provenance_of(root)
+    found += [pages.decode_page(page) for page in others if not page.is_reduced]
+    text, provenance = ome_xml.as_text(root), ome_xml.read_provenance(root)
     return [replace(each, ome=text, provenance=provenance or each.provenance) for each in found]
 
 
-def pictures(pages: Pages) -> list[Picture] | None:
-    """None if the metadata is damaged, out of reach, or that of other pixels."""
+def read_images(pages: Pages) -> list[Picture] | None:
+    """Return the images, or None if the OME-XML is damaged, missing or about other pixels."""
     try:
-        return _described(pages)
+        return _read_listed_images(pages)
     except InputError:
         raise
     except (MismatchError, ParseError, LookupError, ValueError, OSError):

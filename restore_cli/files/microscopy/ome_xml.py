@@ -1,4 +1,4 @@
-"""What OME-XML says of its images."""
+"""Read the voxel size, optics and other acquisition metadata from OME-XML."""
 
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -8,12 +8,12 @@ from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Positi
 
 PROVENANCE = "restore-cli/provenance"
 OPTICS = "restore-cli/optics"
-"""The namespaces of our annotations. The second holds what OME has no field for."""
+"""The namespaces of our annotations. The second is for optics that OME has no field for."""
 AIRY = "PinholeAiryUnits"
 
 
 def parse(text: str | bytes) -> Element:
-    """OME's own namespace moves from the tags to the root's `xmlns`, where it is written back."""
+    """Parse a document, moving OME's namespace from the tags to the root's `xmlns` attribute."""
     root = ElementTree.fromstring(text)
     if root.tag.startswith("{"):
         namespace = root.tag[1 : root.tag.index("}")]
@@ -28,75 +28,82 @@ def as_text(root: Element) -> str:
 
 
 def child(parent: Element, path: str) -> Element:
-    """An empty element stands for one that is missing."""
+    """Return the first element at `path`, or an empty element if there is none."""
     found = parent.find(path)
     return Element("") if found is None else found
 
 
-def _measure(element: Element, key: str, usual_unit: str) -> tuple[str | None, str]:
-    return element.get(key), element.get(f"{key}Unit", usual_unit)
+def _value_and_unit(element: Element, key: str, default_unit: str) -> tuple[str | None, str]:
+    return element.get(key), element.get(f"{key}Unit", default_unit)
 
 
-def spacing_of(pixels: Element) -> Spacing:
-    return Spacing(*(units.step(*_measure(pixels, f"PhysicalSize{a}", "µm")) for a in "ZYX"))
+def read_spacing(pixels: Element) -> Spacing:
+    return Spacing(
+        *(units.to_spacing(*_value_and_unit(pixels, f"PhysicalSize{a}", "µm")) for a in "ZYX")
+    )
 
 
-def _lens(root: Element, image: Element) -> Element:
-    """The objective that the image names, or the only one."""
+def _find_objective(root: Element, image: Element) -> Element:
+    """Return the objective that the image refers to, or the only one that is listed."""
     lenses, chosen = root.findall("Instrument/Objective"), child(image, "ObjectiveSettings")
     used = [lens for lens in lenses if lens.get("ID") == chosen.get("ID")]
     return (used or lenses)[0] if used or len(lenses) == 1 else Element("")
 
 
-def _noted(root: Element, channel: Element, key: str) -> str | None:
+def _annotated_value(root: Element, channel: Element, key: str) -> str | None:
+    """Return a value from our own map annotation of a channel."""
     references = {each.get("ID") for each in channel.findall("AnnotationRef")}
-    notes = root.iterfind(f"StructuredAnnotations/MapAnnotation[@Namespace='{OPTICS}']")
+    annotations = root.iterfind(f"StructuredAnnotations/MapAnnotation[@Namespace='{OPTICS}']")
     found = (
-        note.findtext(f"Value/M[@K='{key}']") for note in notes if note.get("ID") in references
+        annotation.findtext(f"Value/M[@K='{key}']")
+        for annotation in annotations
+        if annotation.get("ID") in references
     )
     return next(found, None) if references else None
 
 
-def _optics(root: Element, image: Element, channel: Element) -> Optics:
-    lens, settings = _lens(root, image), child(image, "ObjectiveSettings")
-    na, mode = units.stated(lens.get("LensNA")), channel.get("AcquisitionMode")
-    emission = units.nanometres(*_measure(channel, "EmissionWavelength", "nm"))
-    pinhole = units.stated(_noted(root, channel, AIRY))
+def _read_optics(root: Element, image: Element, channel: Element) -> Optics:
+    lens, settings = _find_objective(root, image), child(image, "ObjectiveSettings")
+    na, mode = units.parse_positive(lens.get("LensNA")), channel.get("AcquisitionMode")
+    emission = units.to_nanometres(*_value_and_unit(channel, "EmissionWavelength", "nm"))
+    pinhole = units.parse_positive(_annotated_value(root, channel, AIRY))
     if mode == "SpinningDiskConfocal":  # a scanner's pinhole lies behind optics that OME omits
-        diameter = units.step(*_measure(channel, "PinholeSize", "µm"))
-        magnification = units.stated(lens.get("NominalMagnification"))
+        diameter = units.to_spacing(*_value_and_unit(channel, "PinholeSize", "µm"))
+        magnification = units.parse_positive(lens.get("NominalMagnification"))
         pinhole = pinhole or units.airy_units(diameter, magnification, na, emission)
     return Optics(
-        units.modality_in(mode, channel.get("IlluminationType")),
+        units.parse_modality(mode, channel.get("IlluminationType")),
         na,
-        units.stated(settings.get("RefractiveIndex"))
-        or units.index_of(lens.get("Immersion"))
-        or units.index_of(settings.get("Medium")),
+        units.parse_positive(settings.get("RefractiveIndex"))
+        or units.refractive_index(lens.get("Immersion"))
+        or units.refractive_index(settings.get("Medium")),
         emission,
-        units.nanometres(*_measure(channel, "ExcitationWavelength", "nm")),
+        units.to_nanometres(*_value_and_unit(channel, "ExcitationWavelength", "nm")),
         pinhole,
     )
 
 
-def _channel(channel: Element) -> Channel:
-    rgba = units.signed(channel.get("Color"))
+def _read_channel(channel: Element) -> Channel:
+    rgba = units.parse_number(channel.get("Color"))
     colour = None if rgba is None else tuple((int(rgba) % 2**32).to_bytes(4)[:3])
     return Channel(channel.get("Name"), colour)
 
 
-def acquisition_of(root: Element, image: Element) -> Acquisition:
+def read_acquisition(root: Element, image: Element) -> Acquisition:
     pixels, label = child(image, "Pixels"), child(image, "StageLabel")
     channels, plane = pixels.findall("Channel"), child(pixels, "Plane")
     return Acquisition(
-        spacing_of(pixels),
-        optics=tuple(_optics(root, image, each) for each in channels or [Element("")]),
+        read_spacing(pixels),
+        optics=tuple(_read_optics(root, image, each) for each in channels or [Element("")]),
         name=image.get("Name"),
-        channels=tuple(_channel(each) for each in channels),
-        interval=units.seconds(*_measure(pixels, "TimeIncrement", "s")),
+        channels=tuple(_read_channel(each) for each in channels),
+        interval=units.to_seconds(*_value_and_unit(pixels, "TimeIncrement", "s")),
         position=Position(
             *(
-                units.microns(
-                    *_measure(*((label, a) if a in label.attrib else (plane, f"Position{a}")), "")
+                units.to_microns(
+                    *_value_and_unit(
+                        *((label, a) if a in label.attrib else (plane, f"Position{a}")), ""
+                    )
                 )
                 for a in "ZYX"
             )
@@ -104,17 +111,18 @@ def acquisition_of(root: Element, image: Element) -> Acquisition:
     )
 
 
-def provenance_of(root: Element) -> tuple[str, ...]:
-    notes = root.findall(f"{{*}}StructuredAnnotations/*[@Namespace='{PROVENANCE}']")
-    return tuple(note.findtext("{*}Value", "") for note in notes)
+def read_provenance(root: Element) -> tuple[str, ...]:
+    annotations = root.findall(f"{{*}}StructuredAnnotations/*[@Namespace='{PROVENANCE}']")
+    return tuple(annotation.findtext("{*}Value", "") for annotation in annotations)
 
 
 def remove(parent: Element, *tags: str) -> None:
+    """Remove the children with these tags, in any namespace."""
     parent[:] = [each for each in parent if each.tag.rpartition("}")[2] not in tags]
 
 
 def keep_images(root: Element, images: list[Element]) -> None:
-    """Drop the others, and what points to them."""
+    """Remove all other images from the document, and the references to them."""
     known = {image.get("ID") for image in images}
     root[:] = [each for each in root if each.tag != "Image" or each in images]
     for parent in root.iter():

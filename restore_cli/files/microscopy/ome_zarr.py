@@ -1,4 +1,4 @@
-"""Reading OME-Zarr (NGFF 0.1 to 0.5): one image, a collection or a plate, at full resolution."""
+"""Read OME-Zarr (NGFF 0.1 to 0.6) at full resolution: one image, a collection or a plate."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from restore_cli.errors import InputError, import_extra
 from restore_cli.files.limits import MAX_PIXELS
 from restore_cli.files.microscopy import ome_xml, units
 from restore_cli.files.microscopy.lazy import lazy
-from restore_cli.files.microscopy.scenes import scenes
+from restore_cli.files.microscopy.scenes import split_scenes
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Channel, Position, Spacing
 
@@ -28,39 +28,39 @@ SCALE_AND_SHIFT = ("identity", "scale", "translation")
 """The coordinate transformations that a voxel size and a position can express."""
 
 
-class Place(NamedTuple):
-    """Where an image stood in its store, so that its result can stand in the same place."""
+class StoreLayout(NamedTuple):
+    """An image's path and layout in its store, which the output repeats."""
 
     zarr_format: int
     path: str
     axes: str
     levels: int
     attributes: dict[str, dict[str, Any]]
-    """Of its group and of those above it, by their paths."""
+    """The attributes of its group and of the groups above it, by path."""
 
 
-def ngff(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Version 0.5 keeps its metadata under a key of its own."""
+def ngff_metadata(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return a group's NGFF metadata, which is under the key `ome` from version 0.5 on."""
     found: dict[str, Any] = attributes.get("ome", attributes)
     return found
 
 
-def _images(group: Any) -> list[Any]:
-    """The groups that hold one image each."""
-    stated = ngff(dict(group.attrs))
+def _find_images(group: Any) -> list[Any]:
+    """Return the groups that hold one image each."""
+    stated = ngff_metadata(dict(group.attrs))
     if "multiscales" in stated:
         return [group]
     if "plate" in stated or "well" in stated:
         listed = stated["plate"]["wells"] if "plate" in stated else stated["well"]["images"]
         names = [each["path"] for each in listed]
     else:
-        names = ngff(dict(group["OME"].attrs)).get("series", []) if "OME" in group else []
+        names = ngff_metadata(dict(group["OME"].attrs)).get("series", []) if "OME" in group else []
         names = names or sorted(group.group_keys(), key=lambda name: (len(name), name))
-    return [image for name in names for image in _images(group[name])]
+    return [image for name in names for image in _find_images(group[name])]
 
 
-def _axes(stated: list[Any]) -> list[dict[str, str]]:
-    """Each with its name as one of our letters, where it has one."""
+def _normalise_axes(stated: list[Any]) -> list[dict[str, str]]:
+    """Rename the axes to T, C, Z, Y and X where their type or name allows it."""
     axes = [each if isinstance(each, dict) else {"name": str(each)} for each in stated]
     letters = {"time": "T", "channel": "C"}
     names = [letters.get(each.get("type", ""), each["name"].upper()) for each in axes]
@@ -99,7 +99,7 @@ def _is_understood(step: dict[str, Any]) -> bool:
     return step.get("type") in SCALE_AND_SHIFT and "path" not in step
 
 
-def _placement(multiscale: dict[str, Any], count: int) -> tuple[Any, Any]:
+def _scale_and_offset(multiscale: dict[str, Any], count: int) -> tuple[Any, Any]:
     """Return the finest level's scale and offset along each axis, or zeros if they are unknown."""
     scale, offset = np.ones(count), np.zeros(count)
     for step in _transformations(multiscale):
@@ -138,26 +138,26 @@ def _unused_parts(group: Any, stated: dict[str, Any]) -> Iterator[str]:
         yield "transformations to other coordinate systems"
 
 
-def _acquisition(
+def _read_acquisition(
     stated: dict[str, Any], axes: list[dict[str, str]], known: Acquisition
 ) -> Acquisition:
-    """`known` is what the store's OME-XML says. NGFF's own metadata comes first."""
+    """Combine NGFF's metadata with `known`, which is from the OME-XML. NGFF's takes precedence."""
     multiscale = stated["multiscales"][0]
     scale, offset = (
         {axis["name"]: (n, axis.get("unit")) for axis, n in zip(axes, values, strict=True)}
-        for values in _placement(multiscale, len(axes))
+        for values in _scale_and_offset(multiscale, len(axes))
     )
-    steps = (units.step(*scale[a]) if a in scale else None for a in "ZYX")
-    corner = (units.microns(*offset[a]) if a in offset else None for a in "ZYX")
+    steps = (units.to_spacing(*scale[a]) if a in scale else None for a in "ZYX")
+    corner = (units.to_microns(*offset[a]) if a in offset else None for a in "ZYX")
     shown = tuple(
-        Channel(each.get("label"), units.colour_of(each.get("color")))
+        Channel(each.get("label"), units.parse_colour(each.get("color")))
         for each in stated.get("omero", {}).get("channels", ())
     )
     return replace(
         known,
         spacing=Spacing(*(new or old for new, old in zip(steps, known.spacing, strict=True))),
         position=Position(*(new or old for new, old in zip(corner, known.position, strict=True))),
-        interval=units.seconds(*scale.get("T", (None, None))) or known.interval,
+        interval=units.to_seconds(*scale.get("T", (None, None))) or known.interval,
         name=multiscale.get("name") or known.name,
         channels=shown or known.channels,
     )
@@ -170,21 +170,21 @@ def _chunk_size(array: Any) -> int:
     return int(size)
 
 
-def _pixels(array: Any) -> Any:
+def _lazy_pixels(array: Any) -> Any:
     return lazy(array.shape, array.dtype, array.__getitem__)
 
 
-def _pictures(root: Any, group: Any, known: Acquisition) -> list[Picture]:
-    stated = ngff(dict(group.attrs))
+def _read_image(root: Any, group: Any, known: Acquisition) -> list[Picture]:
+    stated = ngff_metadata(dict(group.attrs))
     multiscale = stated["multiscales"][0]
     array = group[multiscale["datasets"][0]["path"]]
     warnings = tuple(_check_metadata(stated, array.ndim))
-    axes = _axes(_stated_axes(multiscale) or list(ORDER[-array.ndim :]))
-    names, acquisition = [axis["name"] for axis in axes], _acquisition(stated, axes, known)
-    found = scenes(_pixels(array), names, lambda _: acquisition)
+    axes = _normalise_axes(_stated_axes(multiscale) or list(ORDER[-array.ndim :]))
+    names, acquisition = [axis["name"] for axis in axes], _read_acquisition(stated, axes, known)
+    found = split_scenes(_lazy_pixels(array), names, lambda _: acquisition)
     parts = group.path.split("/")
     above = {"/".join(parts[:depth]) for depth in range(len(parts) + 1)}
-    place = Place(
+    layout = StoreLayout(
         root.metadata.zarr_format,
         group.path,
         "".join(axis for axis in ORDER if axis in names),
@@ -192,22 +192,22 @@ def _pictures(root: Any, group: Any, known: Acquisition) -> list[Picture]:
         {path: dict((root[path] if path else root).attrs) for path in above},
     )
     left_out = tuple(_unused_parts(group, stated))
-    if any("scene" in ngff(each) for each in place.attributes.values()):
+    if any("scene" in ngff_metadata(each) for each in layout.attributes.values()):
         left_out += ("scene, which relates its images' coordinates",)
-    native = {"chunk": _chunk_size(array)} | ({"place": place} if len(found) == 1 else {})
+    native = {"chunk": _chunk_size(array)} | ({"layout": layout} if len(found) == 1 else {})
     return [
         replace(picture, native=native, left_out=left_out, warnings=warnings) for picture in found
     ]
 
 
-def _bare(array: Any) -> list[Picture]:
-    """A plain Zarr array, whose axes may have names."""
+def _read_plain_array(array: Any) -> list[Picture]:
+    """Read a Zarr array without NGFF metadata. Its dimensions may have names."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     if array.ndim < 2:
         raise InputError(f"an array of shape {array.shape} is not an image")
     if names and all(names):
-        axes = [axis["name"] for axis in _axes(list(names))]
-        return scenes(_pixels(array), axes, lambda _: Acquisition())
+        axes = [axis["name"] for axis in _normalise_axes(list(names))]
+        return split_scenes(_lazy_pixels(array), axes, lambda _: Acquisition())
     pixels = lazy((*array.shape, 1), array.dtype, lambda box: array[box[:-1]][..., None])
     return [Picture(pixels)]
 
@@ -217,23 +217,25 @@ def opened(path: Path) -> Iterator[list[Picture]]:
     zarr = import_extra("zarr", "microscopy")
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
     if isinstance(root, zarr.Array):
-        yield [replace(each, native={"chunk": _chunk_size(root)}) for each in _bare(root)]
+        yield [
+            replace(each, native={"chunk": _chunk_size(root)}) for each in _read_plain_array(root)
+        ]
         return
-    groups = _images(root)
+    groups = _find_images(root)
     if not groups:
         raise InputError("the store holds no OME-Zarr image; give the path of an array in it")
     document = ome_xml.parse(
         (path / DOCUMENT).read_bytes() if (path / DOCUMENT).is_file() else "<OME/>"
     )
-    described = [ome_xml.acquisition_of(document, image) for image in document.findall("Image")]
-    fits = len(described) == len(groups)
+    described = [ome_xml.read_acquisition(document, image) for image in document.findall("Image")]
+    matches = len(described) == len(groups)
     found = [
         picture
         for group, known in zip(
-            groups, described if fits else [Acquisition()] * len(groups), strict=True
+            groups, described if matches else [Acquisition()] * len(groups), strict=True
         )
-        for picture in _pictures(root, group, known)
+        for picture in _read_image(root, group, known)
     ]
-    text = ome_xml.as_text(document) if fits and len(found) == len(groups) else None
-    provenance = ome_xml.provenance_of(document)
+    text = ome_xml.as_text(document) if matches and len(found) == len(groups) else None
+    provenance = ome_xml.read_provenance(document)
     yield [replace(picture, ome=text, provenance=provenance) for picture in found]

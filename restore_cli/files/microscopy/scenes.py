@@ -1,4 +1,4 @@
-"""From a file's own axes to pictures, and back."""
+"""Convert between a file's own axes and pictures with the axes T, C and Z."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,13 +17,16 @@ T = TypeVar("T")
 STACK = ("T", "C", "Z")
 UNKNOWN = "Q"
 FRAME = ("Y", "X", "S")
-"""S runs over the samples of one pixel, such as red, green and blue."""
+"""The axes of one plane. S runs over the samples of a pixel, such as red, green and blue."""
 
 
-def scene(
-    array: Array, axes: Sequence[str], acquisition: Acquisition, held: dict[str, int] | None = None
+def make_picture(
+    array: Array, axes: Sequence[str], acquisition: Acquisition, fixed: dict[str, int] | None = None
 ) -> Picture:
-    """The stack's axes keep their order, and those of length 1 are left out."""
+    """Make a picture of the array, with any other axes at their indices in `fixed`.
+
+    The stack's axes keep their order, and those of length 1 are dropped.
+    """
     sizes = dict(zip(axes, array.shape, strict=True))
     stack = [axis for axis in axes if axis in (*STACK, UNKNOWN) and sizes[axis] > 1]
     samples = sizes.get("S", 1)
@@ -35,33 +38,33 @@ def scene(
     count = sizes.get("C", 1)
     acquisition = replace(
         acquisition,
-        optics=_for_each(acquisition.optics, count, min(samples, 3), Optics()),
-        channels=_for_each(acquisition.channels, count, min(samples, 3), Channel()),
+        optics=_per_sample(acquisition.optics, count, min(samples, 3), Optics()),
+        channels=_per_sample(acquisition.channels, count, min(samples, 3), Channel()),
     )
-    pixels = view(array, axes, [*stack, *FRAME], held)
+    pixels = view(array, axes, [*stack, *FRAME], fixed)
     extras = int(samples == 4)
     return Picture(pixels, colour, extras, axes="".join(stack), acquisition=acquisition)
 
 
-def _for_each(stated: tuple[T, ...], count: int, samples: int, blank: T) -> tuple[T, ...]:
-    """One for each sample of each channel, or none if nothing is known."""
+def _per_sample(stated: tuple[T, ...], count: int, samples: int, blank: T) -> tuple[T, ...]:
+    """Return one value for each sample of each channel, or none if nothing is known."""
     if len(stated) != count * samples:
         padded = (*stated, *[blank] * count)[:count]
         stated = tuple(each for each in padded for _ in range(samples))
     return stated if any(each != blank for each in stated) else ()
 
 
-def scenes(
+def split_scenes(
     array: Array, axes: Sequence[str], describe: Callable[[dict[str, int]], Acquisition]
 ) -> list[Picture]:
-    """A picture for each place along the other axes: positions, tiles, angles and the like."""
+    """Make a picture for each index along the other axes, such as positions, tiles or angles."""
     others = {a: n for a, n in zip(axes, array.shape, strict=True) if a not in (*STACK, *FRAME)}
     places = (dict(zip(others, at, strict=True)) for at in np.ndindex(*others.values()))
-    return [scene(array, axes, describe(place), place) for place in places]
+    return [make_picture(array, axes, describe(place), place) for place in places]
 
 
 def named_axes(picture: Picture) -> str:
-    """For formats that know only T, C and Z: an unknown axis takes a name that is free."""
+    """Name each unknown axis with an unused one of Z, T and C, for formats that have only those."""
     free, axes = [axis for axis in "ZTC" if axis not in picture.stack_axes], ""
     if picture.stack_axes.count("Q") > len(free):
         raise InputError("this format cannot hold more axes than T, C and Z; write NPY")

@@ -1,4 +1,4 @@
-"""The descriptions that make a TIFF's pages into stacks: OME's and ImageJ's."""
+"""Choose the description that arranges a TIFF's pages into stacks: OME, ImageJ or a vendor's."""
 
 import math
 from collections.abc import Callable
@@ -15,27 +15,29 @@ UNKNOWN_ORDER = (
 )
 MICRONS_PER_INCH = 25400
 CENTIMETRE = 3
-"""TIFF's ResolutionUnit."""
+"""The value of TIFF's ResolutionUnit tag for centimetres."""
 
 
 def _with_description(picture: Picture, description: str) -> Picture:
     return replace(picture, native=picture.native | {"description": description})
 
 
-def pictures(
-    file: Any, picture_of: Callable[[Any], Picture], plain: Callable[[], list[Picture]]
+def read_stacks(
+    file: Any, decode_page: Callable[[Any], Picture], plain: Callable[[], list[Picture]]
 ) -> list[Picture]:
-    """Their pixels are read on demand. `plain` reads a file that has no such description."""
-    pages = Pages(file, picture_of)
+    """Return stacks that are read on demand. `plain` reads a file without a usable description."""
+    pages = Pages(file, decode_page)
     if file.pages.first.is_ome:
-        if found := ome_tiff.pictures(pages):
+        if found := ome_tiff.read_images(pages):
             return found
-        unfit = "OME metadata, which does not describe its pages"
-        return [replace(_with_description(p, ""), left_out=(*p.left_out, unfit)) for p in plain()]
+        mismatch = "OME metadata, which does not describe its pages"
+        return [
+            replace(_with_description(p, ""), left_out=(*p.left_out, mismatch)) for p in plain()
+        ]
     if file.is_imagej:
-        found, has_order = imagej.pictures(pages), imagej.is_hyperstack(file)
+        found, has_order = imagej.read_stack(pages), imagej.is_hyperstack(file)
     elif vendor_tiff.is_vendor_stack(file):
-        found, has_order = vendor_tiff.pictures(pages), True
+        found, has_order = vendor_tiff.read_stack(pages), True
     else:
         return plain()
     if found is None:
@@ -50,36 +52,40 @@ def _count_planes(pictures: list[Picture]) -> int:
 
 
 def _as_ome(pictures: list[Picture]) -> list[Picture]:
-    """The voxel size goes in TIFF's own tags too, for programs that do not read OME."""
-    made, description = list[Picture](), ome_document.document(pictures, in_pages=True)
+    """Add OME-XML. The pixel size also goes in TIFF's tags, for programs that do not read OME."""
+    described, description = list[Picture](), ome_document.build_document(pictures, in_pages=True)
     for picture in pictures:
         _, y, x = picture.acquisition.spacing
         if x and y:
             resolution = MICRONS_PER_INCH / x, MICRONS_PER_INCH / y
             native = picture.native | {"unit": CENTIMETRE}
             picture = replace(picture, resolution=resolution, physical=True, native=native)
-        made.append(_with_description(picture, "" if made else description))
-    return made
+        described.append(_with_description(picture, "" if described else description))
+    return described
 
 
 def lost_calibration(before: Picture, after: Picture) -> list[str]:
-    """Return a warning if `described` had to drop ImageJ's calibration of the values."""
+    """Return a warning if `add_descriptions` had to drop ImageJ's calibration of the values."""
     if imagej.is_calibrated(before) and not imagej.is_calibrated(after):
         return [f"not carried over: the input's {imagej.CALIBRATION}"]
     return []
 
 
-def described(pictures: list[Picture]) -> list[Picture]:
-    """An input stays of its kind. Any other microscope's becomes ImageJ's, if that holds it."""
+def add_descriptions(pictures: list[Picture]) -> list[Picture]:
+    """Describe the pictures for writing. An OME or ImageJ input keeps its own kind.
+
+    Other pictures with microscope metadata get ImageJ's description if it can hold them, and else
+    OME's.
+    """
     first = pictures[0]
     acquisition, description = first.acquisition, first.native.get("description", "")
-    says_more = first.ome and (description or ome_document.CREATOR not in first.ome)
-    if first.format == "ome-tiff" or says_more:
+    has_own_ome = first.ome and (description or ome_document.CREATOR not in first.ome)
+    if first.format == "ome-tiff" or has_own_ome:
         return _as_ome(pictures)
     if description.startswith(imagej.SIGNATURE):
-        return [imagej.described(first), *pictures[1:]]
+        return [imagej.add_description(first), *pictures[1:]]
     if not (any(acquisition.spacing) or acquisition.optics or acquisition.channels):
         return pictures
     if len(pictures) == 1 and imagej.can_hold(first):
-        return [imagej.described(first)]
+        return [imagej.add_description(first)]
     return _as_ome(pictures)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from restore_cli.files.microscopy.pages import Pages, stack
+from restore_cli.files.microscopy.pages import Pages, make_stack
 from restore_cli.files.microscopy.scenes import UNKNOWN
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
@@ -85,7 +85,7 @@ def _layout(pages: Pages) -> Layout | None:
     return Layout("".join(axes), np.reshape(numbers, shape))
 
 
-def pictures(pages: Pages) -> list[Picture] | None:
+def read_stack(pages: Pages) -> list[Picture] | None:
     """Return the stack, or None if the order of its pages is not known."""
     try:
         layout = _layout(pages)
@@ -93,13 +93,13 @@ def pictures(pages: Pages) -> list[Picture] | None:
         return None
     if layout is None:
         return None
-    first, numbers = pages.picture_of(pages.file.pages.first), layout.page_numbers
+    first, numbers = pages.decode_page(pages.file.pages.first), layout.page_numbers
     # Stage positions and tiles are merged into one unnamed axis, which comes first.
     others = [n for n, axis in enumerate(layout.axes) if axis not in "TCZ"]
     numbers = np.moveaxis(numbers, others, range(len(others)))
     numbers = numbers.reshape(-1, *numbers.shape[len(others) :])
     axes = UNKNOWN + re.sub("[^TCZ]", "", layout.axes)
-    picture = stack(first, pages.numbered(numbers, first), axes, Acquisition())
+    picture = make_stack(first, pages.numbered(numbers, first), axes, Acquisition())
     if len(numbers) > 1 and "Z" not in picture.axes:
         picture.warnings += (
             f"its metadata does not name its axis of {len(numbers)} planes Z or T",

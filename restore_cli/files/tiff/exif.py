@@ -1,4 +1,4 @@
-"""EXIF in TIFF files. tifffile writes no EXIF or GPS directory, so they are appended afterwards."""
+"""EXIF in TIFF files. tifffile cannot write EXIF or GPS directories, so they are appended later."""
 
 import struct
 from contextlib import suppress
@@ -7,16 +7,19 @@ from typing import Any, BinaryIO
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-from restore_cli.files.exif import ORIENTATION, PREFIX, tags_in
-from restore_cli.files.tiff.tags import DESCRIPTION, IN_EXIF, LAYOUT, MODELLED
+from restore_cli.files.exif import ORIENTATION, PREFIX, parse_tags
+from restore_cli.files.tiff.tags import DESCRIPTION, IN_EXIF, INTERPRETED, LAYOUT
 
 DIRECTORIES = (34665, 34853)
-"""The tags that point to EXIF and GPS. Until `attach`, the code before each holds its place."""
+"""The tags that point to the EXIF and GPS directories.
+
+Until `attach` runs, a tag whose code is one less holds the place of each.
+"""
 INTEROPERABILITY = 40965
 
 
 def extract(file: Any, page: Any) -> bytes | None:
-    """A page's EXIF, as other formats hold it."""
+    """Return a page's EXIF as a separate block, the way other formats store it."""
     if not any(code in page.tags for code in (*DIRECTORIES, *IN_EXIF)):
         return None
     exif = Image.Exif()
@@ -33,9 +36,9 @@ def extract(file: Any, page: Any) -> bytes | None:
 
 
 def first_page_tags(exif: bytes, present: set[int]) -> list[tuple[Any, ...]]:
-    """The tags to write with the pixels: texts, keywords and ratings."""
-    tags, found = tags_in(exif), list[tuple[Any, ...]]()
-    for code in sorted(tags.keys() - present - LAYOUT - (MODELLED - {DESCRIPTION})):
+    """Return the EXIF tags that belong in the first page's directory, such as texts and ratings."""
+    tags, found = parse_tags(exif), list[tuple[Any, ...]]()
+    for code in sorted(tags.keys() - present - LAYOUT - (INTERPRETED - {DESCRIPTION})):
         if isinstance(value := tags[code], str):
             found.append((code, "s", 0, value.encode("latin-1", "replace"), True))
         elif isinstance(value, bytes) and value:
@@ -47,7 +50,7 @@ def first_page_tags(exif: bytes, present: set[int]) -> list[tuple[Any, ...]]:
 
 def attach(stream: BinaryIO, exif: bytes) -> None:
     """Append the directories to a finished file, and point its first page to them."""
-    tags = tags_in(exif)
+    tags = parse_tags(exif)
     stream.seek(0)
     header = stream.read(16)
     stream.seek(0)

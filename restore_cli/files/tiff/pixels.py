@@ -1,4 +1,4 @@
-"""A TIFF page's samples, and what they mean."""
+"""Decode a TIFF page, and interpret its samples as colours, bands and alpha."""
 
 from typing import Any, NamedTuple
 
@@ -12,35 +12,37 @@ from restore_cli.files.tiff.tags import PHOTOSHOP
 from restore_cli.imaging import Array
 
 LOSSY = {6, 7, 34892}
-"""Compressions: the three kinds of JPEG."""
+"""The values of the Compression tag for the three kinds of JPEG."""
 ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK)
 RAW = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 
 
-class Meaning(NamedTuple):
+class Interpretation(NamedTuple):
+    """The pixels with the fields of `Picture` that say what their samples mean."""
+
     pixels: Array
     colour: Colour
     extras: int
     spare: bool
     native: dict[str, Any]
-    """How the writer is to state it again."""
+    """What the writer needs to store the samples in the same way."""
 
 
-def decoded(file: Any, run: list[Any]) -> Array:
-    """(..., height, width, samples), of pages that are alike."""
-    page = run[0]
-    ends = (o + n for p in run for o, n in zip(p.dataoffsets, p.databytecounts, strict=False))
+def decode_pages(file: Any, pages: list[Any]) -> Array:
+    """Decode pages of the same layout to the shape (..., height, width, samples)."""
+    page = pages[0]
+    ends = (o + n for p in pages for o, n in zip(p.dataoffsets, p.databytecounts, strict=False))
     if max(ends, default=0) > file.filehandle.size and page.compression != 1:
         raise InputError("the TIFF is truncated")
-    data = np.empty((len(run), *page.shape), page.dtype)
-    for each, target in zip(run, data, strict=True):
+    data = np.empty((len(pages), *page.shape), page.dtype)
+    for each, target in zip(pages, data, strict=True):
         each.asarray(out=target, maxworkers=1)
-    return arranged(data, page)
+    return move_samples_last(data, page)
 
 
-def arranged(data: Array, page: Any) -> Array:
-    """The values of any number of pages like this one, with their samples last."""
+def move_samples_last(data: Array, page: Any) -> Array:
+    """Rearrange the values of pages with this layout so that the samples come last."""
     planar, _, height, width, chunky = page.shaped
     data = np.moveaxis(data.reshape(-1, planar, page.imagedepth, height, width, chunky), 1, -1)
     data = data.reshape(-1, height, width, planar * chunky)
@@ -48,14 +50,14 @@ def arranged(data: Array, page: Any) -> Array:
 
 
 def holds_measurements(file: Any, page: Any) -> bool:
-    """Then a colour map, or white for zero, only says how they are to be displayed."""
+    """Whether the values are counts, so that a colour map or WhiteIsZero is only for display."""
     deep_palette = page.photometric == PHOTOMETRIC.PALETTE and page.bitspersample > 8
     first = file.pages.first
     return bool(file.is_imagej or first.is_ome or first.is_lsm or deep_palette)
 
 
-def _as_shown(data: Array, page: Any, *, measured: bool) -> tuple[Array, PHOTOMETRIC]:
-    """Resolve palettes, inversion and low depths."""
+def _to_displayed(data: Array, page: Any, *, measured: bool) -> tuple[Array, PHOTOMETRIC]:
+    """Apply the palette, invert WhiteIsZero, and expand bit depths below 8."""
     kind, bits = page.photometric, page.bitspersample
     if kind == PHOTOMETRIC.PALETTE and not measured:
         table = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
@@ -71,8 +73,8 @@ def _as_shown(data: Array, page: Any, *, measured: bool) -> tuple[Array, PHOTOME
     return data, PHOTOMETRIC.RGB if decoded_to_rgb else kind
 
 
-def _model(kind: PHOTOMETRIC, count: int) -> tuple[Colour, int]:
-    """The colour, and how many of `count` samples make it up."""
+def _colour_model(kind: PHOTOMETRIC, count: int) -> tuple[Colour, int]:
+    """Return the colour model, and how many of the `count` samples belong to it."""
     if kind == PHOTOMETRIC.RGB:
         return "rgb", 3
     if kind == PHOTOMETRIC.SEPARATED and count >= 4:
@@ -85,7 +87,7 @@ def _model(kind: PHOTOMETRIC, count: int) -> tuple[Colour, int]:
 
 
 def _are_bands(extra: Array, colour: Colour, page: Any) -> bool:
-    """Samples of no stated meaning are more light, unless they are padding, inks or selections."""
+    """Whether unspecified extra samples are spectral bands, not padding, inks or selections."""
     if colour == "grey":
         return True
     if colour == "cmyk" or PHOTOSHOP in page.tags:
@@ -93,17 +95,17 @@ def _are_bands(extra: Array, colour: Colour, page: Any) -> bool:
     return bool(((extra != extra.min()) & (extra != extra.max())).any())
 
 
-def meaning(data: Array, page: Any, *, measured: bool) -> Meaning:
-    data, kind = _as_shown(data, page, measured=measured)
-    colour, channels = _model(kind, count := data.shape[-1])
+def interpret_samples(data: Array, page: Any, *, measured: bool) -> Interpretation:
+    data, kind = _to_displayed(data, page, measured=measured)
+    colour, channels = _colour_model(kind, count := data.shape[-1])
     stated = tuple(each if each in ALPHAS else 0 for each in page.extrasamples)
-    if len(stated) != count - channels:  # viewers take a colour's next sample for alpha
+    if len(stated) != count - channels:  # Viewers take the next sample for alpha.
         stated = ((2,) * (colour != "grey") + (0,) * count)[: count - channels]
     unnamed = next((n for n, each in enumerate(stated) if each), len(stated))
     native: dict[str, Any] = {"photometric": kind, "extrasamples": stated}
     if unnamed and _are_bands(data[..., channels : channels + unnamed], colour, page):
         colour, channels, stated = "channels", channels + unnamed, stated[unnamed:]
     if stated[:1] == (EXTRASAMPLE.ASSOCALPHA,):
-        data = samples.unpremultiplied(data, channels)
-        native["opaque"] = samples.opaque(data.dtype)
-    return Meaning(data, colour, len(stated), stated[:1] == (0,), native)
+        data = samples.unpremultiply(data, channels)
+        native["opaque"] = samples.opaque_alpha(data.dtype)
+    return Interpretation(data, colour, len(stated), stated[:1] == (0,), native)

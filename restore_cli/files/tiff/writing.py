@@ -1,4 +1,4 @@
-"""Pictures as TIFF pages, one page at a time: the pixels may still be on their way."""
+"""Write pictures as TIFF. Pixels are requested one page at a time, so that they can be streamed."""
 
 import json
 import math
@@ -13,29 +13,30 @@ from restore_cli import __version__
 from restore_cli.files import samples
 from restore_cli.files.exif import ORIENTATION
 from restore_cli.files.microscopy import tiff_stacks
-from restore_cli.files.picture import Picture, unturned
+from restore_cli.files.picture import Picture, undo_orientation
 from restore_cli.files.provenance import PROGRAM
 from restore_cli.files.tiff import exif, tags
 from restore_cli.imaging import Array
 
-CLASSIC_BYTES = 2**32 - 2**25
-"""Of pixels. More need BigTIFF."""
-MODELS = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
+MAX_CLASSIC_BYTES = 2**32 - 2**25
+"""More bytes of pixels than this need BigTIFF."""
+PHOTOMETRICS = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
 BYTE, UNDEFINED = 1, 7
-"""TIFF's numbers for the types."""
+"""TIFF's codes for these field types."""
 
 
 def _pages(picture: Picture) -> Iterator[Array]:
+    """Yield each page's pixels as they are to be stored."""
     white, dtype = picture.native.get("opaque"), picture.pixels.dtype
     for index in np.ndindex(picture.pixels.shape[:-3]):
-        page = unturned(np.asarray(picture.pixels[index]), picture.orientation)
-        if white:  # only between unsigned types is alpha rescaled
-            full = samples.opaque(dtype) if dtype.kind == "u" else white
-            page = samples.premultiplied(page, picture.channels, full)
+        page = undo_orientation(np.asarray(picture.pixels[index]), picture.orientation)
+        if white:  # Alpha was rescaled only if both the old and the new type are unsigned.
+            full = samples.opaque_alpha(dtype) if dtype.kind == "u" else white
+            page = samples.premultiply(page, picture.channels, full)
         yield np.moveaxis(page, -1, 0) if picture.native.get("planar") else page
 
 
-def _shape(picture: Picture) -> tuple[int, ...]:
+def _stored_shape(picture: Picture) -> tuple[int, ...]:
     *stack, height, width, count = picture.pixels.shape
     page = (width, height) if picture.orientation in range(5, 9) else (height, width)
     if picture.native.get("planar"):
@@ -43,9 +44,13 @@ def _shape(picture: Picture) -> tuple[int, ...]:
     return *stack, *page, *[count] * (count > 1)
 
 
-def _shaped(picture: Picture) -> str | None:
-    """tifffile's statement of the shape, brought up to date; or one, where pages would not tell."""
-    text, shape = picture.native.get("shaped"), _shape(picture)
+def _shape_description(picture: Picture) -> str | None:
+    """Return tifffile's JSON description of the shape and axes.
+
+    An input's own is updated. A new one is made only if a plain sequence of pages would lose an
+    axis or its name.
+    """
+    text, shape = picture.native.get("shaped"), _stored_shape(picture)
     try:
         stated = json.loads(text or "")
     except ValueError:
@@ -62,7 +67,7 @@ def _shaped(picture: Picture) -> str | None:
 
 def _sample_options(picture: Picture) -> dict[str, Any]:
     native, (count, dtype) = picture.native, (picture.pixels.shape[-1], picture.pixels.dtype)
-    kind = native.get("photometric", MODELS.get(picture.colour, PHOTOMETRIC.MINISBLACK))
+    kind = native.get("photometric", PHOTOMETRICS.get(picture.colour, PHOTOMETRIC.MINISBLACK))
     table, options = native.get("colormap"), dict[str, Any]()
     if kind in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK):
         indexes = table is not None and dtype.kind == "u" and table.shape[1] == 256**dtype.itemsize
@@ -85,7 +90,7 @@ def _resolution_options(picture: Picture) -> dict[str, Any]:
     return {"resolution": (across, down), "resolutionunit": unit}
 
 
-def _tags(picture: Picture) -> list[tuple[Any, ...]]:
+def _extra_tags(picture: Picture) -> list[tuple[Any, ...]]:
     found, nodata = list(picture.native.get("tags", [])), picture.acquisition.nodata
     history = "\n".join([*picture.native.get("history", []), *picture.provenance])
     stated = {
@@ -96,7 +101,7 @@ def _tags(picture: Picture) -> list[tuple[Any, ...]]:
     }
     found += [(code, kind, 0, value, True) for code, (kind, value) in stated.items() if value]
     if picture.provenance:
-        found = [t for t in found if t[0] != tags.SOFTWARE or t[2] > tags.LONGEST_NAME]
+        found = [t for t in found if t[0] != tags.SOFTWARE or t[2] > tags.MAX_SOFTWARE_NAME]
         if all(tag[0] != tags.SOFTWARE for tag in found):
             found.append((tags.SOFTWARE, "s", 0, f"{PROGRAM} {__version__}", True))
     if picture.orientation in range(2, 9):
@@ -108,7 +113,10 @@ def _write_picture(
     file: tifffile.TiffWriter, picture: Picture, *, first: bool, plain: bool
 ) -> None:
     options = _sample_options(picture) | _resolution_options(picture)
-    extra, texts = _tags(picture), (picture.native.get("description"), plain and _shaped(picture))
+    extra, texts = (
+        _extra_tags(picture),
+        (picture.native.get("description"), plain and _shape_description(picture)),
+    )
     extra += [(tags.DESCRIPTION, "s", 0, text.encode(), True) for text in texts if text]
     if (table := picture.native.get("colormap")) is not None and "colormap" not in options:
         extra.append((tags.COLOUR_MAP, "H", table.size, table.ravel().tolist(), False))
@@ -118,7 +126,7 @@ def _write_picture(
         options |= {"compression": "zlib", "compressionargs": {"level": 1}, "maxworkers": 1}
     file.write(
         _pages(picture),
-        shape=_shape(picture),
+        shape=_stored_shape(picture),
         dtype=picture.pixels.dtype,
         metadata=None,
         software=False,
@@ -131,9 +139,11 @@ def _write_picture(
 
 
 def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> list[str]:
-    described = tiff_stacks.described(pictures)
+    described = tiff_stacks.add_descriptions(pictures)
     native = pictures[0].native
-    big = native.get("big") or sum(picture.pixels.nbytes for picture in pictures) > CLASSIC_BYTES
+    big = (
+        native.get("big") or sum(picture.pixels.nbytes for picture in pictures) > MAX_CLASSIC_BYTES
+    )
     order = native.get("byteorder")
     with tifffile.TiffWriter(stream, bigtiff=big, byteorder=order, ome=False) as file:
         for picture in described:

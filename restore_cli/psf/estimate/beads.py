@@ -1,4 +1,7 @@
-"""A PSF in three dimensions, from a stack of beads: found, aligned below a voxel, and averaged."""
+"""Measure a 3-D PSF from a stack of fluorescent beads.
+
+Isolated beads are detected, registered to a fraction of a voxel, and averaged.
+"""
 
 from typing import NamedTuple
 
@@ -10,140 +13,155 @@ from restore_cli.imaging.operators.volume import widths
 from restore_cli.psf.measured import trimmed
 from restore_cli.psf.measured_volume import LOSS, without_noise
 
-DETECTION = 8
-"""In standard deviations of the smoothed background."""
-FAINTEST = 0.1
-"""Of the bright beads' height. Fainter peaks are rings and dust."""
-HOT = 0.08
-"""A peak whose four neighbours have less than this part of its height is a hot pixel."""
-MOST_BEADS = 40
-CORE = 1.5
-APART = 3.0
-RADII = (3, 16)
-"""In widths at half maximum: a bead's core, the least distance to another, and the PSF's reach."""
-MOST_REACH = 64
-"""Voxels."""
-UNLIKE = 2.5
-"""Times the median misfit. Such a bead is a clump."""
-DAMPING = 0.01
-"""The correction for a bead's size amplifies no detail by more than 1 / (2√DAMPING)."""
+DETECTION_SIGMAS = 8
+"""The detection threshold, in standard deviations of the smoothed background."""
+MIN_RELATIVE_PEAK = 0.1
+"""Peaks below this fraction of the bright beads' height are diffraction rings or dust."""
+HOT_PIXEL_RATIO = 0.08
+"""A peak whose four neighbours average less than this fraction of its height is a hot pixel."""
+MAX_BEADS = 40
+CORE_RADIUS = 1.5
+"""The radius of a bead's core, in units of its full width at half maximum (FWHM)."""
+MIN_SEPARATION = 3.0
+"""The least lateral distance from a usable bead to any other, in FWHM."""
+PSF_RADIUS_RANGE = (3, 16)
+"""The bounds on the lateral radius of the PSF, in FWHM."""
+MAX_HALF_SIZE = 64
+"""The most voxels on each side of the PSF's centre."""
+OUTLIER_FACTOR = 2.5
+"""A bead whose residual is over this multiple of the median is rejected as a cluster."""
+REGULARISATION = 0.01
+"""The Tikhonov weight ε of the bead size correction, whose gain is at most about 1 / (2√ε)."""
 
 
-class Beads(NamedTuple):
+class BeadAverage(NamedTuple):
     kernel: Array
     used: int
-    """How many beads it rests on."""
+    """The number of beads that were averaged."""
 
 
-def _stamp(light: Array, centre: Array, reach: Array) -> Array:
-    """Around a place between voxels. It is NaN where the stack is, and beyond it."""
+def _cutout(signal: Array, centre: Array, half_size: Array) -> Array:
+    """Cut out a box around a subvoxel position. It is NaN where the stack is NaN or has ended."""
     whole = np.rint(centre).astype(int)
-    spans = [np.arange(n - most - 2, n + most + 3) for n, most in zip(whole, reach, strict=True)]
-    inside = [span.clip(0, side - 1) for span, side in zip(spans, light.shape, strict=True)]
-    part = light[np.ix_(*inside)]
+    spans = [
+        np.arange(n - half - 2, n + half + 3) for n, half in zip(whole, half_size, strict=True)
+    ]
+    inside = [span.clip(0, side - 1) for span, side in zip(spans, signal.shape, strict=True)]
+    part = signal[np.ix_(*inside)]
     z, y, x = (a != b for a, b in zip(np.ix_(*spans), np.ix_(*inside), strict=True))
     shifted = ndimage.shift(np.nan_to_num(part), whole - centre, order=3, mode="nearest")
     return np.where(np.isnan(part) | z | y | x, np.nan, shifted)[2:-2, 2:-2, 2:-2]
 
 
-def _centre(light: Array, peak: Array, width: Array) -> Array:
-    """Where a Gaussian of the bead's width gathers the most light."""
-    reach = np.ceil(CORE * width).astype(int)
-    stamp, centre = np.nan_to_num(_stamp(light, peak, reach)), np.zeros(3)
-    offsets = np.moveaxis(np.indices(stamp.shape), 0, -1) - reach
+def _centroid(signal: Array, peak: Array, fwhm: Array) -> Array:
+    """Refine a peak's position by an iterated Gaussian-weighted centroid."""
+    half_size = np.ceil(CORE_RADIUS * fwhm).astype(int)
+    cutout, centre = np.nan_to_num(_cutout(signal, peak, half_size)), np.zeros(3)
+    offsets = np.moveaxis(np.indices(cutout.shape), 0, -1) - half_size
     for _ in range(12):
-        weighted = stamp * np.exp(-2 * np.square((offsets - centre) / width).sum(axis=-1))
+        weighted = cutout * np.exp(-2 * np.square((offsets - centre) / fwhm).sum(axis=-1))
         centre = (np.tensordot(weighted, offsets, 3) / max(weighted.sum(), 1e-30)).clip(-2, 2)
     return np.asarray(peak + centre)
 
 
-def _peaks(light: Array) -> Array:
-    """The brightest first."""
-    known = np.nan_to_num(light)
+def _find_peaks(signal: Array) -> Array:
+    """Return the positions of the significant local maxima, the brightest first."""
+    known = np.nan_to_num(signal)
     smooth = ndimage.gaussian_filter(known, 1)
     noise = 1.4826 * float(np.median(np.abs(smooth[:, ::2, ::2])))
-    tops = (smooth == ndimage.maximum_filter(smooth, (3, 5, 5))) & (smooth > DETECTION * noise)
-    z, y, x = np.nonzero(tops[:, 1:-1, 1:-1])
+    maxima = (smooth == ndimage.maximum_filter(smooth, (3, 5, 5))) & (
+        smooth > DETECTION_SIGMAS * noise
+    )
+    z, y, x = np.nonzero(maxima[:, 1:-1, 1:-1])
     around = (
         known[z, y, x + 1] + known[z, y + 2, x + 1] + known[z, y + 1, x] + known[z, y + 1, x + 2]
     )
-    peaks = np.stack([z, y + 1, x + 1], axis=1)[around > 4 * HOT * known[z, y + 1, x + 1]]
+    peaks = np.stack([z, y + 1, x + 1], axis=1)[
+        around > 4 * HOT_PIXEL_RATIO * known[z, y + 1, x + 1]
+    ]
     heights = smooth[tuple(peaks.T)]
-    order = np.argsort(-heights)[: 50 * MOST_BEADS]
-    usual = heights[order[min(2, len(order) // 4)]] if len(order) else 0
+    order = np.argsort(-heights)[: 50 * MAX_BEADS]
+    typical = heights[order[min(2, len(order) // 4)]] if len(order) else 0
     return np.asarray(
-        peaks[order[heights[order] > FAINTEST * max(usual, heights.max(initial=0) / 3)]]
+        peaks[order[heights[order] > MIN_RELATIVE_PEAK * max(typical, heights.max(initial=0) / 3)]]
     )
 
 
-def _without_lobes(peaks: Array, width: Array) -> Array:
-    """An aberrated bead has more peaks along its axis."""
-    pairs = spatial.KDTree(peaks[:, 1:] / width[1:]).query_pairs(1.0, output_type="ndarray")
+def _drop_axial_lobes(peaks: Array, fwhm: Array) -> Array:
+    """Keep only the brightest peak in each column. Spherical aberration adds axial side lobes."""
+    pairs = spatial.KDTree(peaks[:, 1:] / fwhm[1:]).query_pairs(1.0, output_type="ndarray")
     return np.delete(peaks, pairs[:, 1], axis=0)
 
 
-def _mean(stamps: list[Array], core: tuple[slice, ...]) -> tuple[Array, Array]:
-    """Of those that are like the median, and how many of them reach each voxel."""
-    fluxes = np.array([np.nansum(stamp[core]) for stamp in stamps]).clip(1e-30)
-    shapes = np.nan_to_num([stamp[core] / flux for stamp, flux in zip(stamps, fluxes, strict=True)])
-    misfits = np.sqrt(np.square(shapes - np.median(shapes, axis=0)).sum(axis=(1, 2, 3)))
-    total, weight, count = (np.zeros(stamps[0].shape) for _ in range(3))
-    for index in np.flatnonzero(misfits <= UNLIKE * np.median(misfits)):
-        known = np.isfinite(stamps[index])
-        total += np.nan_to_num(stamps[index])
+def _robust_mean(cutouts: list[Array], core: tuple[slice, ...]) -> tuple[Array, Array]:
+    """Return the beads' flux-weighted mean without outliers, and their count at each voxel."""
+    fluxes = np.array([np.nansum(cutout[core]) for cutout in cutouts]).clip(1e-30)
+    shapes = np.nan_to_num(
+        [cutout[core] / flux for cutout, flux in zip(cutouts, fluxes, strict=True)]
+    )
+    residuals = np.sqrt(np.square(shapes - np.median(shapes, axis=0)).sum(axis=(1, 2, 3)))
+    total, weight, count = (np.zeros(cutouts[0].shape) for _ in range(3))
+    for index in np.flatnonzero(residuals <= OUTLIER_FACTOR * np.median(residuals)):
+        known = np.isfinite(cutouts[index])
+        total += np.nan_to_num(cutouts[index])
         weight += known * fluxes[index]
         count += known
     return total / np.maximum(weight, 1e-30), count
 
 
-def averaged(image: Array, size: int | None = None) -> Beads | None:
-    """None unless it has lone spots that come into focus and leave it. Saturation is NaN."""
-    light = image - np.float32(np.nanmedian(image[:, ::2, ::2]))
-    if not len(peaks := _peaks(light)):
+def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
+    """Return the mean image of the isolated beads whose focus lies within the stack, or None.
+
+    Saturated and missing voxels must be NaN. `size` fixes the PSF's width in pixels.
+    """
+    signal = image - np.float32(np.nanmedian(image[:, ::2, ::2]))
+    if not len(peaks := _find_peaks(signal)):
         return None
-    room = np.minimum(light.shape, (MOST_REACH, 24, 24))
-    lines = (np.nan_to_num(_stamp(light, peak, room)) for peak in peaks[:5])
-    width = np.median([widths(stamp, tuple(room)) for stamp in lines], axis=0).clip(1)
-    peaks = _without_lobes(peaks, width)
-    tree = spatial.KDTree(peaks[:, 1:] / width[1:])
-    apart = tree.query(tree.data, [2])[0][:, 0]
-    edge = np.ceil(width * (0.75, CORE, CORE)).astype(int)
+    window = np.minimum(signal.shape, (MAX_HALF_SIZE, 24, 24))
+    brightest = (np.nan_to_num(_cutout(signal, peak, window)) for peak in peaks[:5])
+    fwhm = np.median([widths(cutout, tuple(window)) for cutout in brightest], axis=0).clip(1)
+    peaks = _drop_axial_lobes(peaks, fwhm)
+    tree = spatial.KDTree(peaks[:, 1:] / fwhm[1:])
+    separation = tree.query(tree.data, [2])[0][:, 0]
+    edge = np.ceil(fwhm * (0.75, CORE_RADIUS, CORE_RADIUS)).astype(int)
     usable = [
         index
         for index, peak in enumerate(peaks)
-        if apart[index] > APART and np.isfinite(_stamp(light, peak, edge)).all()
-    ][:MOST_BEADS]
+        if separation[index] > MIN_SEPARATION and np.isfinite(_cutout(signal, peak, edge)).all()
+    ][:MAX_BEADS]
     if not usable:
         return None
-    radius = np.clip(0.7 * np.median(apart[usable]), *RADII) * width[1:]
-    depth = np.median(np.maximum(peaks[usable, 0], len(light) - 1 - peaks[usable, 0]))
-    lateral = np.minimum(radius, MOST_REACH) if size is None else [size // 2] * 2
-    reach = np.ceil([min(depth, MOST_REACH), *lateral]).astype(int)
-    places = np.moveaxis(np.indices(2 * reach[1:] + 1), 0, -1) - reach[1:]
-    stamps = []
+    radius = np.clip(0.7 * np.median(separation[usable]), *PSF_RADIUS_RANGE) * fwhm[1:]
+    depth = np.median(np.maximum(peaks[usable, 0], len(signal) - 1 - peaks[usable, 0]))
+    lateral = np.minimum(radius, MAX_HALF_SIZE) if size is None else [size // 2] * 2
+    half_size = np.ceil([min(depth, MAX_HALF_SIZE), *lateral]).astype(int)
+    offsets = np.moveaxis(np.indices(2 * half_size[1:] + 1), 0, -1) - half_size[1:]
+    cutouts = []
     for index in usable:
-        stamp = _stamp(light, _centre(light, peaks[index], width), reach)
-        stamp[:, tree.query((places + peaks[index, 1:]) / width[1:])[1] != index] = np.nan
-        stamps.append(stamp)
-    core = tuple(slice(max(0, n - m), n + m + 1) for n, m in zip(reach, edge, strict=True))
-    mean, count = _mean(stamps, core)
-    # Beside the focus, no light of the bead's own arrives.
-    beside = (count[reach[0]] > 0) & (np.abs(places / reach[1:]).max(axis=-1) > 0.7)
-    if beside.any():
-        floor = mean[reach[0]][beside]
-        mean = (mean - np.median(floor)) * (count > 0)
-        mean = without_noise(mean, float(floor.std())) if floor.std() else mean
+        cutout = _cutout(signal, _centroid(signal, peaks[index], fwhm), half_size)
+        cutout[:, tree.query((offsets + peaks[index, 1:]) / fwhm[1:])[1] != index] = np.nan
+        cutouts.append(cutout)
+    core = tuple(slice(max(0, n - m), n + m + 1) for n, m in zip(half_size, edge, strict=True))
+    mean, count = _robust_mean(cutouts, core)
+    # In the focal plane, the periphery gets no light from the bead, so it shows the background.
+    periphery = (count[half_size[0]] > 0) & (np.abs(offsets / half_size[1:]).max(axis=-1) > 0.7)
+    if periphery.any():
+        background = mean[half_size[0]][periphery]
+        mean = (mean - np.median(background)) * (count > 0)
+        mean = without_noise(mean, float(background.std())) if background.std() else mean
     mean = trimmed(mean.clip(0), LOSS)
-    return Beads(mean / mean.sum(), int(count.max())) if mean.any() else None
+    return BeadAverage(mean / mean.sum(), int(count.max())) if mean.any() else None
 
 
-def of_a_point(kernel: Array, diameter: Array) -> Array:
-    """From the image of a solid sphere, whose diameter is given in voxels along each axis."""
-    padding = np.ceil(diameter).astype(int).clip(max=MOST_REACH) + 1
+def correct_bead_size(kernel: Array, diameter: Array) -> Array:
+    """Deconvolve a bead's image by a solid sphere, given its diameter in voxels on each axis."""
+    padding = np.ceil(diameter).astype(int).clip(max=MAX_HALF_SIZE) + 1
     wide = np.pad(kernel, [(n, n) for n in padding], mode="edge")
     z, y, x = np.ix_(*(np.fft.fftfreq(n) * d for n, d in zip(wide.shape, diameter, strict=True)))
     phase = np.pi * np.sqrt(z**2 + y**2 + x**2) + 1e-3
     sphere = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
-    sharp = np.fft.ifftn(np.fft.fftn(wide) * sphere / (sphere**2 + DAMPING * (1 - sphere))).real
+    sharp = np.fft.ifftn(
+        np.fft.fftn(wide) * sphere / (sphere**2 + REGULARISATION * (1 - sphere))
+    ).real
     sharp = sharp[tuple(slice(n, -n) for n in padding)].clip(0) * (kernel > 0)
     return np.asarray(sharp / sharp.sum())

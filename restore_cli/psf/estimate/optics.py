@@ -99,7 +99,7 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
     fields, used = [], []
     for place in {place.channel: place for place in places_in(picture)[::-1]}.values():
         image = _with_beads(volume_at(picture, place, foreign))
-        found = beads.averaged(image, search.size) if np.isfinite(image).any() else None
+        found = beads.average_beads(image, search.size) if np.isfinite(image).any() else None
         if not found or not (named or spacing.z or widths(found.kernel)[0] > LEAST_DEPTH):
             lack = f"no lone, unsaturated bead comes into focus within the stack; {INSTEAD}"
             return Found(None, (lack,) * named)
@@ -113,7 +113,7 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
                     f"the beads look {width * search.bead / diameter[2]:.2g} µm wide, so their "
                     f"size cannot be {search.bead:g}; give it in µm"
                 )
-            kernel = beads.of_a_point(kernel, diameter)
+            kernel = beads.correct_bead_size(kernel, diameter)
         fields.append(Field.uniform(kernel, spacing))
         used.append(found.used)
     return Found(Estimate(tuple(fields[::-1]), "points", sources=min(used)))

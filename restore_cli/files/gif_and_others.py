@@ -1,4 +1,4 @@
-"""GIF, and the plain formats that need no module of their own, through imageio."""
+"""GIF, and the simple formats that imageio reads: QOI, PCX and TGA."""
 
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -8,14 +8,14 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from restore_cli.files import pillow
-from restore_cli.files.picture import Picture, of_samples
+from restore_cli.files.picture import Picture, from_samples
 from restore_cli.files.provenance import PROGRAM
 from restore_cli.imaging import Array
 
-PALETTE = 256
-CLEAR = PALETTE - 1
-"""The entry that stands for transparent pixels."""
-CHANGED = "GIF holds only 256 colours, and no partial transparency; write PNG to keep all"
+PALETTE_SIZE = 256
+TRANSPARENT_INDEX = PALETTE_SIZE - 1
+"""The palette entry that stands for transparent pixels."""
+QUANTISED = "GIF holds only 256 colours, and no partial transparency; write PNG to keep all"
 
 
 def measure(path: Path) -> tuple[int, int]:
@@ -24,7 +24,7 @@ def measure(path: Path) -> tuple[int, int]:
 
 
 def read(path: Path) -> list[Picture]:
-    """An animation's frames, each as it is shown, are a stack in time."""
+    """Read an image. The frames of an animation are composited, and become a time series."""
     with Image.open(path) as image:
         mode, info = pillow.plain_mode(image), dict(image.info)
         delays = [frame.info.get("duration", 0) for frame in ImageSequence.Iterator(image)]
@@ -34,28 +34,32 @@ def read(path: Path) -> list[Picture]:
         frames = [np.atleast_3d(f) for f in imageio.imiter(stream, plugin="pillow", mode=mode)]
     pixels = np.stack(frames) if len(frames) > 1 else frames[0]
     if is_gif and (pixels[..., 1:3] == pixels[..., :1]).all():
-        pixels = pixels[..., 2:]  # GIF stores grey as colour
-    picture, lines = of_samples(pixels), info.get("comment", b"").splitlines()
+        pixels = pixels[..., 2:]  # GIF stores grey as three equal channels.
+    picture, lines = from_samples(pixels), info.get("comment", b"").splitlines()
     own = [line for line in lines if line.startswith(PROGRAM.encode()) and line.isascii()]
     comments = [line for line in lines if line not in own]
-    picture.axes, picture.provenance = "T" * (len(frames) > 1), tuple(map(bytes.decode, own))
+    picture.provenance = tuple(map(bytes.decode, own))
     picture.native = {"delays": delays, "loop": info.get("loop"), "comments": comments}
-    picture.native_names = ("timing",) * (len(frames) > 1) + ("comment",) * bool(comments)
+    if len(frames) > 1:
+        picture.axes, picture.native_names = "T", ("timing",)
+    if comments:
+        picture.native_names += ("comment",)
     return [picture]
 
 
-def _indexed(frame: Array, channels: int) -> Image.Image:
+def _quantise(frame: Array, channels: int) -> Image.Image:
     colours = np.ascontiguousarray(np.broadcast_to(frame[..., :channels], (*frame.shape[:2], 3)))
     has_alpha = frame.shape[-1] > channels
-    image = Image.fromarray(colours).quantize(PALETTE - has_alpha)
+    image = Image.fromarray(colours).quantize(PALETTE_SIZE - has_alpha)
     if has_alpha:
-        image.putpalette(bytes(image.getpalette() or []).ljust(3 * PALETTE, b"\0"))
-        image.paste(CLEAR, mask=Image.fromarray(frame[..., -1] < 128))
-        image.info["transparency"] = CLEAR
+        image.putpalette(bytes(image.getpalette() or []).ljust(3 * PALETTE_SIZE, b"\0"))
+        image.paste(TRANSPARENT_INDEX, mask=Image.fromarray(frame[..., -1] < 128))
+        image.info["transparency"] = TRANSPARENT_INDEX
     return image
 
 
 def _is_exact(image: Image.Image, frame: Array, channels: int) -> bool:
+    """Whether the palette image shows exactly the frame's colours and alpha."""
     shown = np.asarray(image.convert("RGBA"))
     alpha = frame[..., channels] if frame.shape[-1] > channels else 255
     same = (shown[..., :3] == frame[..., :channels]).all(axis=-1) | (alpha == 0)
@@ -63,15 +67,15 @@ def _is_exact(image: Image.Image, frame: Array, channels: int) -> bool:
 
 
 def write(stream: BinaryIO, pictures: list[Picture], quality: int | None) -> list[str]:
-    """Of these formats, only GIF is written."""
+    """Write a GIF. The other formats of this module are read-only."""
     [picture] = pictures
     native, frames = picture.native, picture.pixels.reshape(-1, *picture.pixels.shape[-3:])
-    first, *rest = images = [_indexed(frame, picture.channels) for frame in frames]
+    first, *rest = images = [_quantise(frame, picture.channels) for frame in frames]
     lines = [*native.get("comments", []), *map(str.encode, picture.provenance)]
     options: dict[str, Any] = {"comment": b"\n".join(lines)}
-    if rest:  # disposal 2 clears each frame, or it would show through the next
+    if rest:  # Disposal method 2 clears each frame, or it would show through the next.
         options |= {"duration": native["delays"], "disposal": 2 if picture.extras else 1}
         options |= {} if native["loop"] is None else {"loop": native["loop"]}
     first.save(stream, "gif", save_all=True, append_images=rest, **options)
     pairs = zip(images, frames, strict=True)
-    return [] if all(_is_exact(*pair, picture.channels) for pair in pairs) else [CHANGED]
+    return [] if all(_is_exact(*pair, picture.channels) for pair in pairs) else [QUANTISED]
