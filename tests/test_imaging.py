@@ -10,7 +10,7 @@ from restore_cli.imaging.operators.blur import Blur, dot, fft, spectral_dot
 from restore_cli.imaging.unobserved import Unobserved, gradient_penalty
 from restore_cli.psf import shapes as psf
 from restore_cli.psf import sources
-from restore_cli.psf.measured import Cleaning, centre_of_mass, prepared
+from restore_cli.psf.measured import Cleaning, centre_of_mass, prepare_kernel
 
 shapes = st.tuples(st.integers(1, 12), st.integers(1, 12))
 
@@ -111,10 +111,10 @@ def test_a_rough_measured_psf_is_cleaned_on_request():
     truth = psf.Gaussian(1.5, size=13).render()
     measured = np.pad(truth, ((40, 75), (70, 45))) * 3000 + 20 + random((128, 128))
     assert [
-        flag in " ".join(prepared(measured, Cleaning())[1])
+        flag in " ".join(prepare_kernel(measured, Cleaning())[1])
         for flag in ("--psf-background", "--psf-center")
     ] == [True, True]
-    kernel, notes = prepared(measured, Cleaning(background=True, center=True))
+    kernel, notes = prepare_kernel(measured, Cleaning(background=True, center=True))
     assert not notes and max(kernel.shape) < 30
     assert np.abs(centre_of_mass(kernel)).max() < 0.2
     assert kernel.max() == pytest.approx(truth.max(), rel=0.03)
@@ -125,7 +125,7 @@ def test_a_rough_measured_psf_is_cleaned_on_request():
 )
 def test_a_clean_psf_is_kept_without_warning(shape):
     image = random((40, 40))
-    assert prepared(shape.render(), Cleaning())[1] == []
+    assert prepare_kernel(shape.render(), Cleaning())[1] == []
     assert np.allclose(degrade(image, shape.render()), degrade(image, shape), atol=1e-5)
 
 

@@ -10,8 +10,7 @@ from restore_cli.imaging.operators.volume import widths
 from restore_cli.psf import sources
 from restore_cli.psf.diffraction import Objective, pinhole_overlap
 from restore_cli.psf.estimate import beads
-from restore_cli.psf.measured import Cleaning, centred_together
-from restore_cli.psf.measured_volume import prepared_volume
+from restore_cli.psf.measured import Cleaning, prepare_kernel, stack_kernels
 
 OIL = "na=1.4,wavelength=520,immersion=1.515"
 VOXEL = 0.2, 0.06, 0.06
@@ -23,7 +22,7 @@ def rendered(spec, voxel=VOXEL, shape=(13, 25, 25)):
 
 def difference(first, second):
     """The largest, as a part of the peak."""
-    first, second = centred_together([first / first.max(), second / second.max()])
+    first, second = stack_kernels([first / first.max(), second / second.max()])
     return np.abs(first - second).max()
 
 
@@ -179,7 +178,7 @@ def test_a_measured_psf_is_centred_and_loses_its_background():
     kernel = middle(rendered(f"confocal:{OIL}"), (9, 15, 15))
     light = np.pad(5000 * kernel / kernel.max(), [(2, 8), (20, 6), (9, 17)])
     measured = np.random.default_rng(0).normal(light + 300, 3)
-    found, notes = prepared_volume(measured, Cleaning())
+    found, notes = prepare_kernel(measured, Cleaning())
     assert difference(found, kernel) < 0.01 and len(notes) == 2
     assert found.max() == pytest.approx(kernel.max() / kernel.sum(), rel=0.03)
 

@@ -17,8 +17,7 @@ from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.psf import optics as optical
 from restore_cli.psf import shapes, storage
 from restore_cli.psf.estimate.options import Auto
-from restore_cli.psf.measured import Cleaning, prepared_field
-from restore_cli.psf.measured_volume import prepared_volume
+from restore_cli.psf.measured import Cleaning, prepare_field, prepare_kernel
 from restore_cli.psf.optics import Widefield
 from restore_cli.specs import Spec, format_kind, parse_kind
 
@@ -144,10 +143,10 @@ def _from_array(values: Array, cleaning: Cleaning) -> _Loaded:
     values = values[0, 0] if values.ndim == 5 and values.shape[:2] == (1, 1) else values
     try:
         if values.ndim == 3 and len(values) > 1:
-            kernel, notes = prepared_volume(values, cleaning)
+            kernel, notes = prepare_kernel(values, cleaning)
             return _Loaded([Field.uniform(kernel)], [f"PSF: {note}" for note in notes])
         grid = values[(None,) * (4 - values.ndim if values.ndim in (3, 4) else 2)]
-        field, notes = prepared_field(grid, cleaning)
+        field, notes = prepare_field(grid, cleaning)
     except UsageError as error:
         raise UsageError(f"PSF: {error}") from error
     return _Loaded([field], notes)

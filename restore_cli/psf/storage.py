@@ -13,8 +13,7 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Spacing
 from restore_cli.imaging.model import Field
-from restore_cli.psf.measured import Cleaning, centred_together, prepared_field
-from restore_cli.psf.measured_volume import prepared_volume
+from restore_cli.psf.measured import Cleaning, prepare_field, prepare_kernel, stack_kernels
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 MAX_TEXT_BYTES = 2**25
@@ -107,7 +106,7 @@ def _prepare_volume(
         notes.append(f"its planes are said to be {1 / axial:.3g} of the image's; that is ignored")
         axial = 1.0
     differs = lateral or abs(axial - 1) > SCALE_TOLERANCE
-    kernel, more = prepared_volume(
+    kernel, more = prepare_kernel(
         values, cleaning, [axial, *(lateral or (1, 1))] if differs else None
     )
     spacing = Spacing(*(a or b for a, b in zip(image.spacing, own.spacing, strict=True)))
@@ -128,7 +127,7 @@ def read(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list[Field
             notes, found = list[str](), [_prepare_volume(k, own, image, cleaning) for k in kernels]
         else:
             steps, notes = _resampling_factors(own, image)
-            found = [prepared_field(kernel[None], cleaning, steps) for kernel in kernels]
+            found = [prepare_field(kernel[None], cleaning, steps) for kernel in kernels]
     return [field for field, _ in found], [f"PSF {path}: {note}" for note in notes + found[0][1]]
 
 
@@ -142,7 +141,7 @@ def read_field(path: Path, image: Acquisition, cleaning: Cleaning) -> tuple[list
         if values.shape[0] * values.shape[1] > MAX_CELLS:
             raise UsageError(f"it has more than the limit of {MAX_CELLS:,} kernels")
         steps, notes = _resampling_factors(picture.acquisition, image)
-        field, more = prepared_field(values, cleaning, steps)
+        field, more = prepare_field(values, cleaning, steps)
     return [field], [f"PSF {path}: {note}" for note in notes + more]
 
 
@@ -164,7 +163,7 @@ def write_volumes(path: Path, fields: Sequence[Field]) -> None:
         warn(f"{path} holds only the first channel's PSF; write .tif for all of them")
         kernels = kernels[:1]
     # A last axis of up to four would be read back as colour.
-    stack = centred_together(kernels, least=(1, 1, 5)).astype(np.float32).swapaxes(0, 1)
+    stack = stack_kernels(kernels, min_shape=(1, 1, 5)).astype(np.float32).swapaxes(0, 1)
     pixels, axes = (stack, "ZC") if len(kernels) > 1 else (stack[:, 0], "Z")
     acquisition = Acquisition(fields[0].spacing or Spacing())
     files.write(path, [Picture(pixels[..., None], axes=axes, acquisition=acquisition)], name)

@@ -10,8 +10,7 @@ from scipy import ndimage, spatial
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.volume import widths
-from restore_cli.psf.measured import trimmed
-from restore_cli.psf.measured_volume import LOSS, without_noise
+from restore_cli.psf.measured import VOLUME_TRIM_LOSS, denoise_volume, trimmed
 
 DETECTION_SIGMAS = 8
 """The detection threshold, in standard deviations of the smoothed background."""
@@ -148,8 +147,8 @@ def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
     if periphery.any():
         background = mean[half_size[0]][periphery]
         mean = (mean - np.median(background)) * (count > 0)
-        mean = without_noise(mean, float(background.std())) if background.std() else mean
-    mean = trimmed(mean.clip(0), LOSS)
+        mean = denoise_volume(mean, float(background.std())) if background.std() else mean
+    mean = trimmed(mean.clip(0), VOLUME_TRIM_LOSS)
     return BeadAverage(mean / mean.sum(), int(count.max())) if mean.any() else None
 
 

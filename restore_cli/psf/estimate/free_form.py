@@ -23,7 +23,7 @@ from restore_cli.psf.estimate.alternation import Schedule, refine_kernel
 from restore_cli.psf.estimate.pyramid import SCALE_STEP, Pyramid
 from restore_cli.psf.estimate.scoring import CurveScorer
 from restore_cli.psf.estimate.window import Window
-from restore_cli.psf.measured import centre_of_mass, recentred, trimmed
+from restore_cli.psf.measured import centre_of_mass, recentre, trimmed
 
 STRONG_EDGES = Schedule(sparsity=(400, 100), ridge=(0.5, 0.08), bounded=False)
 """Uses only the strongest edges. It finds long shakes and is robust to noise."""
@@ -96,7 +96,7 @@ def similarity(first: Array, second: Array) -> float:
 
 def centre_kernel(kernel: Array) -> Array:
     """Move the kernel's centre of mass to its origin, trim its empty border and normalise it."""
-    kernel = trimmed(recentred(kernel.astype(float), centre_of_mass(kernel)))
+    kernel = trimmed(recentre(kernel.astype(float), centre_of_mass(kernel)))
     return np.asarray(kernel / kernel.sum())
 
 
