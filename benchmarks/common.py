@@ -15,14 +15,14 @@ import numpy as np
 from PIL import Image
 
 from restore_cli.imaging import Array
-from restore_cli.methods import BUILT_IN
+from restore_cli.methods import BUILT_IN, SOLVERS
 from restore_cli.psf import sources
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS, CONFIGS = ROOT / "docs", ROOT / "configs"
 DATA = Path(os.environ.get("RESTORE_CLI_DATA", "data")).resolve()
 COMMAND = str(Path(sys.executable).with_name("restore-cli"))
-METHODS = list(BUILT_IN)
+METHODS = [name for name in BUILT_IN if name not in SOLVERS]
 PAD = 24
 """Scenes are cropped by this many pixels after blurring, so that the blur crosses their borders."""
 

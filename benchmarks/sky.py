@@ -19,9 +19,10 @@ from benchmarks.skies import Seeing, Sky
 from benchmarks.speed import time_and_memory
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
+from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.imaging.stretch import stretch_for
 from restore_cli.inspection import Assumptions
-from restore_cli.inspection.sky import SkyView, sky_under
+from restore_cli.inspection.scene import Scene
 from restore_cli.psf.estimate import stars as points
 from restore_cli.psf.estimate.options import Auto
 
@@ -275,7 +276,8 @@ def recognition() -> str:
                 0, np.ptp(image) / 200, image.shape
             )
             plane = Frame(image[None])
-            given += sky_under(SkyView(plane, Assumptions()), psf, forced=False) is not None
+            model = BlurModel((Field.uniform(psf),), "")
+            given += Scene(plane, model, Assumptions()).recognised_stars is not None
             auto += points.estimate_if_sky(plane, Auto(), Assumptions()) is not None
         rows.append([label, len(paths), given, auto])
     return table(["", "Images", "Taken for a sky, with the PSF", "With `auto`"], rows)

@@ -243,5 +243,6 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
         assumptions,
         build(methods.Stop, values.get("stop", {}), "stop"),
         parse_memory(options.memory) if options.memory else None,
+        name=name,
     )
     return Settings(source, mask, assumptions, options, name, restoration)

@@ -6,13 +6,18 @@ import numpy as np
 from msgspec import Struct, structs
 
 from restore_cli.config import Settings
-from restore_cli.files.frames import planes_of
+from restore_cli.files.frames import frames_at, places_in
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Optics
-from restore_cli.inspection import inspect
+from restore_cli.imaging.frame import Frame
+from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.operators.folding import within_reach
+from restore_cli.inspection.plane import inspect_plane
+from restore_cli.pipeline.run import inspect_frame
 from restore_cli.psf import sources
+from restore_cli.psf.estimate import optics as from_optics
 from restore_cli.psf.estimate.options import Auto
-from restore_cli.records import NoiseRecord, PixelCounts
+from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord
 
 MOST_CHANNELS = 16
 """Of a spectral cube, only the first are inspected."""
@@ -32,9 +37,11 @@ class ImageInfo(Struct):
     colour_filter: str | None
     nodata: float | None
     noise: list[NoiseRecord]
-    """For each group of channels that is restored as one, in its middle plane."""
+    """For each group of channels that is restored as one, in its middle plane or volume."""
     pixels: PixelCounts
-    """In those same planes."""
+    """In those same planes or volumes."""
+    solver: str | None
+    """The solver that the default method would choose, if the PSF is known."""
 
 
 class FileInfo(Struct):
@@ -44,20 +51,37 @@ class FileInfo(Struct):
     warnings: list[str]
 
 
+def _model(picture: Picture, settings: Settings) -> BlurModel | None:
+    """Return the stated PSF, or that of the file's optics. It is not estimated from the pixels."""
+    if isinstance(source := settings.psf, Auto):
+        found = from_optics.estimate_psf(picture, source, settings.foreign, True).estimate
+        model = found.model("auto") if found else None
+    else:
+        model = sources.blur_model(source, settings.options.cleaning, picture)
+    return (
+        within_reach(model, picture.pixels.shape[-3:-1])
+        if model and not model.volumetric
+        else model
+    )
+
+
+def _inspect(frame: Frame, model: BlurModel | None, settings: Settings) -> list[PlaneRecord]:
+    assert settings.restoration
+    if model:
+        return list(inspect_frame(frame, model, settings.restoration))
+    found = inspect_plane(frame, None, settings.assumptions)
+    return [each.record(each.count_classes(each.part_of(frame)), frame.shape) for each in found]
+
+
 def _image(picture: Picture, settings: Settings) -> ImageInfo:
     picture = settings.options.sized(picture)
-    planes = planes_of(picture, settings.foreign, transparent=True)
-    acquisition = picture.acquisition
-    model = None
-    if not isinstance(settings.psf, Auto):
-        model = sources.blur_model(settings.psf, settings.options.cleaning, picture)
-        model = None if model.volumetric else model
-    records = []
-    for channel in sorted({plane.first_channel for plane in planes})[:MOST_CHANNELS]:
-        stack = [plane for plane in planes if plane.first_channel == channel]
-        plane = stack[len(stack) // 2]
-        for each in inspect(plane, model, settings.assumptions):
-            records.append(each.record(each.counts(), plane.pixels[each.place[0]].size))
+    model, acquisition = _model(picture, settings), picture.acquisition
+    places, middles = places_in(picture, volumetric=bool(model and model.volumetric)), []
+    for channel in sorted({place.channel for place in places})[:MOST_CHANNELS]:
+        own = [place for place in places if place.channel == channel]
+        middles.append(own[len(own) // 2])
+    frames = frames_at(picture, middles, settings.foreign, transparent=True)
+    records = [record for frame in frames for record in _inspect(frame, model, settings)]
     counts = np.sum([structs.astuple(record.pixels) for record in records if record.pixels], axis=0)
     several = picture.pixels.shape[-1] > 1
     return ImageInfo(
@@ -73,6 +97,7 @@ def _image(picture: Picture, settings: Settings) -> ImageInfo:
         acquisition.nodata,
         [record.noise for record in records if record.noise],
         PixelCounts(*counts.tolist()),
+        records[0].solver,
     )
 
 
@@ -103,6 +128,7 @@ def as_text(file: FileInfo) -> str:
             ("no-data value", "" if image.nodata is None else f"{image.nodata:g}"),
             *(("noise", _listed(structs.asdict(noise))) for noise in image.noise),
             ("samples", _listed(structs.asdict(image.pixels))),
+            ("solver", image.solver or ""),
         ]
         lines += [f"image {number}"] * (len(file.images) > 1)
         lines += [f"  {name:<14} {text}" for name, text in facts if text]

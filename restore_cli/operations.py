@@ -1,6 +1,6 @@
 """The way through, for both the commands and the functions.
 
-read -> choose the PSF -> for each plane: inspect, solve, check -> write
+read -> choose the PSF -> for each frame: `pipeline.run` -> write
 """
 
 import hashlib
@@ -14,18 +14,23 @@ import numpy as np
 from msgspec import structs
 
 from restore_cli.config import Settings
-from restore_cli.errors import InputError
-from restore_cli.files.frames import Foreign, blank_like, dtype_warnings, planes_of
+from restore_cli.files.frames import (
+    Foreign,
+    blank_like,
+    dtype_warnings,
+    frames_at,
+    places_in,
+    planes_of,
+)
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.operators.folding import within_reach
 from restore_cli.pipeline import parts
-from restore_cli.pipeline.degrade import Degradation, degrade_plane
+from restore_cli.pipeline.degrade import Degradation, degrade_frame
 from restore_cli.pipeline.settings import Observer, Restoration
-from restore_cli.pipeline.sheets import Task, restore_planes
-from restore_cli.pipeline.stacks import Stack
+from restore_cli.pipeline.sheets import Task, restore_frames
 from restore_cli.psf import sources
 from restore_cli.psf.estimate.options import Auto
 from restore_cli.psf.estimate.result import Estimate
@@ -134,12 +139,22 @@ def degraded(
     pictures = list(map(options.sized, pictures))
     results, planes = [blank_like(picture, options.output_dtype) for picture in pictures], []
     for picture, result, model in zip(pictures, results, models, strict=True):
-        if model.volumetric:
-            planes += Stack(picture, result, model, settings.foreign).degrade(assumptions, rng)
-            continue
-        for plane, out in zip(planes_of(picture, settings.foreign), result.planes(), strict=True):
-            planes.append(degrade_plane(plane, out, Degradation(model, assumptions, rng)))
+        places, how = (
+            places_in(picture, volumetric=model.volumetric),
+            Degradation(model, assumptions, rng),
+        )
+        for place, frame in zip(places, frames_at(picture, places, settings.foreign), strict=True):
+            planes.append(degrade_frame(frame, place.of(result.pixels), how))
     return Outcome(results, record_of(pictures, settings, choice, planes))
+
+
+def _in_shapes_of(pictures: list[Picture], planes: list[Array]) -> list[Array]:
+    """Gather a flat list of planes into an array like the pixels of each picture."""
+    left, arrays = iter(planes), []
+    for picture in pictures if planes else ():
+        own = np.stack(list(islice(left, len(picture.planes()))))
+        arrays.append(np.moveaxis(own, 1, -1).reshape(*picture.pixels.shape[:-1], -1))
+    return arrays
 
 
 def restored(
@@ -161,24 +176,17 @@ def restored(
     resident = sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals))
     restoration = restoration_for(settings, choice, resident)
     models, observer = _within_reach(choice.models, pictures), observer or Observer()
-    truths = iter(references or [])
-    rests = (plane for residual in residuals for plane in residual.planes())
-    tasks, records = list[Task](), list[PlaneRecord | None]()  # None keeps the place of a task
-    for picture, result, model in zip(pictures, results, models, strict=True):
-        if model.volumetric:
-            if residuals:
-                raise InputError("--residual does not work with a 3-D PSF")
-            own = list(islice(truths, len(picture.planes())))
-            stack = Stack(picture, result, model, settings.foreign)
-            records += stack.restore(restoration, observer, own)
-            continue
-        inputs = planes_of(picture, settings.foreign, transparent=True)
-        for plane, out in zip(inputs, result.planes(), strict=True):
-            tasks.append(Task(plane, out, model, next(truths, None), next(rests, None)))
-            records.append(None)
+    truths, tasks = _in_shapes_of(pictures, references or []), list[Task]()
+    for number, (picture, model) in enumerate(zip(pictures, models, strict=True)):
+        places = places_in(picture, volumetric=model.volumetric)
+        frames = frames_at(picture, places, settings.foreign, transparent=True)
+        for place, frame in zip(places, frames, strict=True):
+            truth = place.of(truths[number]) if truths else None
+            residual = place.of(residuals[number].pixels) if residuals else None
+            tasks.append(Task(frame, place.of(results[number].pixels), model, truth, residual))
     if choice.estimate and choice.estimate.sharp:
-        done = iter([task.left_as_it_is() for task in tasks])
+        planes = [task.left_as_it_is() for task in tasks]
     else:
-        done = iter(restore_planes(tasks, restoration, observer))
-    record = record_of(pictures, settings, choice, [each or next(done) for each in records])
+        planes = restore_frames(tasks, restoration, observer)
+    record = record_of(pictures, settings, choice, planes)
     return Outcome(results, structs.replace(record, history=observer.history))

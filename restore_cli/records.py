@@ -53,6 +53,8 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
     pixels: PixelCounts | None = None
     iterations: int | None = None
     stopped_by: str | None = None
+    solver: str | None = None
+    """The registered method that ran. With `params`, it repeats the result."""
     params: dict[str, Any] | None = None
     tiles: int | None = None
     stars: StarsRecord | None = None

@@ -22,19 +22,6 @@ RESTORE_ONLY = (
     *("reference", "memory", "detect", "residual"),
 )
 DEGRADE_ONLY = ("seed",)
-IDLE_PARAMETERS: dict[str, dict[tuple[str, object], tuple[str, ...]]] = {
-    "vancittert": {
-        ("schedule", "fixed"): ("threshold",),
-        ("denoiser", "none"): ("sigma",),
-    },
-    "pde-lsq": {
-        ("diffusion", "none"): ("scheme", "time", "k"),
-        ("time", 0): ("scheme", "k"),
-    },
-    "variational": {("bound", "noise"): ("slack",)},
-}
-"""For each method: under which value of one parameter which others are not read."""
-ONE_PASS = ("wiener",)
 NOISE_FLOOR = 1.5
 """A stated σ that the pipeline has raised by this factor met its floor, and counted for nothing."""
 
@@ -108,14 +95,13 @@ def _of_restoring(settings: Settings, values: Mapping[str, Any]) -> Causes:
             options.reference and not (options.history or options.plot)
         )
     }
-    for key in stop.__struct_fields__ if settings.method in ONE_PASS else ():
+    for key in stop.__struct_fields__ if method.single_pass else ():
         causes[_flag(key), f"on {settings.method}, which takes one pass"] = (
             getattr(stop, key) is not None
         )
     stated = set(map(key_of, values.get("params") or ()))
-    for (key, value), idle in IDLE_PARAMETERS.get(settings.method, {}).items():
-        for name in idle if getattr(method, key) == value else ():
-            causes[f"{settings.method}'s {name}", f"with {key}={value}"] = name in stated
+    for name, reason in ({} if method.solver else method.idle_parameters()).items():
+        causes[f"{settings.method}'s {name}", reason] = name in stated
     return causes
 
 
@@ -173,7 +159,9 @@ def of_run(settings: Settings, pictures: list[Picture], record: Record) -> list[
             stop.max_iterations and (plane.iterations or 0) > stop.max_iterations
         ),
         ("--max-seconds", "on the tiles, but for the iterations that it allows a trial tile"): (
-            stop.max_seconds and (plane.tiles or 1) > 1 and settings.method not in ONE_PASS
+            stop.max_seconds
+            and (plane.tiles or 1) > 1
+            and not settings.restoration.method.single_pass
         ),
         ("--noise", f"below {plane.sigma:.2g} here; it is in the file's own units"): (
             plain and not doubtful and 0 < NOISE_FLOOR * np.linalg.norm(levels) < plane.sigma

@@ -41,13 +41,13 @@ def stamps(camera):
 @pytest.fixture
 def solved(monkeypatch):
     """The shapes of the planes that go through the pipeline."""
-    shapes, restore_plane = [], sheets.restore_plane
+    shapes, restore_frame = [], sheets.restore_frame
 
     def noted(plane, *arguments):
         shapes.append(plane.pixels.shape)
-        return restore_plane(plane, *arguments)
+        return restore_frame(plane, *arguments)
 
-    monkeypatch.setattr(sheets, "restore_plane", noted)
+    monkeypatch.setattr(sheets, "restore_frame", noted)
     return shapes
 
 

@@ -22,7 +22,7 @@ from restore_cli.imaging.operators.blur import Blur
 from restore_cli.imaging.operators.varying import blurred
 from restore_cli.imaging.rings import without_rings
 from restore_cli.inspection import Assumptions
-from restore_cli.pipeline.layout import layout
+from restore_cli.pipeline.layout import plane_tiles
 from restore_cli.psf import shapes, sources
 from restore_cli.psf.estimate import binning, free_form, local
 
@@ -145,6 +145,6 @@ def test_a_long_shake_may_pass_the_default_memory_but_not_a_stated_one(monkeypat
     monkeypatch.setattr(container, "memory", lambda: 16 * 2**30)
     settings = config.settings(config.merged({"psf": "auto"}, {}), restoring=True).restoration
     shape, field = (3, 4000, 6000), Field.uniform(np.ones((401, 401)))
-    assert len(layout(shape, field, settings)) > 1
+    assert len(plane_tiles(shape, field, settings)) > 1
     with pytest.raises(RestoreError, match="needs at least --memory"):
-        layout(shape, field, replace(settings, memory=2**31))
+        plane_tiles(shape, field, replace(settings, memory=2**31))

@@ -7,6 +7,7 @@ import pytest
 from conftest import psnr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.fft import next_fast_len
 
 from restore_cli import degrade, methods, restore, restore_with_record, threads
 from restore_cli.imaging import tiles
@@ -128,9 +129,9 @@ def test_photon_noise_and_compression_are_recognised(camera):
 def test_tiles_put_an_image_back_together(height, width, reach, periodic):
     image = np.random.default_rng(0).random((1, height, width), np.float32)
     out = np.full_like(image, np.nan)
-    counts = tiles.cheapest((height, width), reach, 300**2, periodic=periodic)
-    for tile in tiles.layout((height, width), counts, tiles.halo_for(reach), periodic=periodic):
-        tile.write(tile.read(image)[..., tile.rows.inner, tile.columns.inner].copy(), out)
+    shape, rules = (height, width), [tiles.AxisRule.for_plane(reach, periodic=periodic)] * 2
+    for tile in tiles.split(shape, tiles.cheapest(shape, rules, 300**2), rules):
+        tile.write(tile.read(image)[tile.inner].copy(), out)
     assert np.allclose(out, image, atol=1e-6)
 
 
@@ -144,9 +145,11 @@ def test_tiles_leave_no_seam(camera, method):
 
 @given(st.integers(1, 5000), st.integers(1, 5000), st.integers(1, 200), st.booleans())
 def test_the_smallest_tiles_always_fit(height, width, reach, periodic):
-    side = tiles.least_side(reach)
-    least = min(side, height + reach + 8) * min(side, width + reach + 8)
-    assert tiles.cheapest((height, width), reach, least, periodic=periodic)
+    shape, rule = (height, width), tiles.AxisRule.for_plane(reach, periodic=periodic)
+    least = np.prod([next_fast_len(min(rule.least_grid, n + rule.margin), True) for n in shape])
+    counts = tiles.cheapest(shape, (rule, rule), least)
+    for tile in tiles.split(shape, counts, (rule, rule)):
+        assert np.prod([len(span.read) + rule.margin for span in tile]) <= least
 
 
 def test_a_large_images_margin_is_as_good_in_bands(camera, monkeypatch):

@@ -11,8 +11,9 @@ from scipy import ndimage
 
 import restore_cli
 from benchmarks.specimens import Microscope, matched_psnr, simulate_stack
+from restore_cli.imaging import tiles
 from restore_cli.imaging.operators.volume import VolumeBlur
-from restore_cli.pipeline.blocks import Room
+from restore_cli.pipeline.layout import VOLUME_RULES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -61,9 +62,9 @@ def test_the_blur_is_convolution_and_has_its_adjoint(grid, shape):
 
 @given(sizes(150), st.integers(10**4, 10**6))
 def test_blocks_write_every_voxel_once(shape, most):
-    room, written = Room((8, 16, 16), (10, 24, 24)), np.zeros(shape, np.uint8)
-    for block in room.blocks(shape, room.core(shape, most)):
-        written[block.read][block.inner] += 1
+    written = np.zeros(shape, np.uint8)
+    for block in tiles.split(shape, tiles.cheapest(shape, VOLUME_RULES, most), VOLUME_RULES):
+        written[block.source][block.inner] += 1
     assert (written == 1).all()
 
 

@@ -19,16 +19,20 @@ from restore_cli.batch.spool import Piece, Spool
 from restore_cli.config import Settings
 from restore_cli.errors import InputError
 from restore_cli.files.axes import volume_shape, with_depth
+from restore_cli.files.frames import Place, frames_at, places_in
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.boxes import Box, shape_of
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.volume import Volume
+from restore_cli.imaging.tiles import Tile
+from restore_cli.inspection.scene import Scene
 from restore_cli.operations import Choice
 from restore_cli.pipeline import parts
-from restore_cli.pipeline.blocks import Block, blocks_of
-from restore_cli.pipeline.plan import Plan, Tally, plan_volume
+from restore_cli.pipeline.layout import volume_tiles
+from restore_cli.pipeline.plan import Plan, make_plan
+from restore_cli.pipeline.problems.base import Tally
+from restore_cli.pipeline.run import formulate
 from restore_cli.pipeline.settings import Restoration
-from restore_cli.pipeline.stacks import Place, kernel_at, places_in, volume_at
 
 
 @dataclass(frozen=True)
@@ -109,32 +113,33 @@ class _Stored(NamedTuple):
         return self.piece(tuple(slice(0, side) for side in self.shape))
 
     @contextmanager
-    def _opened(self, work: Work) -> Iterator[Volume]:
+    def _opened(self, work: Work) -> Iterator[Frame]:
         with work.picture(self.picture) as picture:
-            volume = volume_at(picture, self.place, work.settings.foreign)
-            if self.in_one_block or isinstance(volume.voxels, np.ndarray):
-                yield replace(volume, voxels=np.asarray(volume.voxels))
+            [volume] = frames_at(picture, [self.place], work.settings.foreign, transparent=True)
+            if self.in_one_block or isinstance(volume.pixels, np.ndarray):
+                yield replace(volume, pixels=np.asarray(volume.pixels))
             else:
-                yield replace(volume, voxels=work.spool.unpacked(self.whole, volume.voxels))
+                yield replace(volume, pixels=work.spool.unpacked(self.whole, volume.pixels))
 
     def plan(self, work: Work) -> Plan:
-        kernel = kernel_at(work.choice.models[self.picture], self.place)
         with self._opened(work) as volume:
-            return plan_volume(volume, kernel, self.restoration)
+            scene = Scene(volume, work.choice.models[self.picture], self.restoration.assumptions)
+            [formulation] = formulate(scene, self.restoration)
+            return make_plan(volume, formulation)[0]
 
-    def restore(self, block: Block, work: Work, plan: Plan) -> None:
-        if work.spool.has(piece := self.piece(block.write), "pixels"):
-            return  # Dask repeats the steps of a lost worker, finished or not
+    def restore(self, block: Tile, work: Work, plan: Plan) -> None:
+        if work.spool.has(piece := self.piece(block.target), "pixels"):
+            return  # Dask repeats the steps of a lost worker, finished or not.
         with self._opened(work) as volume:
-            dtype = work.settings.options.output_dtype or volume.voxels.dtype
-            values, tally = plan.restore(volume, block, dtype)
-        work.spool.save_note(piece, "tally", tally)
+            dtype = work.settings.options.output_dtype or volume.pixels.dtype
+            done = plan.restore(volume, block, dtype)
+            done.write(volume, values := np.empty(done.values.shape, dtype))
+        work.spool.save_note(piece, "tally", done.tally)
         work.spool.save_pixels(piece, values)
 
     def record(self, work: Work, plan: Plan, *restored: None) -> None:
-        notes = (work.spool.note(self.piece(block.write), "tally", list) for block in plan.blocks)
-        tallies = [Tally(np.array(counts), *rest) for counts, *rest in notes]
-        work.spool.save_note(self.whole, "record", [plan.record(tallies)])
+        tallies = [work.spool.note(self.piece(tile.target), "tally", Tally) for tile in plan.tiles]
+        work.spool.save_note(self.whole, "record", [plan.record(tallies, self.shape)])
         work.spool.path(self.whole, "input").unlink(missing_ok=True)
 
 
@@ -142,7 +147,7 @@ class Blocks(NamedTuple):
     """One volume: a step for its plan, one for each block, and one for its record."""
 
     volume: _Stored
-    blocks: list[Block]
+    blocks: list[Tile]
 
     @property
     def whole(self) -> Piece:
@@ -150,12 +155,12 @@ class Blocks(NamedTuple):
 
     @property
     def pieces(self) -> list[Piece]:
-        return [self.volume.piece(block.write) for block in self.blocks]
+        return [self.volume.piece(block.target) for block in self.blocks]
 
     def steps(self, spool: Spool) -> list[Step]:
         """Those that are still to do. The plan is made again, and comes out the same."""
         volume = self.volume
-        left = [b for b in self.blocks if not spool.has(volume.piece(b.write), "pixels")]
+        left = [b for b in self.blocks if not spool.has(volume.piece(b.target), "pixels")]
         if not left and spool.has(self.whole, "record"):
             return []
         steps = [Step(volume.plan), *(Step(partial(volume.restore, block), (0,)) for block in left)]
@@ -172,12 +177,12 @@ def units(
     """In the order of the picture's records."""
     if not model.volumetric:
         return [Planes(Piece(number, box)) for box in parts.cut(picture)]
-    picture, places = with_depth(picture), places_in(picture)
+    picture, places = with_depth(picture), places_in(picture, volumetric=True)
     if not restoration or restoration.assumptions.linear or picture.extras:
         boxes = parts.cut(picture, picture.stack_axes.index("Z"))
         return [Planes(Piece(number, box)) for box in boxes]
-    shape, channels = volume_shape(picture), {place.channel: place for place in places}
-    cuts = {c: blocks_of(shape, kernel_at(model, p), restoration) for c, p in channels.items()}
+    shape, channels = volume_shape(picture), {place.channel for place in places}
+    cuts = {c: volume_tiles(shape, model.volume_kernel(c), restoration) for c in channels}
     return [
         Blocks(_Stored(number, place, shape, restoration, len(blocks) == 1), blocks)
         for place in places

@@ -31,7 +31,8 @@ def variants(
     flags: dict[str, Any], names: list[str], params: dict[str, str], sweep: tuple[str, str] | None
 ) -> dict[str, config.Settings]:
     """Return the settings of each run, by its label."""
-    names = names or ([methods.DEFAULT] if sweep else methods.names())
+    distinct = [name for name in methods.names() if name not in methods.SOLVERS]
+    names = names or ([methods.DEFAULT] if sweep else distinct)
     known = {name: methods.load(name).__struct_fields__ for name in names}
     for key in params:
         if key not in (every := [field for fields in known.values() for field in fields]):

@@ -28,6 +28,7 @@ def _restoration(record: Record) -> dict[str, str]:
     stated = ",".join(f"{k}={_text(v)}" for k, v in params.items() if v is not None)
     return {
         "method": f"{record.method}:{stated}".removesuffix(":"),
+        "solver": ", ".join(dict.fromkeys(part.solver for part in parts if part.solver)),
         "iterations": _span([part.iterations for part in parts if part.iterations]),
         "noise sigma": _span([float(part.sigma) for part in parts]),
     }

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from itertools import product
 
+import numpy as np
+
 from restore_cli.imaging import Array
 
 Box = tuple[slice, ...]
@@ -20,6 +22,16 @@ def grid(shape: Sequence[int], cell: Sequence[int]) -> list[Box]:
         for side, step in zip(shape, cell, strict=True)
     )
     return list(product(*spans))
+
+
+def evenly_spaced(shape: Sequence[int], size: Sequence[int], counts: Sequence[int]) -> list[Box]:
+    """Return boxes of this size from end to end of `shape`, at most `counts` along each axis."""
+
+    def spans(side: int, length: int, most: int) -> list[slice]:
+        starts = np.linspace(0, max(0, side - length), min(most, -(-side // length))).astype(int)
+        return [slice(start, min(start + length, side)) for start in starts.tolist()]
+
+    return list(product(*map(spans, shape, size, counts)))
 
 
 def paste(out: Array, box: Box, piece: Array, corner: Sequence[int]) -> None:

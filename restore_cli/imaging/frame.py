@@ -1,7 +1,9 @@
-"""One plane of an image, with all that bears on restoring it."""
+"""One plane or one volume of an image, with everything that its file and the user say about it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
+
+import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Optics
@@ -9,44 +11,81 @@ from restore_cli.imaging.acquisition import Acquisition, Optics
 
 @dataclass(frozen=True)
 class Frame:
+    """The unit of restoration: a plane with its channels, or one channel of a z-stack."""
+
     pixels: Array
-    """(channels, height, width), in the file's type and units."""
+    """(layers, height, width), in the file's type and units.
+
+    The layers of a plane are its channels, and those of a volume are its z planes. The pixels of
+    a volume may still be in their file: they need only `shape`, `dtype` and slicing.
+    """
+    volumetric: bool = False
     rgb: bool = False
     lossy: bool = False
-    """Whether it has been through JPEG or the like."""
-    foreign: Array | None = None
-    """(height, width): true where the file or the user says that a pixel is no data."""
+    """Whether the file uses lossy compression, such as JPEG."""
+    masks: tuple[Array, ...] = ()
+    """Each has the shape of `pixels`, and is true where the file or the user excludes a pixel."""
     nodata: tuple[float, ...] = ()
-    """Values that say the same."""
+    """Pixel values that mark missing data."""
     variance: Array | None = None
-    """Of each pixel's noise, in their shape and their units squared, where the file has it."""
+    """The noise variance of each pixel, in the file's units squared, if the file provides it."""
+    saturation: float | None = None
+    """The value at which the detector saturates, if the file states it."""
     acquisition: Acquisition = field(default_factory=Acquisition)
     astronomical: bool = False
-    """Whether it comes in an astronomer's format, which makes a sky likely."""
+    """Whether the file has an astronomical format, which makes a star field likely."""
     first_channel: int = 0
-    """The number, within the whole image, of its first channel."""
+    """The index of the frame's first channel among all channels of the image."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.pixels.shape)
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        """The lengths of the axes along which the PSF blurs."""
+        return self.shape if self.volumetric else self.shape[1:]
 
     @property
     def channels(self) -> range:
-        return range(self.first_channel, self.first_channel + len(self.pixels))
+        count = 1 if self.volumetric else self.shape[0]
+        return range(self.first_channel, self.first_channel + count)
 
     @property
     def microscopic(self) -> bool:
-        """Whether its file tells of a microscope. Beads and spots look just like stars."""
+        """Whether the metadata describes a microscope. Beads and spots look just like stars."""
         optics = any(channel != Optics() for channel in self.acquisition.optics)
         return not self.astronomical and bool(optics or self.acquisition.spacing.x)
 
     @property
     def blank(self) -> float:
-        """What stands for NaN in an integer type."""
+        """The value that replaces NaN in an integer output."""
         return self.nodata[0] if self.nodata else 0.0
 
-    def part(self, channels: slice, rows: slice, columns: slice) -> Self:
-        """A view. `channels` counts from this plane's own first."""
+    @property
+    def may_lack_data(self) -> bool:
+        """Whether `missing` can be true anywhere."""
+        return bool(self.pixels.dtype.kind == "f" or self.nodata or self.masks)
+
+    def part(self, layers: slice, rows: slice, columns: slice) -> Self:
+        """Return a box of the frame: a view, or a copy of pixels that were still in their file."""
+        box = layers, rows, columns
         return replace(
             self,
-            pixels=self.pixels[channels, rows, columns],
-            foreign=None if self.foreign is None else self.foreign[rows, columns],
-            variance=None if self.variance is None else self.variance[channels, rows, columns],
-            first_channel=self.channels[channels][0],
+            pixels=np.asarray(self.pixels[box]),
+            masks=tuple(mask[box] for mask in self.masks),
+            variance=None if self.variance is None else self.variance[box],
+            first_channel=self.first_channel if self.volumetric else self.channels[layers][0],
         )
+
+    def missing(self) -> Array:
+        """Return where pixels are masked, not finite, or equal to a no-data value."""
+        pixels = np.asarray(self.pixels)
+        missing = ~np.isfinite(pixels) if pixels.dtype.kind == "f" else np.zeros(pixels.shape, bool)
+        for value in self.nodata:
+            with np.errstate(over="ignore"):
+                empty = pixels == value
+            missing |= empty.all(axis=0) if self.rgb else empty  # Pure red has no green.
+        for mask in self.masks:
+            missing |= mask
+        return np.asarray(missing)

@@ -79,6 +79,12 @@ class BlurModel:
             raise InputError(f"it has more channels than the {len(self.fields)} PSFs")
         return self.fields[channel]
 
+    def volume_kernel(self, channel: int) -> Array:
+        """Return a channel's kernel with three axes, even if that channel's PSF has only two."""
+        if (field := self.of(channel)).varies:
+            raise InputError("a PSF that varies across the frame cannot be used beside a 3-D one")
+        return field.mean.reshape(-1, *field.kernel_shape[-2:])
+
     def shared_by(self, channels: range) -> bool:
         first = self.of(channels[0]).kernels
         return all(np.array_equal(self.of(channel).kernels, first) for channel in channels[1:])

@@ -1,27 +1,39 @@
-"""Overlapping tiles. Each is read with a halo, and fades into the ones above and to the left."""
+"""Overlapping tiles, in any number of dimensions.
+
+A tile covers the last axes of an array: two for a plane, whose channels all go together, and three
+for a volume. It is read with a halo, and may cross-fade into the tiles before it.
+"""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise, product
-from typing import NamedTuple
+from types import EllipsisType
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import Grid, fast_grid
+from restore_cli.imaging.boxes import Box
 from restore_cli.imaging.units import cast
 
 FADE = 16
-"""Half the width of the cross-fade."""
+"""Half the width of the cross-fade between the tiles of a plane, in pixels."""
 SMALLEST = 4 * FADE
-"""A tile's own side, at least."""
+"""The least side of a plane's tile without its halo, in pixels."""
+
+Key = tuple[EllipsisType | slice, ...]
+"""An index into the last axes of an array."""
 
 
 class Span(NamedTuple):
-    """A tile along one axis."""
+    """The extent of a tile along one axis."""
 
     read: range
-    """It runs past the image's ends only if the image is periodic."""
+    """It extends past the ends of the image only if the boundary is periodic."""
     write: range
+    overlap: int = 0
+    """How many of the first pixels of `write` the previous tile has written too."""
 
     @property
     def source(self) -> slice:
@@ -33,105 +45,146 @@ class Span(NamedTuple):
 
     @property
     def inner(self) -> slice:
-        """Where the part to write lies in the part that was read."""
+        """Where the part to write lies within the part that was read."""
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
 
+
+class Tile(tuple[Span, ...]):
+    """A span for each of the last axes of an array."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of_box(cls, box: Box) -> Self:
+        """Return the tile that reads and writes exactly this box."""
+        return cls(Span(range(s.start, s.stop), range(s.start, s.stop)) for s in box)
+
     @property
-    def own(self) -> slice:
-        """The same, without what the tile before it writes too."""
-        return slice(self.inner.start + 2 * FADE * (self.write.start > 0), self.inner.stop)
-
-
-class Tile(NamedTuple):
-    rows: Span
-    columns: Span
+    def source(self) -> Box:
+        return tuple(span.source for span in self)
 
     @property
-    def inner(self) -> tuple[slice, slice, slice]:
-        return slice(None), self.rows.inner, self.columns.inner
+    def target(self) -> Box:
+        return tuple(span.target for span in self)
+
+    @property
+    def destination(self) -> Key:
+        """Where the part to write lies in the whole image."""
+        return (..., *self.target)
+
+    @property
+    def inner(self) -> Key:
+        """Where the part to write lies within the part that was read."""
+        return (..., *(span.inner for span in self))
+
+    @property
+    def unshared(self) -> Key:
+        """The part of `inner` that no earlier tile writes, so that each pixel is counted once."""
+        return (..., *(slice(s.inner.start + s.overlap, s.inner.stop) for s in self))
 
     def read(self, pixels: Array) -> Array:
-        if all(
-            s.read.start >= 0 and s.read.stop <= n
-            for s, n in zip(self, pixels.shape[1:], strict=True)
-        ):
-            return pixels[..., self.rows.source, self.columns.source]
-        wrapped = (np.array(s.read) % n for s, n in zip(self, pixels.shape[1:], strict=True))
-        return pixels[(..., *np.ix_(*wrapped))]
+        """Return the tile with its halo, which wraps around the ends of a periodic image."""
+        sides = list(zip(self, pixels.shape[-len(self) :], strict=True))
+        if all(span.read.start >= 0 and span.read.stop <= side for span, side in sides):
+            return np.asarray(pixels[(slice(None),) * (pixels.ndim - len(self)) + self.source])
+        return pixels[(..., *np.ix_(*(np.array(span.read) % side for span, side in sides)))]
+
+    def blend(self, values: Array, target: Array) -> None:
+        """Write `values`, which are overwritten, into the tile's `target` view of the output.
+
+        Tiles that overlap must be written in the order that `split` gives.
+        """
+        for axis, span in enumerate(self, -len(self)):
+            if span.overlap:
+                new, old = (a.swapaxes(axis, -1)[..., : span.overlap] for a in (values, target))
+                ramp = (np.arange(span.overlap, dtype=np.float32) + 0.5) / span.overlap
+                new[:] = old + (new - old) * ramp
+        target[:] = cast(values, target.dtype)
 
     def write(self, values: Array, out: Array) -> None:
-        """Tiles must be written in the order that `layout` gives."""
-        target = out[..., self.rows.target, self.columns.target]
-        ramp = (np.arange(2 * FADE, dtype=np.float32) + 0.5) / (2 * FADE)
-        for span, new, old in (
-            (self.rows, values, target),
-            (self.columns, values.swapaxes(1, 2), target.swapaxes(1, 2)),
-        ):
-            if span.write.start:
-                new, old = new[:, : 2 * FADE], old[:, : 2 * FADE]
-                new[:] = old + (new - old) * ramp[:, None]
-        target[:] = cast(values, out.dtype)
+        """Blend `values` into the whole output."""
+        self.blend(values, out[self.destination])
 
 
-def _spans(side: int, count: int, halo: int, periodic: bool) -> list[Span]:
-    if count == 1:
-        return [Span(range(side), range(side))]
-    spans = []
-    for start, stop in pairwise([*(side * n // count // 4 * 4 for n in range(count)), side]):
-        read = range(start - halo, stop + halo)
-        if not periodic:
-            read = range(max(read.start, 0), min(read.stop, side))
-        spans.append(Span(read, range(max(start - FADE, 0), min(stop + FADE, side))))
-    return spans
+class AxisRule(NamedTuple):
+    """How one axis may be split for a given PSF. Lengths are in pixels."""
+
+    halo: int
+    """Read and then discarded, at each end that has a neighbouring tile."""
+    margin: int = 0
+    """The unobserved scene that the solver's grid adds to what was read."""
+    smallest: int = SMALLEST
+    """The least length of a tile without its halo."""
+    alignment: int = 4
+    """Tiles start at multiples of this."""
+    fade: int = FADE
+    periodic: bool = False
+
+    @classmethod
+    def for_plane(cls, psf_size: int, *, periodic: bool = False) -> Self:
+        """Return the rule for either axis of a plane. A wider halo gains little."""
+        return cls((psf_size + 2 * FADE) // 4 * 4, psf_size + 8, periodic=periodic)
+
+    @property
+    def least_grid(self) -> int:
+        """A grid length that any axis can be split to fit."""
+        return 4 * self.halo + self.margin + self.smallest
+
+    def most_tiles(self, side: int) -> int:
+        return max(1, side // max(self.halo, self.smallest))
+
+    def spans(self, side: int, count: int) -> list[Span]:
+        """Split an axis into `count` spans of nearly equal length."""
+        if count == 1:
+            return [Span(range(side), range(side))]
+        starts = (side * n // count // self.alignment * self.alignment for n in range(count))
+        spans = []
+        for start, stop in pairwise([*starts, side]):
+            read = range(start - self.halo, stop + self.halo)
+            if not self.periodic:
+                read = range(max(read.start, 0), min(read.stop, side))
+            write = range(max(start - self.fade, 0), min(stop + self.fade, side))
+            spans.append(Span(read, write, 2 * self.fade if start else 0))
+        return spans
+
+    def grid_length(self, side: int, count: int) -> int:
+        """Return the length of the largest FFT grid, if the axis is split into `count` tiles."""
+        longest = max(len(span.read) for span in self.spans(side, count))
+        return int(next_fast_len(longest + self.margin, real=True))
 
 
-def halo_for(reach: int) -> int:
-    """How far a tile reads past its own part, for a PSF of this size. More gains little."""
-    return (reach + 2 * FADE) // 4 * 4
+def cheapest(
+    shape: Sequence[int], rules: Sequence[AxisRule], most_pixels: int, workers: int = 1
+) -> tuple[int, ...]:
+    """Return how many tiles along each axis take the least time, with `workers` at once.
+
+    No tile's grid has more than `most_pixels`. If that is impossible, the grids are the smallest.
+    """
+
+    def choices(side: int, rule: AxisRule) -> list[tuple[int, int]]:
+        """List each grid length with the fewest tiles that achieve it."""
+        counts = range(rule.most_tiles(side), 0, -1)
+        return list({rule.grid_length(side, count): count for count in counts}.items())
+
+    def cost(choice: tuple[tuple[int, int], ...]) -> tuple[int, int]:
+        pixels, count = (math.prod(each) for each in zip(*choice, strict=True))
+        busy = count if count == 1 else count + -count % workers
+        return max(pixels, most_pixels), busy * pixels
+
+    return tuple(count for _, count in min(product(*map(choices, shape, rules)), key=cost))
 
 
-def margin_for(reach: int) -> int:
-    """What a tile's grid has beyond its frame."""
-    return reach + 8
+def split(shape: Sequence[int], counts: Sequence[int], rules: Sequence[AxisRule]) -> list[Tile]:
+    """Split an image into so many tiles along each axis."""
+    return list(map(Tile, product(*map(AxisRule.spans, rules, shape, counts))))
 
 
-def least_side(reach: int) -> int:
-    """Of a tile's grid: any image can be cut into squares of this side."""
-    return 4 * halo_for(reach) + margin_for(reach) + SMALLEST
-
-
-def cheapest(shape: Grid, reach: int, most_pixels: int, *, periodic: bool = False) -> Grid:
-    """How many tiles, down and across, cost least if each one's grid has at most `most_pixels`."""
-    halo, margin = halo_for(reach), margin_for(reach)
-
-    def extent(side: int, count: int) -> float:
-        return side / count + margin + halo * min(count - 1 + (periodic and count > 1), 2)
-
-    counts = [range(1, max(1, side // max(halo, SMALLEST)) + 1) for side in shape]
-    options = []
-    for down in counts[0]:
-        height = extent(shape[0], down)
-        across = next((n for n in counts[1] if height * extent(shape[1], n) <= most_pixels), None)
-        if across:
-            # An even number of tiles keeps two cores busy to the end.
-            total = down * across
-            grid = fast_grid(int(height), int(extent(shape[1], across)))
-            cost = (total + (total > 1) * (total % 2)) * math.prod(grid)
-            options.append((cost, down, across))
-    return min(options)[1:]
-
-
-def layout(shape: Grid, counts: Grid, halo: int, *, periodic: bool = False) -> list[Tile]:
-    spans = (_spans(side, n, halo, periodic) for side, n in zip(shape, counts, strict=True))
-    return [Tile(*pair) for pair in product(*spans)]
-
-
-def whole(shape: Grid) -> Tile:
-    return layout(shape, (1, 1), 0)[0]
+def whole(shape: Sequence[int]) -> Tile:
+    return Tile.of_box(tuple(slice(0, side) for side in shape))
 
 
 def busiest(pixels: Array, side: int, skipped: Array | None = None) -> Tile:
-    """The square of this side with the most contrast where `skipped` is 0, of some spread out."""
+    """Return the square of a plane with the most contrast, counting only where `skipped` is 0."""
 
     def contrast(tile: Tile) -> float:
         coarse = tile.read(pixels)[:, ::8, ::8].astype(float)
@@ -141,9 +194,9 @@ def busiest(pixels: Array, side: int, skipped: Array | None = None) -> Tile:
             steps = np.abs(np.concatenate([np.diff(coarse, axis=a).ravel() for a in (1, 2)]))
         return float(steps[np.isfinite(steps)].sum())
 
-    def spans(length: int) -> list[Span]:
+    def spans(length: int) -> list[slice]:
         size = min(side, length)
         starts = np.linspace(0, length - size, min(12, 2 * length // size - 1)).astype(int)
-        return [Span(*[range(start, start + size)] * 2) for start in starts]
+        return [slice(start, start + size) for start in starts.tolist()]
 
-    return max((Tile(*pair) for pair in product(*map(spans, pixels.shape[1:]))), key=contrast)
+    return max(map(Tile.of_box, product(*map(spans, pixels.shape[1:]))), key=contrast)

@@ -25,13 +25,23 @@ SAMPLES = 768
 
 
 class Banding(NamedTuple):
-    """Offsets in the file's units: (channels, height, 1) and (channels, 1, width)."""
+    """Offsets in the file's units: (layers, height, 1) and (layers, 1, width)."""
 
     rows: Array
     columns: Array
 
+    @property
+    def strength(self) -> float:
+        """The root mean square of the offsets."""
+        return float(np.hypot(self.rows.std(), self.columns.std()))
+
+    @property
+    def is_present(self) -> bool:
+        return bool(self.rows.any() or self.columns.any())
+
     def within(self, tile: Tile) -> Array | None:
-        if not (self.rows.any() or self.columns.any()):
+        """Return the offset of each pixel of a tile, or None if there is no banding."""
+        if not self.is_present:
             return None
         shape = *self.rows.shape[:2], self.columns.shape[2]
         rows, columns = (tile.read(np.broadcast_to(offsets, shape)) for offsets in self)

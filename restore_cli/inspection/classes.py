@@ -1,11 +1,13 @@
 """The four classes of pixel, and the marks that only a view of the whole plane can give."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
+from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import strips
 from restore_cli.inspection import fill, lines, strokes
 from restore_cli.inspection.evidence import UNKNOWN_PSF, beside, evidence_of
@@ -25,19 +27,36 @@ class PixelClass(IntEnum):
     """It never went through the lens: unobserved, and left as it came."""
 
 
+class Classified(NamedTuple):
+    """A tile on the working scale, with first guesses in place of defects and foreign pixels."""
+
+    image: Array
+    classes: Array
+
+    @property
+    def saturated(self) -> Array:
+        return np.asarray(self.classes == PixelClass.LOWER_BOUND)
+
+    @property
+    def observed(self) -> Array:
+        """The mask of the pixels that constrain the scene."""
+        return np.asarray((self.classes == PixelClass.DATA) | self.saturated)
+
+    def only_data(self) -> Array:
+        """Return the image with NaN in place of all but plain data."""
+        return np.where(self.classes == PixelClass.DATA, self.image, np.float32(np.nan))
+
+    def counts(self, tile: Tile) -> Array:
+        return count_classes(self.classes[tile.unshared])
+
+
+def count_classes(classes: Array) -> Array:
+    return np.array([np.count_nonzero(classes == kind.value) for kind in PixelClass])
+
+
 def _mark_stated(plane: Frame, marks: Array) -> None:
-    if plane.pixels.dtype.kind != "f" and not plane.nodata and plane.foreign is None:
-        return
-    for rows in strips(plane.pixels):
-        pixels = plane.pixels[:, rows]
-        foreign = ~np.isfinite(pixels)
-        for nodata in plane.nodata:
-            with np.errstate(over="ignore"):
-                empty = pixels == nodata
-            foreign |= empty.all(axis=0) if plane.rgb else empty  # pure red has no green
-        if plane.foreign is not None:
-            foreign |= plane.foreign[rows]
-        marks[:, rows][foreign] = PixelClass.FOREIGN
+    for rows in strips(plane.pixels) if plane.may_lack_data else ():
+        marks[:, rows][plane.part(slice(None), rows, slice(None)).missing()] = PixelClass.FOREIGN
 
 
 def _mark_found(plane: Frame, marks: Array, psf: Array | None) -> None:

@@ -1,145 +1,112 @@
-"""Whether a plane is a sky, and what its stars are like."""
+"""Inspect a sky, whose noise and blemishes are measured locally between its stars."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from restore_cli.imaging import Array, mosaic
-from restore_cli.imaging.filters import axes_of, width_of
+from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.filters import width_of
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.noise import Gaussian, Poisson
-from restore_cli.imaging.units import Scale, full_scale, sample
-from restore_cli.inspection.classes import marked
-from restore_cli.inspection.noise.sky import Detector
-from restore_cli.inspection.stars import recognition, screening, survey
-from restore_cli.inspection.stars.recognition import Look
-from restore_cli.inspection.stars.survey import Patch
-from restore_cli.inspection.statistics import Assumptions
+from restore_cli.imaging.model import Field
+from restore_cli.imaging.noise_model import NoiseModel, stated_noise
+from restore_cli.imaging.operators.varying import centres
+from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.units import extremes, sample
+from restore_cli.inspection import outliers, saturation
+from restore_cli.inspection.banding import banding_of
+from restore_cli.inspection.base import Inspection
+from restore_cli.inspection.classes import Classified, PixelClass, marked
+from restore_cli.inspection.noise.sky import sky_noise
+from restore_cli.inspection.scene import Scene
+from restore_cli.inspection.stars import blemishes
+from restore_cli.inspection.stars.exposure import Exposure, StarShape, inspected
 
-MIDDLE = 256
-"""The side of the part that is inspected where a glance leaves doubt."""
-SMALLEST = 24
-"""Pixels a side."""
-NO_BLUR = 0.95
-"""A kernel with a higher peak leaves nothing to narrow."""
-FEW_PHOTONS = 200
-"""Under this at the brightest, and with most pixels at 0, sources' widths measure too small."""
+NOISE_SAMPLE = 512
+"""The side of the square in which the recorded noise level is measured, in pixels."""
 
 
-@dataclass(frozen=True)
-class SkyView:
-    """A plane in floats of a size that suits float32, with NaN for what is no data."""
+@dataclass(frozen=True, kw_only=True)
+class SkyInspection(Inspection):
+    """What was found in one channel. `noise` is typical: each tile measures its own map of σ."""
 
-    plane: Frame
-    assumptions: Assumptions
-    green: int | None = None
-    """For a colour mosaic, which is then seen in green alone: `mosaic.green_parity`."""
-
-    @cached_property
-    def scale(self) -> Scale:
-        pixels, dtype = self.plane.pixels, self.plane.pixels.dtype
-        if self.assumptions.linear:
-            whole = np.iinfo(dtype).max if dtype.kind in "iu" else 1.0
-            return Scale(0.0, full_scale(dtype, self.assumptions.data_range) or whole, linear=True)
-        values = sample(pixels)[..., ::3, ::3].astype(float)
-        values = values[np.isfinite(values) & ~np.isin(values, self.plane.nodata)]
-        low, sky, high = np.quantile(values, [0.01, 0.5, 0.999]) if values.size else (0, 0, 0)
-        return Scale(float(sky), float(high - low or abs(sky) or 1))
-
-    def part(self, rows: slice, columns: slice, channel: int | None = None) -> Array:
-        """Of one channel, or the mean of all."""
-        channels = slice(None) if channel is None else slice(channel, channel + 1)
-        if self.green is not None:
-            rows, columns = (slice(s.start // 2 * 2, s.stop - s.start % 2) for s in (rows, columns))
-        part = self.plane.part(channels, rows, columns)
-        marks = marked(part, None, detect=self.assumptions.detect and self.green is None)
-        image = np.where(marks, np.nan, self.scale.inward(part.pixels)).mean(axis=0)
-        return np.asarray(image if self.green is None else mosaic.green_of(image, self.green))
-
-    def middle(self, side: int) -> Array:
-        rows, columns = (
-            slice(max(0, n - side) // 2, (n + side) // 2) for n in self.plane.pixels.shape[1:]
-        )
-        return self.part(rows, columns)
-
-    def pieces(self, most: int) -> list[Array]:
-        return [self.part(*part) for part in survey.parts_of(self.plane.pixels.shape[1:], most)]
-
-    def patches(
-        self, widths: tuple[float, float], most: int, channel: int | None = None
-    ) -> list[Patch]:
-        """Up to `most` along each side. `widths` are the stars' shorter and longer."""
-        return [
-            survey.patch_of(self.part(rows, columns, channel), (rows.start, columns.start), widths)
-            for rows, columns in survey.parts_of(self.plane.pixels.shape[1:], most)
-        ]
-
-    def _glimpse(self, rows: slice, columns: slice) -> Array:
-        """Of one channel, uninspected. Zeros may be the border of a stack, and so are no data."""
-        middle = len(self.plane.pixels) // 2
-        part = self.plane.part(slice(middle, middle + 1), rows, columns)
-        missing = (marked(part, None, detect=False) > 0) | (part.pixels == 0)
-        return np.asarray(np.where(missing, np.nan, part.pixels.astype(float))[0])
+    field: Field
+    stated: NoiseModel | None
+    """The noise that the user gives, which replaces the measurement."""
 
     @property
-    def is_starved(self) -> bool:
-        """Whether it holds a few counts on a background of none, unlike any sky's glow."""
-        values = sample(self.plane.pixels)
-        counted = np.mean(values == 0) > 0.5 and np.array_equal(values, np.rint(values))
-        return bool(counted and values.max() < FEW_PHOTONS)
+    def star_width(self) -> float:
+        """The PSF's FWHM at the centre of the frame, in pixels."""
+        return width_of(self.field.at(0.5, 0.5))
 
-    def may_be_sky(self, widths: tuple[float, float]) -> bool:
-        """By tests that cost little, the cheaper first."""
-        shape = self.plane.pixels.shape[1:]
-        if min(shape) < SMALLEST or self.assumptions.periodic:
-            return False
-        if self.plane.astronomical:
-            return True
-        if self.is_starved:
-            return False
-        if screening.is_full_of_edges([self._glimpse(*part) for part in screening.parts_of(shape)]):
-            return False
-        middle = survey.patch_of(self.middle(MIDDLE), (0, 0), widths)
-        return not recognition.is_plainly_no_sky(middle, widths)
+    def kernel_at(self, tile: Tile) -> Array:
+        down, across = map(centres, (span.read for span in tile), self.shape[1:])
+        return self.field.at(down.mean(), across.mean())
 
-    def look(self, widths: tuple[float, float], *, forced: bool = False) -> Look:
-        patches, astronomical = self.patches(widths, 2), self.plane.astronomical
-        return recognition.look_at(patches, widths, astronomical=astronomical, forced=forced)
+    def _read(self, frame: Frame, tile: Tile) -> tuple[Array, Array, Array]:
+        """Return the tile with NaN for all but data, its classes so far, and σ at each pixel."""
+        pixels, offsets = tile.read(frame.pixels), self.banding.within(tile)
+        raw, classes = self.scale.inward(pixels), self.marks_within(tile)
+        impulses = outliers.impulses(raw, self.impulse_values)
+        classes[impulses & (classes == PixelClass.DATA)] = PixelClass.DEFECT
+        [image] = raw.copy() if offsets is None else self.scale.inward(pixels - offsets)
+        image[classes[0] != PixelClass.DATA] = np.nan
+        variance = None
+        if self.stated:
+            level = ndimage.uniform_filter(np.nan_to_num(raw[0], posinf=0, neginf=0), 5)
+            variance = self.stated.variance(level)
+        elif frame.variance is not None and not self.scale.linear:
+            variance = tile.read(frame.variance)[0].astype(float) / self.unit**2
+        return image, classes, sky_noise(image, self.star_width, variance, exact=bool(self.stated))
+
+    def exposure(self, frame: Frame, tile: Tile) -> tuple[Exposure, Array]:
+        """Return a tile with its noise map and background, and the class of each pixel."""
+        image, classes, sigma = self._read(frame, tile)
+        shoulder = blemishes.shoulder_of(self.field.sharpest)
+        star = StarShape(self.star_width, shoulder, self.kernel_at(tile))
+        exposure = inspected(image, sigma, star, self.saturation)
+        classes[0, exposure.blemished] = PixelClass.DEFECT
+        classes[0, exposure.saturated] = PixelClass.LOWER_BOUND
+        return exposure, classes
+
+    def classify(self, frame: Frame, tile: Tile) -> Classified:
+        exposure, classes = self.exposure(frame, tile)
+        return Classified(exposure.image[None], classes)
+
+    def with_measured_sigma(self, frame: Frame) -> "SkyInspection":
+        tile = tiles.busiest(frame.pixels, NOISE_SAMPLE, self.marks)
+        sigma = float(np.median(self._read(frame, tile)[2][::4, ::4]))
+        return replace(self, noise=replace(self.noise, sigma=sigma))
 
 
-def sky_under(view: SkyView, kernel: Array, *, forced: bool) -> Look | None:
-    """The look of a plane that is a sky under this PSF, or is `forced` to be one."""
-    if not forced and (kernel.max() > NO_BLUR or view.plane.microscopic):
-        return None
-    widths = axes_of(kernel)
-    if not forced and not view.may_be_sky(widths):
-        return None
-    look = view.look(widths, forced=forced)
-    return look if forced or look.is_sky_under(width_of(kernel)) else None
-
-
-def detector_of(view: SkyView, part: Frame) -> Detector:
-    """What the user, or else the file, says of one channel's noise, on the view's scale."""
-    scale, acquisition, [pixels] = view.scale, part.acquisition, part.pixels
-    unit, limit = scale.span / 255, acquisition.saturation
-    if pixels.dtype.kind in "iu":
-        limit = min(limit or np.inf, np.iinfo(pixels.dtype).max)
-    # A level that the sky itself reaches is in other units than the pixels.
-    top = (
-        float(scale.inward(np.array([limit]))[0])
-        if limit and limit > scale.black + scale.span / 4
-        else None
+def _inspect_channel(scene: Scene, marks: Array, index: int) -> SkyInspection:
+    region = slice(index, index + 1), *(slice(0, side) for side in marks.shape[1:])
+    frame, marks, assumptions = scene.frame.part(*region), marks[region], scene.assumptions
+    scale, field = scene.view.scale, scene.model.of(frame.first_channel)
+    samples = np.where(sample(marks), np.nan, scale.inward(sample(frame.pixels)))
+    stated = None if scale.linear else stated_noise(assumptions.noise, samples, scale)
+    stated = stated if stated and (stated.sigma or stated.gain) else None
+    electrons = None if scale.linear else frame.acquisition.gain
+    gain = stated.gain if stated else 255 / scale.span / electrons if electrons else 0.0
+    ends = scale.inward(np.array(extremes(frame.pixels, marks), frame.pixels.dtype)).tolist()
+    impulse_values = tuple(ends) if assumptions.has_impulses else ()
+    inspection = SkyInspection(
+        region=region,
+        scale=scale,
+        noise=NoiseModel(0.0, gain),
+        marks=marks,
+        banding=banding_of(frame.pixels, marks if assumptions.detect else None, field.sharpest),
+        saturation=saturation.stated_level(frame, scale, typical=0.0),
+        impulse_values=impulse_values,
+        impulse_fraction=float(outliers.impulses(samples[0], impulse_values).mean()),
+        constant=ends[0] == ends[1],
+        field=field,
+        stated=stated,
     )
-    if scale.linear:
-        return Detector(saturation=top)
-    sources = view.assumptions.noise
-    photon = sum(source.gain for source in sources if isinstance(source, Poisson))
-    steady = sum((each.sigma or 0) ** 2 for each in sources if isinstance(each, Gaussian | Poisson))
-    if photon or steady:
-        level = ndimage.uniform_filter(np.nan_to_num(pixels.astype(np.float32), posinf=0), 5)
-        variance = (steady + photon * np.maximum(level, 0)) / unit**2
-        return Detector(variance, True, photon / unit or None, top)
-    variance = None if part.variance is None else part.variance[0].astype(float) / unit**2
-    return Detector(variance, False, acquisition.gain and 1 / acquisition.gain / unit, top)
+    return inspection if inspection.constant else inspection.with_measured_sigma(frame)
+
+
+def inspect_sky(scene: Scene) -> list[SkyInspection]:
+    """Return an inspection for each channel. They share one scale."""
+    marks = marked(scene.frame, None, detect=scene.assumptions.detect)
+    return [_inspect_channel(scene, marks, index) for index in range(len(marks))]

@@ -1,7 +1,6 @@
 """What is decided once for a whole plane: its scale, its noise, and its telltale values."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.lights import Tones
-from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
+from restore_cli.imaging.frame import Frame
+from restore_cli.imaging.noise_model import NoiseModel, stated_noise
 from restore_cli.imaging.units import Scale, full_scale
-from restore_cli.inspection import outliers
+from restore_cli.inspection import outliers, saturation
+from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.noise import spectral
-from restore_cli.inspection.noise.spectral import NoiseLevel
+from restore_cli.inspection.noise.from_file import with_file_gain, with_file_variance
 
 LEAST_SIGMA = 0.1
 """Of 255. Below this, float32 and the PSF's own rounding are the noise."""
@@ -24,25 +24,10 @@ BLURRED_SPAN = 0.88
 """How much of its range a blurred 8-bit picture usually fills."""
 ROOM_BELOW = {False: 10, True: 40}
 """Of 255, as the scene is darker than its blur: more for a method that cannot go below zero."""
+VARIANCE_FLOOR = 0.02
+"""The least variance in the darkest parts, as a fraction of the variance at the mean level."""
 LOW_COUNTS = 4.0
 """Levels. Where the mean is nearer than this to the least value, rounding would bias it."""
-
-
-@dataclass(frozen=True)
-class Assumptions:
-    """What the user, the PSF's source and the method bring to an inspection."""
-
-    noise: tuple[Noise, ...] = ()
-    data_range: float | None = None
-    linear: bool = False
-    periodic: bool = False
-    detect: bool = True
-    """Whether to look for overlays, bad lines and banding."""
-    non_negative: bool = False
-    doubt: float = 1.0
-    """A factor on the noise level, for a PSF that is not to be trusted."""
-    tones: Tones | None = None
-    """How a photograph's values stand for light, if it is to be restored as a camera made it."""
 
 
 class Sample(NamedTuple):
@@ -54,7 +39,6 @@ class Sample(NamedTuple):
     high: float
     """The extremes of all the data."""
     dtype: np.dtype[Any]
-    lossy: bool
 
     @property
     def is_integer(self) -> bool:
@@ -66,11 +50,11 @@ class Statistics:
     """Values are on the scale of 255."""
 
     scale: Scale
-    noise: NoiseLevel
+    noise: NoiseModel
     channels_alike: bool
     """Whether one noise level and one scale serve all channels."""
     ceiling: float
-    saturation: float | None
+    saturation: float
     impulse_values: tuple[float, ...]
     impulse_fraction: float
     count: float
@@ -107,32 +91,17 @@ def _typical_step(planes: Array) -> float:
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
 
 
-def _stated_noise(sources: Sequence[Noise], image: Array, scale: Scale) -> NoiseLevel | None:
-    """The noise that the user names, if that includes a level."""
-    unit, mean = scale.span / 255, float(np.nanmean(image))
-    variances, gain = [], 0.0
-    for source in sources:
-        if isinstance(source, Gaussian):
-            variance = float(np.nanvar(image, dtype=float)) * unit**2
-            variances.append((source.level(variance, noisy=True) / unit) ** 2)
-        elif isinstance(source, Poisson):
-            gain += source.gain / unit
-            level = max(mean + scale.black / unit, 0)
-            variances.append(source.gain / unit * level + (source.sigma / unit) ** 2)
-    return NoiseLevel(sum(variances) ** 0.5, gain=gain, mean=mean) if variances else None
-
-
-def _measured_noise(image: Array, psf: Array, lossy: bool) -> list[NoiseLevel]:
+def _measured_noise(image: Array, psf: Array, lossy: bool) -> list[NoiseModel]:
     return list(threads.each(lambda c: spectral.estimate(c, psf, compressed=lossy), image))
 
 
-def _common(levels: list[NoiseLevel]) -> NoiseLevel:
+def _common(levels: list[NoiseModel]) -> NoiseModel:
     """The channels' noise as one level, of the kind that most of them show."""
     correlated = 2 * sum(level.correlated for level in levels) > len(levels)
     agreeing = [level for level in levels if level.correlated == correlated]
     sigma = float(np.sqrt(np.mean([level.sigma**2 for level in agreeing])))
-    gain, mean = np.mean([level[2:] for level in agreeing], axis=0).tolist()
-    return NoiseLevel(sigma, correlated, gain, mean)
+    gain, level = np.mean([(each.gain, each.level) for each in agreeing], axis=0).tolist()
+    return NoiseModel(sigma, gain, level, correlated=correlated)
 
 
 def _are_alike(image: Array, sigmas: list[float], correlated: bool) -> bool:
@@ -140,14 +109,6 @@ def _are_alike(image: Array, sigmas: list[float], correlated: bool) -> bool:
     contrasts = np.nan_to_num(image).std(axis=(1, 2, 3))
     noise_alike = max(sigmas) < (4 if correlated else 2) * min(sigmas)
     return bool(noise_alike and contrasts.max() < 8 * contrasts.min())
-
-
-def _is_clipped(planes: Array, top: float, rounding: float) -> bool:
-    """A clipped sensor heaps more values at the very top than lie just under it."""
-    at_top = np.count_nonzero(planes == top)
-    just_under = np.count_nonzero(planes > top - max(1.5, 5 * rounding)) - at_top
-    by_chance = 10
-    return bool(at_top > by_chance + 2 * just_under)
 
 
 def _lift(planes: Array, sigma: float, assumptions: Assumptions) -> float:
@@ -164,8 +125,8 @@ def _holds_low_counts(sample: Sample) -> bool:
     )
 
 
-def measure(sample: Sample, psf: Array, assumptions: Assumptions) -> Statistics:
-    limits, sources = _robust_limits(sample), assumptions.noise
+def measure(plane: Frame, sample: Sample, psf: Array, assumptions: Assumptions) -> Statistics:
+    limits = _robust_limits(sample)
     scale = _scale(sample, limits, assumptions)
     image = scale.inward(sample.patches)
     image[~np.isfinite(image)] = np.nan
@@ -176,29 +137,36 @@ def measure(sample: Sample, psf: Array, assumptions: Assumptions) -> Statistics:
     level = 255 / scale.span if sample.is_integer and not scale.linear else 0.0
     rounding, count = level / 12**0.5, level * _holds_low_counts(sample)
 
-    step, told = _typical_step(planes), any(isinstance(source, Impulse) for source in sources)
+    step, told = _typical_step(planes), assumptions.has_impulses
     values = [v for v in ends if told or outliers.is_impulse_value(planes, v, step, count)]
     impulses = outliers.impulses(planes, values)
     planes[:] = outliers.mended(planes, impulses | outliers.spikes(planes, step + 0.3, psf))
 
-    lossy = sample.lossy or any(isinstance(source, Jpeg) for source in sources)
-    stated = _stated_noise(sources, image, scale)
-    levels = [stated] if stated else _measured_noise(image, psf, lossy)
+    stated = stated_noise(assumptions.noise, image, scale)
+    if stated:
+        levels = [stated.at(float(np.nanmean(image)))]
+    else:
+        levels = _measured_noise(image, psf, plane.lossy or assumptions.was_compressed)
     noise, least = _common(levels), max(LEAST_SIGMA, min(rounding, MOST_ROUNDING))
-    sigma, gain = max(noise.sigma, least) * assumptions.doubt, noise.gain * assumptions.doubt**2
+    noise = replace(noise, sigma=max(noise.sigma, least))
+    noise = replace(noise, floor=VARIANCE_FLOOR * noise.sigma**2)
+    if not stated:
+        noise = with_file_variance(with_file_gain(noise, plane, scale, image), plane, scale)
+    noise = noise.times(assumptions.noise_factor)
 
-    at_limit = sample.is_integer and sample.high == np.iinfo(sample.dtype).max
-    saturated = at_limit or _is_clipped(planes, ends[1], rounding)
-    lift, white = (
-        _lift(planes, sigma, assumptions),
-        full_scale(sample.dtype, assumptions.data_range),
+    limit = saturation.stated_level(
+        plane, scale, float(np.median(planes[np.isfinite(planes)][::7]))
     )
+    if saturation.piles_up(planes, ends[1], max(1.5, 5 * rounding), by_chance=10):
+        limit = min(limit, ends[1])
+    lift = _lift(planes, noise.sigma, assumptions)
+    white = full_scale(sample.dtype, assumptions.data_range)
     return Statistics(
         scale._replace(black=scale.black - lift * scale.span / 255),
-        NoiseLevel(sigma, noise.correlated, gain, noise.mean + lift),
+        replace(noise, level=noise.level + lift),
         _are_alike(image, [max(each.sigma, least) for each in levels], noise.correlated),
         ceiling=255.0 if white and limits[1] < 1.5 * white and not lift else np.inf,
-        saturation=ends[1] + lift if saturated else None,
+        saturation=limit + lift,
         impulse_values=tuple(value + lift for value in values),
         impulse_fraction=float(impulses.mean()),
         count=count,

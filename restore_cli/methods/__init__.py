@@ -9,8 +9,13 @@ from restore_cli.specs import unknown
 __all__ = ["DEFAULT", "Method", "Problem", "Step", "Stop", "load", "names"]
 
 DEFAULT = "learned"
+SOLVERS = ("network", "starlight", "adaptive")
+"""The methods among which the default chooses."""
 BUILT_IN = {
     "learned": "learned:Learned",
+    "network": "network.solver:Network",
+    "starlight": "starlight.solver:Starlight",
+    "adaptive": "adaptive.solver:Adaptive",
     "vancittert": "vancittert:VanCittert",
     "rcls": "hong:Rcls",
     "hybrid": "hong:Hybrid",

@@ -1,18 +1,20 @@
 """What a method is given, and what it gives back."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.blur import Blur, dot
 from restore_cli.imaging.unobserved import Unobserved
-from restore_cli.specs import Count, NonNegative, Positive, Spec
+from restore_cli.inspection.scene import Scene
+from restore_cli.methods.steps import Step, Stop
+from restore_cli.methods.volume import VolumeMethod
+from restore_cli.specs import Spec
 
-if TYPE_CHECKING:
-    from restore_cli.methods.volume import VolumeMethod
+__all__ = ["Method", "Problem", "Step", "Stop"]
 
 
 @dataclass
@@ -66,45 +68,38 @@ class Problem:
         return dot(self.seen(image), image) / self.count
 
 
-@dataclass
-class Step:
-    """One iterate. The method must not change `estimate` after yielding it."""
-
-    estimate: Array
-    quantities: Mapping[str, float] = field(default_factory=dict)
-    """The method's own columns of the history."""
-    settled: bool = False
-    """The method's own reason to stop, which a tolerance from the user replaces."""
-    iterations: int = 1
-    """How many iterations this step stands for."""
-
-
-class Stop(Spec, frozen=True):
-    """When to stop, at the latest."""
-
-    max_iterations: Count | None = None
-    tolerance: NonNegative | None = None
-    """On ‖Δx‖² / ‖x‖². 0 never stops early."""
-    max_seconds: Positive | None = None
-
-
 class Method(Spec, frozen=True):
     """A method and its parameters. The first line of a subclass's docstring is its summary."""
 
+    solver: ClassVar[str | None] = None
+    """The registered name of a method that another method may choose in `resolve`."""
+    restores_skies: ClassVar[bool] = False
+    """Whether `iterate` takes a `SkyProblem`, which has a background and saturated stars."""
     non_negative: ClassVar[bool] = False
-    """Signed scenes are shifted above zero for it."""
+    """Whether a signed scene must be shifted above zero for it."""
     masks_impulses: ClassVar[bool] = True
+    """Whether impulses and hot pixels are left out of the fit. If not, the method handles them."""
     ends_itself: ClassVar[bool] = False
-    """It takes the same number of steps on any image, so tiles need no trial run."""
+    """Whether it takes the same number of steps on any image, so that tiles need no trial run."""
+    single_pass: ClassVar[bool] = False
+    """Whether it is a filter, on which the stopping rules have no effect."""
     takes_fields: ClassVar[bool] = False
-    """It uses `blur()`, `blur.adjoint` and `blur.locally` alone, so the PSF may vary within a
-    problem. Any other method gets small tiles, each with one kernel."""
+    """Whether it uses only `blur()`, `blur.adjoint` and `blur.locally`, so that the PSF may vary
+    within a problem. Any other method gets small tiles with one kernel each."""
     bytes_per_sample: ClassVar[int] = 100
     bytes_per_pixel: ClassVar[int] = 30
-    """Peak working memory, for each channel and besides, which sets the size of tiles."""
+    """Peak working memory for each channel of a pixel, and for the pixel itself."""
 
-    def for_volumes(self) -> "VolumeMethod | None":
-        """What does its work under a 3-D PSF, if anything can. `iterate` never gets a volume."""
+    def resolve(self, scene: Scene) -> "Method":
+        """Return the method that is to restore this scene: itself, or one that it chooses."""
+        return self
+
+    def idle_parameters(self) -> Mapping[str, str]:
+        """Map each parameter that is not used to the reason, which completes "has no effect"."""
+        return {}
+
+    def for_volumes(self) -> VolumeMethod | None:
+        """Return its counterpart for a 3-D PSF, if it has one. `iterate` never gets a volume."""
         return None
 
     @property
@@ -112,18 +107,18 @@ class Method(Spec, frozen=True):
         return type(self).for_volumes is not Method.for_volumes
 
     def prepare(self, channels: int) -> None:
-        """Load what it will need for so many channels. It may be called in the background."""
+        """Load what it will need for so many channels. This may run in the background."""
 
     def settle(self, problem: Problem) -> Self:
-        """Fill in the parameters left to `auto`. Called once for all tiles of an image."""
+        """Fill in the parameters that are left to `auto`, once for all tiles of an image."""
         return self
 
     def fixed(self, quantities: Mapping[str, float]) -> Self:
-        """For the tiles of an image: with what the pilot's last step found held constant."""
+        """Return the method for the tiles, with the quantities of the trial's last step held."""
         return self
 
     def stop(self, problem: Problem) -> Stop:
-        """The default limits."""
+        """Return the default limits."""
         return Stop(max_iterations=200)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:

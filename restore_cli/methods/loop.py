@@ -38,6 +38,8 @@ class Solution(NamedTuple):
     iterations: int
     stopped_by: str
     quantities: Mapping[str, float]
+    padded: Array | None = None
+    """The last step's `padded`."""
 
 
 def _energies(new: Array, old: Array) -> tuple[float, float]:
@@ -61,13 +63,13 @@ def solve(method: Iterative[P], problem: P, stop: Stop, watch: Watcher | None = 
     estimate, done, reason = problem.observed, 0, "finished"
     bound = DIVERGED * (dot(estimate, estimate) + estimate.size)
     quantities: Mapping[str, float] = {}
-    started = time.perf_counter()
+    padded, started = None, time.perf_counter()
     with np.errstate(all="ignore"):  # overflow is reported below, as divergence
         for step in method.iterate(problem):
             if done and limit and done + step.iterations > limit:
                 reason = "max_iterations"
                 break
-            done, quantities = done + step.iterations, step.quantities
+            done, quantities, padded = done + step.iterations, step.quantities, step.padded
             energy, moved = _energies(step.estimate, estimate)
             if not energy <= bound:
                 raise InputError(
@@ -89,4 +91,4 @@ def solve(method: Iterative[P], problem: P, stop: Stop, watch: Watcher | None = 
             if any(reasons.values()):
                 reason = next(name for name, holds in reasons.items() if holds)
                 break
-    return Solution(estimate, done, reason, quantities)
+    return Solution(estimate, done, reason, quantities, padded)

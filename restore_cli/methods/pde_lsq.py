@@ -9,7 +9,7 @@ paper's tolerance the noise returns, so by default the iteration stops when the 
 noise level or stalls.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta
@@ -50,6 +50,11 @@ class PdeLsq(Method, frozen=True):
 
     masks_impulses = False
     bytes_per_sample = 70
+
+    def idle_parameters(self) -> Mapping[str, str]:
+        if self.diffusion == "none":
+            return dict.fromkeys(("scheme", "time", "k"), "with diffusion=none")
+        return dict.fromkeys(("scheme", "k"), "with time=0") if self.time == 0 else {}
 
     def _diffuse(self, image: Array, time: float) -> Array:
         improved, directional = self.diffusion == "improved", self.scheme == "step-3"

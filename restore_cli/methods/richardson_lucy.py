@@ -77,4 +77,4 @@ class VolumeRichardsonLucy(VolumeMethod, frozen=True):
             estimate = estimate * np.maximum(1 + blur.adjoint(correction) / sensitivity, 0)
             misfit = problem.misfit(residual)
             settled, previous = abs(previous - misfit) < STALLED * misfit, misfit
-            yield Step(estimate[frame], {"misfit": misfit}, settled)
+            yield Step(estimate[frame], {"misfit": misfit}, settled, padded=estimate)

@@ -6,7 +6,7 @@ The s steps are taken at once: they add G(y − Hx), with G = H̄ (1 − (1 − 
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib import import_module
 from itertools import count
@@ -74,6 +74,10 @@ class VanCittert(Method, frozen=True):
     def __post_init__(self) -> None:
         if self.denoiser == "bm3d-reference":
             import_extra("bm3d", "bm3d")
+
+    def idle_parameters(self) -> Mapping[str, str]:
+        idle = {"threshold": "with schedule=fixed"} if self.schedule == "fixed" else {}
+        return idle | ({"sigma": "with denoiser=none"} if self.denoiser == "none" else {})
 
     def settle(self, problem: Problem) -> Self:
         noisy = problem.sigma >= 6.5 and self.denoiser != "none"

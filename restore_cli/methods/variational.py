@@ -89,6 +89,9 @@ class Variational(Method, frozen=True):
     non_negative = True
     bytes_per_sample = 120
 
+    def idle_parameters(self) -> Mapping[str, str]:
+        return {"slack": "with bound=noise"} if self.bound == "noise" else {}
+
     def fixed(self, quantities: Mapping[str, float]) -> Self:
         return replace(self, mu=quantities["mu"])
 

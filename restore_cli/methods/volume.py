@@ -1,6 +1,6 @@
 """What a method for volumes is given. Its steps go through the same loop as any other's."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.volume import Box, VolumeBlur
-from restore_cli.methods.base import Step, Stop
+from restore_cli.methods.steps import Step, Stop
 from restore_cli.specs import Spec
 
 
@@ -56,6 +56,10 @@ class VolumeMethod(Spec, frozen=True):
 
     def settle(self, problem: VolumeProblem) -> Self:
         """Fill in the parameters left to `auto`, from the busiest part of the image."""
+        return self
+
+    def fixed(self, quantities: Mapping[str, float]) -> Self:
+        """Return the method for the tiles, with the quantities of the trial's last step held."""
         return self
 
     def stop(self, problem: VolumeProblem) -> Stop:

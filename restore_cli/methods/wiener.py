@@ -57,6 +57,7 @@ class Wiener(Method, frozen=True):
     ] = None
 
     ends_itself = True
+    single_pass = True
     takes_fields = True
     bytes_per_sample = 60
 
@@ -115,4 +116,4 @@ class VolumeWiener(VolumeMethod, frozen=True):
         response = blur.transfer.conj() / (blur.power + self.balance * laplacian**self.slope)
         for _ in range(COMPLETIONS):
             scene = blur.filter(_extend_data(problem, scene), response)
-        yield Step(scene[problem.frame])
+        yield Step(scene[problem.frame], padded=scene)

@@ -11,9 +11,11 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.varying import blurred
+from restore_cli.imaging.unobserved import interpolated
 from restore_cli.inspection import Assumptions, Inspection, PixelClass
 from restore_cli.psf.measured import shrunk
 
@@ -104,11 +106,11 @@ def _in_light(values: Array, tones: Tones | None) -> Array:
     return 255 * tones.light(values.clip(0)) if tones else values
 
 
-def check(
-    inspection: Inspection, field: Field, result: Array, assumptions: Assumptions
+def diagnose(
+    frame: Frame, result: Array, inspection: Inspection, field: Field, assumptions: Assumptions
 ) -> list[str]:
-    """A warning at most. `result` is in the file's units, with no foreign pixel put back yet."""
-    pixels, kernel = inspection.plane.pixels, field.mean
+    """Return at most one warning about a restored plane. `result` is in the file's units."""
+    pixels, kernel = frame.pixels, field.mean
     profiles = kernel.sum(axis=0), kernel.sum(axis=1)
     width = max(int(np.count_nonzero(each > 0.02 * each.max())) for each in profiles)
     if kernel.size == 1 or min(pixels.shape[1:]) < max(SMALLEST_REGION, 2 * width):
@@ -116,8 +118,10 @@ def check(
     if assumptions.periodic and _has_a_seam(pixels, kernel):
         return [NOT_PERIODIC]
     region = tiles.busiest(pixels, int(np.clip(8 * width, *REGION)), inspection.marks)
-    image, classes = inspection.classified(region)
-    scene = inspection.statistics.scale.inward(region.read(result))
+    image, classes = inspection.classify(frame, region)
+    scene = interpolated(
+        inspection.scale.inward(region.read(result)), classes != PixelClass.FOREIGN
+    )
     scene, image = (_in_light(each, assumptions.tones).mean(axis=0) for each in (scene, image))
     expected = blurred(scene[None], Field.uniform(kernel), "reflect")[0]
     data = np.where((classes == PixelClass.DATA).all(axis=0), image, expected)
@@ -127,5 +131,5 @@ def check(
     least = OVERWHELMING if excused else DECISIVE
     if all(_rivals_lead(data, kernel, slope) > least for slope in slopes):
         return [WRONG_PSF]
-    grainy = points or inspection.statistics.count  # their gradients grow under any method
-    return [RINGING] * (not grainy and growth > RINGING_GROWTH and spread > RINGING_SPREAD)
+    rings = not points and growth > RINGING_GROWTH and spread > RINGING_SPREAD
+    return [RINGING] if rings else []

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from restore_cli.errors import InputError
+from restore_cli.files.frames import broadcast_mask
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.boxes import Box, grid
@@ -43,16 +43,8 @@ def _channels(picture: Picture, box: Box) -> slice:
 
 
 def of_mask(mask: Array | None, picture: Picture, box: Box) -> Array | None:
-    """Its axes are the picture's last ones. Where it has length 1, it holds for all planes."""
-    if mask is None:
-        return None
-    stack = picture.pixels.shape[:-3]
-    axes = range(len(stack) + 2 - mask.ndim, len(stack))
-    lengths = dict(zip(axes, mask.shape, strict=False))
-    if any(axis < 0 or length not in (1, stack[axis]) for axis, length in lengths.items()):
-        sizes = ("×".join(map(str, size[::-1])) for size in (mask.shape, picture.pixels.shape[:-1]))
-        raise InputError("the mask is {}, but the image is {}".format(*sizes))
-    return mask[tuple(box[axis] if n > 1 else slice(None) for axis, n in lengths.items())]
+    """Return the part of a mask that covers the planes in the box."""
+    return None if mask is None else broadcast_mask(mask, picture)[box[: picture.pixels.ndim - 3]]
 
 
 def of_picture(picture: Picture, box: Box) -> Picture:

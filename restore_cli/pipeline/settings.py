@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from restore_cli import container
 from restore_cli.imaging import Array
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import Scale
 from restore_cli.inspection import Assumptions
 from restore_cli.methods import Method, Stop
 from restore_cli.methods.loop import Row, Watcher
@@ -41,15 +40,19 @@ class Observer:
         )
         return replace(self, reference=reference, residual=residual)
 
-    def watcher(self, tile: Tile, scale: Scale, *, whole: bool) -> Watcher:
+    def watcher(
+        self, tile: Tile, to_file_units: Callable[[Array, np.dtype[Any]], Array]
+    ) -> Watcher:
+        """Return what reports each iteration on this tile."""
+
         def watch(row: Row, estimate: Array, limit: int | None) -> None:
-            if self.progress and whole:
-                self.progress(int(row["iteration"]), limit)
+            if self.progress:  # The limit of a method for volumes is far above what it takes.
+                self.progress(int(row["iteration"]), limit if len(tile) == 2 else None)
             if self.history is None:
                 return
             if self.reference is not None:
                 truth = tile.read(self.reference)[tile.inner]
-                error = scale.outward(estimate[tile.inner], np.dtype(float)) - truth
+                error = to_file_units(estimate[tile.inner], np.dtype(float)) - truth
                 row["mse"] = float(np.nanmean(error**2))
             self.history.append(row)
 
@@ -64,4 +67,6 @@ class Restoration:
     memory: int | None = None
     """The budget in bytes, if one is stated."""
     resident_bytes: int = 0
-    """What whole images take of it."""
+    """The part of the budget that whole images take."""
+    name: str = ""
+    """The name under which the method was asked for."""

@@ -18,7 +18,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.units import copy_into
-from restore_cli.pipeline.restore import restore_plane
+from restore_cli.pipeline.run import restore_frame
 from restore_cli.pipeline.settings import Observer, Restoration
 from restore_cli.psf.measured import trimmed
 from restore_cli.records import PlaneRecord
@@ -42,7 +42,7 @@ LEVEL_BAND = 1000
 
 
 class Task(NamedTuple):
-    plane: Frame
+    frame: Frame
     out: Array
     model: BlurModel
     reference: Array | None = None
@@ -51,7 +51,7 @@ class Task(NamedTuple):
     """Zeros, to be filled as `Observer.residual` is."""
 
     def left_as_it_is(self, why: str | None = None) -> PlaneRecord:
-        copy_into(self.out, self.plane.pixels, self.plane.blank)
+        copy_into(self.out, self.frame.pixels, self.frame.blank)
         return PlaneRecord(sigma=0.0, iterations=0, stopped_by=why)
 
 
@@ -90,28 +90,23 @@ class _Layout(NamedTuple):
 
 
 def _layout(task: Task, periodic: bool) -> _Layout:
-    kernels = [trimmed(task.model.of(c).mean, STRAY_LIGHT) for c in task.plane.channels]
+    kernels = [trimmed(task.model.of(c).mean, STRAY_LIGHT) for c in task.frame.channels]
     reach = np.max([kernel.shape for kernel in kernels], axis=0).tolist()
     halo = max(reach) + SEAM if periodic else 0
-    return _Layout(task.plane.pixels.shape[1:], halo, tuple(side + SEAM for side in reach))
-
-
-def _foreign(plane: Frame) -> Array:
-    frame = plane.pixels.shape[1:]
-    return (np.zeros(frame, bool) if plane.foreign is None else plane.foreign)[None]
+    return _Layout(task.frame.pixels.shape[1:], halo, tuple(side + SEAM for side in reach))
 
 
 def _restore_sheet(
     tasks: list[Task], layout: _Layout, settings: Restoration, observer: Observer
 ) -> PlaneRecord:
     """The record holds for each plane. Its counts of pixels, which would not, are left out."""
-    planes, first = [task.plane for task in tasks], tasks[0]
+    planes, first = [task.frame for task in tasks], tasks[0]
     variances = [plane.variance for plane in planes if plane.variance is not None]
     truths = [task.reference.astype(float) for task in tasks if task.reference is not None]
     sheet = replace(
-        first.plane,
+        first.frame,
         pixels=layout.sheet([plane.pixels for plane in planes], 0),
-        foreign=layout.sheet([_foreign(plane) for plane in planes], True)[0],
+        masks=(layout.sheet([plane.missing() for plane in planes], True),),
         variance=layout.sheet(variances, np.nan) if variances else None,
     )
     # Lines and areas that run across a sheet are no detector's.
@@ -119,7 +114,7 @@ def _restore_sheet(
     observer = replace(observer, reference=layout.sheet(truths, np.nan) if truths else None)
     out = np.zeros(sheet.pixels.shape, first.out.dtype)
     settings = replace(settings, assumptions=assumptions)
-    record = restore_plane(sheet, out, first.model, settings, observer)
+    record = restore_frame(sheet, out, first.model, settings, observer)
     for task, result in zip(tasks, layout.planes(out, len(tasks)), strict=True):
         task.out[:] = result
     channels = record.channels and [structs.replace(each, pixels=None) for each in record.channels]
@@ -139,8 +134,7 @@ def _row_medians(rows: Array) -> Array:
 def _classes(planes: list[Frame]) -> list[Hashable]:
     """Each plane's octave of noise and band of level. None for one that is of one value."""
     pixels, count = np.stack([plane.pixels for plane in planes]).astype(float), len(planes)
-    missing = np.stack([_foreign(plane) for plane in planes]) | np.isin(pixels, planes[0].nodata)
-    pixels[missing | ~np.isfinite(pixels)] = np.nan
+    pixels[np.stack([plane.missing() for plane in planes])] = np.nan
     bends = [np.diff(pixels, 2, axis).reshape(count, -1) for axis in (2, 3)]
     noise = _row_medians(np.abs(np.concatenate(bends, axis=1)))
     spans = np.fmax.reduce(pixels, axis=(2, 3)) - np.fmin.reduce(pixels, axis=(2, 3))
@@ -160,7 +154,8 @@ def _kinds(tasks: list[Task], many: int) -> Iterator[list[int]]:
     for number, (plane, out, model, _, residual) in enumerate(tasks):
         fields = [model.of(channel) for channel in plane.channels]
         if (
-            plane.pixels[0].size > TINY
+            plane.volumetric
+            or plane.pixels[0].size > TINY
             or residual is not None
             or any(field.varies for field in fields)
         ):
@@ -172,7 +167,7 @@ def _kinds(tasks: list[Task], many: int) -> Iterator[list[int]]:
         stated = plane.nodata, plane.variance is None
         kinds[storage, stated, *(blurs[id(field)] for field in fields)].append(number)
     for numbers in kinds.values():
-        if len(numbers) >= max(many, tasks[numbers[0]].plane.pixels[0].size / PIXELS_PER_PLANE):
+        if len(numbers) >= max(many, tasks[numbers[0]].frame.pixels[0].size / PIXELS_PER_PLANE):
             yield numbers
 
 
@@ -180,7 +175,7 @@ def _on_sheets(
     tasks: list[Task], settings: Restoration, observer: Observer
 ) -> Iterator[tuple[int, PlaneRecord]]:
     alike = defaultdict[Hashable, list[int]](list)
-    for number, kind in enumerate(_classes([task.plane for task in tasks])):
+    for number, kind in enumerate(_classes([task.frame for task in tasks])):
         alike[kind].append(number)
     for number in alike.pop(None, []):
         yield number, tasks[number].left_as_it_is("constant")
@@ -192,7 +187,7 @@ def _on_sheets(
             yield from ((int(number), record) for number in part)
 
 
-def restore_planes(
+def restore_frames(
     tasks: list[Task], settings: Restoration, observer: Observer
 ) -> list[PlaneRecord]:
     """Restore each into its `out`: on a sheet if it is one of many tiny ones, and else alone."""
@@ -203,5 +198,5 @@ def restore_planes(
     for number, (plane, out, model, reference, residual) in enumerate(tasks):
         if number not in done:
             watching = replace(observer, reference=reference, residual=residual)
-            done[number] = restore_plane(plane, out, model, settings, watching)
+            done[number] = restore_frame(plane, out, model, settings, watching)
     return [done[number] for number in range(len(tasks))]

@@ -8,13 +8,13 @@ do the same harm.
 
 from functools import cache
 from importlib.resources import files
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.noise_model import NoiseModel
 from restore_cli.imaging.operators.blur import Blur, fft, ifft, roughness
 from restore_cli.imaging.unobserved import interpolated
 
@@ -24,23 +24,6 @@ RINGS = (0.12, 0.35, 0.8, 1.6, 3.0, 5.0)
 """Edges between rings of frequencies, in |∇|²."""
 REAL_FLOOR = 1.0
 """No real capture restores best with less σ than this, of 255."""
-
-
-class NoiseLevel(NamedTuple):
-    """The variance at brightness v is sigma² + gain · (v − mean)."""
-
-    sigma: float
-    correlated: bool = False
-    gain: float = 0.0
-    mean: float = 0.0
-
-    def map(self, image: Array) -> Array | None:
-        """σ at each pixel, (1, height, width); None where it is the same everywhere."""
-        if not self.gain:
-            return None
-        level = ndimage.uniform_filter(image.mean(axis=0, keepdims=True), (1, 5, 5))
-        variance = self.sigma**2 + self.gain * (level - self.mean)
-        return np.asarray(np.sqrt(np.maximum(variance, 0.02 * self.sigma**2)))
 
 
 def _blocks(patches: Array, size: int) -> Array:
@@ -150,24 +133,24 @@ def _blockiness(patches: Array) -> list[float]:
     return found
 
 
-def measure(patches: Array, psf: Array) -> tuple[NoiseLevel, Array | None]:
+def measure(patches: Array, psf: Array) -> tuple[NoiseModel, Array | None]:
     """The level if the noise is white, and evidence for `judge`, unless the image is too small."""
     size = BLOCK if min(patches.shape[1:]) >= 2 * BLOCK else BLOCK // 2
     blocks = _unclipped(_blocks(patches, size)) if min(patches.shape[1:]) >= size else np.empty(0)
     if not len(blocks):
         bends = np.concatenate([np.diff(patches, 2, axis).ravel() for axis in (1, 2)])
         bends = np.abs(bends[np.isfinite(bends)])
-        return NoiseLevel(float(np.median(bends)) / 1.652 if len(bends) else 0.0), None
+        return NoiseModel(float(np.median(bends)) / 1.652 if len(bends) else 0.0), None
     spectra, signal = _spectra(blocks), _blurred_scene_spectrum(psf, size)
     order = np.argsort(signal, kind="stable")
     quiet, middle = order[: len(order) // 4], order[len(order) // 4 : -len(order) // 8]
     # Flat blocks are chosen by other frequencies than are measured, or the choice would bias them.
     variance, busy = spectra[:, quiet].mean(axis=1), spectra[:, middle].mean(axis=1)
     brightness = blocks.mean(axis=(1, 2))
-    level = NoiseLevel(float(np.sqrt(variance[_lowest(busy, 0.4)].mean())))
+    level = NoiseModel(float(np.sqrt(variance[_lowest(busy, 0.4)].mean())))
     if line := _photon_line(variance, brightness, busy):
         mean = float(brightness.mean())
-        level = NoiseLevel((line[0] * mean + line[1]) ** 0.5, gain=line[0], mean=mean)
+        level = NoiseModel((line[0] * mean + line[1]) ** 0.5, line[0], mean)
     if min(patches.shape[1:]) < 64 or level.sigma < 1e-3:
         return level, None
 
@@ -211,7 +194,7 @@ def _without_clipped_areas(patches: Array) -> Array:
     return np.where(clipped, np.nan, patches) if 0 < clipped.mean() < 0.75 else patches
 
 
-def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLevel:
+def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseModel:
     """The noise in (patches, height, width) of one channel, on a scale of 255. NaN is passed over.
 
     `compressed` says that the image came from a lossy file.
@@ -219,12 +202,12 @@ def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseLe
     patches = _without_clipped_areas(patches)
     level, evidence = measure(patches, psf)
     if evidence is None:
-        return NoiseLevel(max(level.sigma, REAL_FLOOR), True) if compressed else level
+        return NoiseModel(max(level.sigma, REAL_FLOOR), correlated=True) if compressed else level
     odds, if_correlated, if_white = judge(evidence).clip(-3, 3)
     # The judge was trained on whole images, so with much unknown it has to be surer.
     if odds + 2 * compressed > 4 * np.isnan(patches).mean() and (compressed or if_correlated > 0.2):
         sigma = level.sigma * float(np.exp(max(if_correlated, 0)))
-        return NoiseLevel(max(sigma, REAL_FLOOR), correlated=True)
+        return NoiseModel(max(sigma, REAL_FLOOR), correlated=True)
     # The measurement is the more precise, except where texture reaches the finest scales.
     texture = float(np.exp(min(if_white + 0.1, 0)))
-    return level._replace(sigma=level.sigma * texture, gain=level.gain * texture**2)
+    return level.times(texture)

@@ -1,14 +1,13 @@
 """A camera's noise, from detail that is fine along all three axes at once: no PSF passes that."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.noise import Gaussian, Noise, Poisson
+from restore_cli.imaging.noise_model import NoiseModel
 
 LEVELS = 16
 """Brightnesses at which the variance is measured."""
@@ -18,29 +17,6 @@ OUTLIER = 30
 """Times the mean square. Photon noise is hardly ever this large, and hot pixels often."""
 CORRELATED = 1.5
 """Noise that is this much stronger between pairs of pixels has been interpolated or filtered."""
-
-
-@dataclass(frozen=True)
-class NoiseModel:
-    """The variance is `gain · level + intercept`, and at least `floor`."""
-
-    gain: float
-    intercept: float
-    floor: float
-    correlation: float = 1.0
-    """A factor that has been applied: the variance of equally harmful white noise over its own."""
-
-    def variance(self, level: Array | float) -> Array:
-        return np.asarray(np.maximum(self.gain * level + self.intercept, self.floor))
-
-    @property
-    def offset(self) -> float:
-        """The level of no photons, or below it by what the read noise is worth."""
-        return -self.intercept / self.gain if self.gain else -np.inf
-
-    def times(self, factor: float) -> Self:
-        scaled = {key: factor * getattr(self, key) for key in ("gain", "intercept", "floor")}
-        return replace(self, **scaled)
 
 
 def _squares(samples: Sequence[Array]) -> tuple[Array, Array]:
@@ -90,7 +66,8 @@ def measured(samples: Sequence[Array], least: float) -> NoiseModel:
     """From boxes in which all but data is NaN. No variance is below `least`."""
     level, square = _squares(samples)
     if len(level) < 2 * FEWEST:
-        return NoiseModel(0.0, 0.0, max(least, _mean_square(square) if len(square) else 0.0))
+        variance = max(least, _mean_square(square) if len(square) else 0.0)
+        return NoiseModel(variance**0.5, floor=variance)
     # Most voxels are dark, and the few bright ones tell the gain.
     above = np.geomspace(len(level), max(FEWEST, len(level) / 500), LEVELS)
     edges = np.unique((len(level) - above).astype(int) // FEWEST * FEWEST)[1:]
@@ -103,17 +80,18 @@ def measured(samples: Sequence[Array], least: float) -> NoiseModel:
     if gain <= 0:
         gain, intercept = 0.0, float(np.average(variances, weights=weights**2))
     floor = max(0.7 * float(variances.min()), least, 0.05 * gain**2)
+    if gain:
+        noise = NoiseModel(floor**0.5, gain, (floor - intercept) / gain, floor)
+    else:
+        noise = NoiseModel(max(intercept, floor) ** 0.5, floor=floor)
     factor = _correlation(samples, square)
-    return replace(NoiseModel(gain, intercept, floor).times(factor), correlation=factor)
+    return replace(noise.times(factor**0.5), correlated=factor > 1, inflation=factor)
 
 
-def as_stated(found: NoiseModel, sources: Sequence[Noise], unit: float, least: float) -> NoiseModel:
-    """With what the user says in its place. `unit` is one of the file's, on the model's scale."""
-    levels = [s for s in sources if isinstance(s, Gaussian | Poisson) and s.sigma is not None]
-    if not levels:
-        return found
-    read = sum(((source.sigma or 0.0) * unit) ** 2 for source in levels)
-    gain = sum(source.gain * unit for source in levels if isinstance(source, Poisson))
-    dark = (found.floor - found.intercept) / found.gain if found.gain else 0.0
-    darkest = max(read, min(found.floor, gain * 1e6), least)
-    return NoiseModel(gain, darkest - gain * dark, darkest)
+def anchored(stated: NoiseModel, found: NoiseModel, least: float) -> NoiseModel:
+    """Return the stated model, with photons counted from the measured dark level.
+
+    A microscope's camera adds an offset, which `--noise` does not state.
+    """
+    darkest = max(stated.floor, found.floor if stated.gain else 0.0, least)
+    return NoiseModel(darkest**0.5, stated.gain, found.level, darkest)

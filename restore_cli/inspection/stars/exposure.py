@@ -6,7 +6,6 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.unobserved import interpolated
-from restore_cli.inspection.noise.sky import Detector, sky_noise
 from restore_cli.inspection.stars import background, blemishes, saturation
 
 
@@ -23,18 +22,23 @@ class Exposure(NamedTuple):
     saturated: Array
 
 
-def inspected(
-    pixels: Array, width: float, detector: Detector, psf_ratio: float, kernel: Array | None = None
-) -> Exposure:
-    """Inspect float32 pixels in which NaN marks missing data.
+class StarShape(NamedTuple):
+    """What a star looks like in this part of the frame."""
 
-    `width` and `psf_ratio` are a star's approximate FWHM and `blemishes.neighbour_ratio`.
-    """
-    noise, present = sky_noise(pixels, width, detector), np.isfinite(pixels)
+    width: float
+    """The FWHM, in pixels."""
+    psf_ratio: float
+    """The height of the peak's neighbours, as a fraction of the peak."""
+    kernel: Array | None = None
+
+
+def inspected(pixels: Array, noise: Array, star: StarShape, limit: float | None = None) -> Exposure:
+    """Inspect float32 `pixels`, with NaN for missing data. `limit` is the saturation level."""
+    (width, psf_ratio, kernel), present = star, np.isfinite(pixels)
     image, blemished = blemishes.repair_defects(
         interpolated(pixels[None], present[None])[0], noise, psf_ratio
     )
     known = present & ~blemished
-    saturated = saturation.find_saturated(image, noise, kernel, detector.saturation) & known
+    saturated = saturation.find_saturated(image, noise, kernel, limit) & known
     floor = background.estimate_background(image, noise, known, width)
     return Exposure(image, noise, floor, known, blemished & present, saturated)

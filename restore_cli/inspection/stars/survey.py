@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.filters import FWHM, MAD, cut_stamps, find_peaks, spread
-from restore_cli.inspection.noise.sky import Detector
+from restore_cli.inspection.noise.sky import sky_noise
 from restore_cli.inspection.stars import moffat
-from restore_cli.inspection.stars.exposure import Exposure, inspected
+from restore_cli.inspection.stars.exposure import Exposure, StarShape, inspected
 from restore_cli.inspection.stars.moffat import Profiles
 
 PATCH = 400
@@ -93,8 +93,8 @@ def parts_of(shape: tuple[int, ...], most: int) -> list[tuple[slice, slice]]:
 
 def patch_of(pixels: Array, corner: tuple[int, int], widths: tuple[float, float]) -> Patch:
     """Inspect one patch. `widths` are the stars' approximate minor and major FWHM."""
-    psf_ratio = 2 ** (-4 / max(widths[0], MIN_FWHM) ** 2)
-    return Patch(corner, inspected(pixels, widths[1], Detector(), psf_ratio))
+    star = StarShape(widths[1], psf_ratio=2 ** (-4 / max(widths[0], MIN_FWHM) ** 2))
+    return Patch(corner, inspected(pixels, sky_noise(pixels, star.width), star))
 
 
 def _contour_moments(stamp: Array) -> tuple[Array, Array] | None:

@@ -1,77 +1,23 @@
-"""Which voxels are data, and which are fill, hot pixels or saturated."""
+"""Classify the voxels of a volume: data, defects, saturated voxels, padding and overlays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.operators.volume import Box
-from restore_cli.imaging.units import Scale
-from restore_cli.imaging.volume import Volume
-from restore_cli.inspection import PixelClass
-from restore_cli.inspection.noise.volume import NoiseModel
-from restore_cli.pipeline.foreign import put_back
+from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.unobserved import interpolated
+from restore_cli.inspection import outliers
+from restore_cli.inspection.base import Inspection
+from restore_cli.inspection.classes import Classified, PixelClass
 from restore_cli.threads import in_pieces
 
-LEAST_FILL = 0.005
-"""The part of the sampled voxels that fill must take."""
-RARE = 0.25
-"""Beside fill, at most this part of the voxels has its value. Beside mere darkness, most have."""
-ROUGH = 0.2
-"""Of noisy voxels, at least this part lies above or below both neighbours in its row."""
-RAMP = 0.85
-"""Two pixels from fill, the image has this part of its level at three. A clipped slope has less."""
 SPIKE = 6.0
-"""Standard deviations by which a hot pixel stands above its neighbours, at least."""
-BEYOND = 1e12
-"""On the scale of 255. Such a value is a marker of missing data, and its square would overflow."""
-
-
-def _flat(voxels: Array) -> Array:
-    size = 1, 3, 3
-    return np.asarray(ndimage.minimum_filter(voxels, size) == ndimage.maximum_filter(voxels, size))
-
-
-def _rises_from(value: float, samples: Sequence[Array], fills: Sequence[Array]) -> bool:
-    """Whether the image slopes up from the value, as it does from a raised black level."""
-    levels = []
-    for distance in (2, 3):  # the first may have been interpolated
-        rings = []
-        for sample, fill in zip(samples, fills, strict=True):
-            near, far = (
-                ndimage.maximum_filter(fill, (1, n, n))
-                for n in (2 * distance + 1, 2 * distance + 3)
-            )
-            rings.append(sample[far & ~near & np.isfinite(sample)] - value)
-        levels.append(np.concatenate(rings))
-    return not all(map(len, levels)) or 0 < levels[0].mean() < RAMP * levels[1].mean()
-
-
-def fill_value(samples: Sequence[Array]) -> float | None:
-    """What deskewing or stitching left where nothing was seen: one value, with noise next to it."""
-    samples = [sample[:: -(-len(sample) // 4)].astype(float) for sample in samples]
-    flats = [_flat(np.nan_to_num(sample)) & np.isfinite(sample) for sample in samples]
-    found = np.concatenate([sample[flat] for sample, flat in zip(samples, flats, strict=True)])
-    values, counts = np.unique(found, return_counts=True)
-    if not counts.size or counts.max() < LEAST_FILL * sum(sample.size for sample in samples):
-        return None
-    value, beside, turning = float(values[counts.argmax()]), [], []
-    for sample, flat in zip(samples, flats, strict=True):
-        near, far = (ndimage.maximum_filter(flat & (sample == value), (1, n, n)) for n in (3, 9))
-        ring = (far & ~near & np.isfinite(sample))[..., 1:-1]
-        slopes = np.sign(np.diff(np.nan_to_num(sample)))
-        beside.append(sample[..., 1:-1][ring])
-        turning.append((slopes[..., 1:] * slopes[..., :-1] < 0)[ring])
-    ring = np.concatenate(beside)
-    if not ring.size or np.mean(ring == value) > RARE or np.concatenate(turning).mean() < ROUGH:
-        return None
-    saturated = value > ring.max() and np.quantile(ring, 0.9) > 0.8 * value
-    fills = [flat & (sample == value) for sample, flat in zip(samples, flats, strict=True)]
-    return None if saturated or _rises_from(value, samples, fills) else value
+"""The least height of a hot pixel above its neighbours, in standard deviations."""
+LARGEST_VALUE = 1e12
+"""On the working scale. A larger value marks missing data, and its square would overflow."""
 
 
 def sharpness_of(kernel: Array) -> float:
@@ -82,84 +28,67 @@ def sharpness_of(kernel: Array) -> float:
     return float((plane[y, x] - near) / max(near - far, 1e-6 * plane[y, x]))
 
 
-class Classified(NamedTuple):
-    voxels: Array
-    """As they came."""
-    image: Array
-    """On the scale of 255, with hot pixels mended, and 0 where there is no data."""
-    classes: Array
+@dataclass(frozen=True, kw_only=True)
+class VolumeInspection(Inspection):
+    """What was found in a volume. Its `marks` are the same in every plane."""
 
-    @property
-    def observed(self) -> Array:
-        return np.asarray((self.classes == PixelClass.DATA) | self.saturated)
-
-    @property
-    def saturated(self) -> Array:
-        return np.asarray(self.classes == PixelClass.LOWER_BOUND)
-
-    def only_data(self) -> Array:
-        """With NaN for the rest."""
-        return np.where(self.classes == PixelClass.DATA, self.image, np.float32(np.nan))
-
-    def counts(self) -> Array:
-        return np.array([np.count_nonzero(self.classes == kind.value) for kind in PixelClass])
-
-    def put_back(self, out: Array, nodata: tuple[float, ...]) -> Array:
-        """`out`, with the foreign voxels as they came."""
-        put_back(Frame(self.voxels, nodata=nodata), self.classes, out)
-        return out
-
-
-@dataclass(frozen=True)
-class Camera:
-    """What has been found out about a volume's values."""
-
-    scale: Scale
     fill: float | None = None
-    saturation: float = np.inf
-    """Both are in the file's units."""
-    noise: NoiseModel | None = None
+    """The value of padding, in the file's units."""
+    overlay: Array | None = None
+    """(height, width): the values of the pixels that `marks` calls foreign, in the file's units."""
     sharpness: float | None = None
-    """The PSF's. Without it and the noise, no pixel is taken for a hot one."""
+    """That of the PSF. Without it, no pixel is taken for a hot one."""
     blank_planes: tuple[int, ...] = ()
 
-    def _mend(self, image: Array, classes: Array) -> None:
-        """Replace the pixels that are sharper than the PSF allows by their neighbours' mean."""
-        assert self.noise and self.sharpness is not None
+    def _mend_hot_pixels(self, image: Array, classes: Array, gains: Array | float) -> None:
+        """Replace each pixel that is sharper than the PSF allows by the mean of its neighbours."""
+        assert self.sharpness is not None
         data = np.where(classes == PixelClass.DATA, image, np.float32(np.nan))
         wide = np.pad(data, [(0, 0), (2, 2), (2, 2)], mode="reflect")
         near = wide[:, 1:-3, 2:-2] + wide[:, 3:-1, 2:-2] + wide[:, 2:-2, 1:-3] + wide[:, 2:-2, 3:-1]
         near /= 4
-        sigma = np.sqrt(self.noise.variance(near)) + np.float32(self.noise.gain / 2)
+        sigma = np.sqrt(self.noise.variance(near) * gains) + np.float32(self.noise.gain / 2)
         z, y, x = place = np.nonzero(image - near > SPIKE * sigma)
         far = np.min([wide[z, y + a, x + b] for a, b in ((0, 2), (4, 2), (2, 0), (2, 4))], axis=0)
         allowed = 2 * self.sharpness * (np.maximum(near[place] - far, 0) + sigma[place])
-        hot = (image[place] - near[place] > SPIKE * sigma[place] + allowed) & (
-            classes[place] != PixelClass.FOREIGN
-        )
+        hot = image[place] - near[place] > SPIKE * sigma[place] + allowed
+        hot &= classes[place] != PixelClass.FOREIGN
         place = z[hot], y[hot], x[hot]
         image[place], classes[place] = near[place], PixelClass.DEFECT
 
     def _mark_fill(self, voxels: Array, classes: Array) -> None:
-        fill = voxels == self.fill
-        if fill.any():  # its rim has been interpolated from both sides
+        if (fill := voxels == self.fill).any():  # Its rim was interpolated from both sides.
             rim = ndimage.maximum_filter(ndimage.minimum_filter(fill, (1, 3, 3)), (1, 5, 5))
-            classes[rim], classes[fill] = PixelClass.DEFECT, PixelClass.FOREIGN
+            classes[rim & (classes != PixelClass.FOREIGN)] = PixelClass.DEFECT
+            classes[fill] = PixelClass.FOREIGN
 
-    def classified(self, volume: Volume, box: Box) -> Classified:
-        voxels, foreign = volume.read(box)
-        image, classes = self.scale.inward(voxels), np.zeros(voxels.shape, np.uint8)
-        foreign[np.isin(range(box[0].start, box[0].stop), self.blank_planes)] = True
+    def classify(self, frame: Frame, tile: Tile) -> Classified:
+        part, classes = frame.part(*tile.source), self.marks_within(tile)
+        voxels, missing, offsets = part.pixels, part.missing(), self.banding.within(tile)
+        missing[np.isin(tile[0].read, self.blank_planes)] = True
+        if self.overlay is not None:  # It may be absent from some planes.
+            absent = voxels != self.overlay[tile.source[1:]]
+            classes[absent & (classes == PixelClass.FOREIGN)] = PixelClass.DATA
+        image = self.scale.inward(voxels)
+        gains = self.noise.spatial.within(tile) if self.noise.spatial else 1.0
 
-        def classify(planes: slice) -> None:
-            part, kinds = image[planes], classes[planes]
-            kinds[voxels[planes] >= self.saturation] = PixelClass.LOWER_BOUND
+        def classify_planes(planes: slice) -> None:
+            values, kinds = image[planes], classes[planes]
+            kinds[(values >= self.saturation) & (kinds == PixelClass.DATA)] = PixelClass.LOWER_BOUND
+            if self.impulse_values:
+                impulses = outliers.impulses(values, self.impulse_values)
+                kinds[impulses & (kinds != PixelClass.FOREIGN)] = PixelClass.DEFECT
             if self.fill is not None:
                 self._mark_fill(voxels[planes], kinds)
-            kinds[foreign[planes] | ~(np.abs(part) < BEYOND)] = PixelClass.FOREIGN
-            part[(kinds == PixelClass.FOREIGN) | (kinds == PixelClass.DEFECT)] = 0
-            if self.noise and self.sharpness is not None:
-                self._mend(part, kinds)
+            kinds[missing[planes] | ~(np.abs(values) < LARGEST_VALUE)] = PixelClass.FOREIGN
+            if offsets is not None:
+                values -= offsets[planes] / np.float32(self.unit) * (kinds == PixelClass.DATA)
+            defects, foreign = kinds == PixelClass.DEFECT, kinds == PixelClass.FOREIGN
+            if defects.any():
+                values[:] = interpolated(values, ~(defects | foreign))
+            values[foreign] = 0
+            if self.sharpness is not None:
+                self._mend_hot_pixels(values, kinds, gains)
 
-        in_pieces(classify, len(image), image.size)
-        return Classified(voxels, image, classes)
+        in_pieces(classify_planes, len(image), image.size)
+        return Classified(image, classes)

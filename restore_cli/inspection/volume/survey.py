@@ -1,103 +1,198 @@
-"""One pass over a volume: its noise and classes from samples, and all of it in lateral bins."""
+"""Inspect a volume in one pass: its noise from samples, and all of it in lateral bins."""
 
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from restore_cli.imaging import Array, boxes
-from restore_cli.imaging.operators.volume import Box
+from restore_cli.imaging import Array, boxes, tiles
+from restore_cli.imaging.boxes import Box
+from restore_cli.imaging.frame import Frame
+from restore_cli.imaging.noise_model import NoiseModel, stated_noise
+from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import Scale
-from restore_cli.imaging.volume import Volume, spread
-from restore_cli.inspection import Assumptions
-from restore_cli.inspection.noise import volume as noise
-from restore_cli.inspection.noise.volume import NoiseModel
-from restore_cli.inspection.volume.classes import RARE, Camera, fill_value, sharpness_of
+from restore_cli.inspection import outliers, saturation
+from restore_cli.inspection.assumptions import Assumptions
+from restore_cli.inspection.noise.from_file import with_file_gain, with_file_variance
+from restore_cli.inspection.noise.volume import anchored, measured
+from restore_cli.inspection.volume import flicker
+from restore_cli.inspection.volume.classes import VolumeInspection, sharpness_of
+from restore_cli.inspection.volume.fill import RARE, fill_value
+from restore_cli.inspection.volume.sensor import sensor_faults
 
 SAMPLE = (16, 64, 64)
 SAMPLES = (2, 3, 3)
-"""The size of the boxes that are sampled, and their number along each axis."""
-PIECE = (16, 512, 512)
-"""What the pass reads at once."""
-FINEST = 1e-4
-"""The least noise, as a part of the samples' range."""
-PILE = 3
-"""Cells that must reach the greatest value, and outnumber those just below, for saturation."""
+"""The shape of the boxes that are sampled, and their number along each axis."""
+READ_AT_ONCE = (16, 512, 512)
+PILOT = (40, 88, 88)
+"""The shape of the part of a volume from which the noise and the method's parameters are set."""
+LEAST_NOISE = 1e-4
+"""The least σ, as a fraction of the samples' range."""
+DARKEST, DARK = 0.005, 0.3
+"""The quantiles of the binned volume from which the background is estimated."""
+HAZE = 3.5
+"""Out-of-focus light on the dark bins is taken to be this many times their spread."""
 
 
-class Survey(NamedTuple):
-    camera: Camera
+@dataclass(frozen=True, kw_only=True)
+class VolumeSurvey(VolumeInspection):
+    """A volume's inspection, with what the pass over all of it adds, on the working scale."""
+
     bin: int
-    """The side of a cell, in pixels. A cell is one plane thick."""
+    """The side of a bin, in pixels. A bin is one plane thick."""
     means: Array
-    """Of each cell, on the camera's scale; NaN if under half of it is observed."""
-    saturated: Array
-    """The cells whose mean is a lower bound."""
-    constant: bool
-    """Whether its data has only one value, or there is none."""
+    """The mean of each bin, or NaN if less than half of it is observed."""
+    saturated_bins: Array
+    """The mask of the bins whose mean is a lower bound."""
+    exposures: Array
+    """The relative exposure of each plane, which flicker makes differ from 1."""
+    offset: float = 0.0
+    """The level that flicker does not scale: about the camera's offset."""
+    background: float = 0.0
+
+    def without_flicker(self, image: Array, planes: slice = slice(None)) -> Array:
+        """Return the light above the background, with the planes' exposures evened out."""
+        light = image - np.float32(self.offset)
+        light /= self.exposures[planes, None, None]
+        light += np.float32(self.offset - self.background)
+        return np.asarray(light)
 
 
-def noise_of(volume: Volume, camera: Camera, boxes: list[Box], stated: Assumptions) -> NoiseModel:
-    unit = 255 / camera.scale.span
-    least = max((255 * FINEST) ** 2, unit**2 / 12 * (volume.voxels.dtype.kind != "f"))
-    found = noise.measured([camera.classified(volume, box).only_data() for box in boxes], least)
-    return noise.as_stated(found, stated.noise, unit, least)
+def busiest(values: Array, side: int, shape: tuple[int, ...]) -> Box:
+    """Return the box of the pilot's shape with the greatest sum of `values`, which are binned."""
+    steps = 1, side, side
+    size = [min(length, most) for length, most in zip(shape, PILOT, strict=True)]
+    window = [max(1, length // step) for length, step in zip(size, steps, strict=True)]
+    totals = ndimage.uniform_filter(values, window, mode="constant")
+    centre = np.multiply(np.unravel_index(totals.argmax(), totals.shape), steps)
+    starts = np.clip(centre - np.array(size) // 2, 0, np.subtract(shape, size)).tolist()
+    return tuple(slice(start, start + length) for start, length in zip(starts, size, strict=True))
 
 
-def _from_samples(volume: Volume, kernel: Array, stated: Assumptions) -> Camera:
-    boxes = spread(volume.shape, SAMPLE, SAMPLES)
-    samples = [np.where(foreign, np.nan, voxels) for voxels, foreign in map(volume.read, boxes)]
-    fill = fill_value(samples) if stated.detect else None
+def _noise(
+    volume: Frame, found: VolumeInspection, sampled: list[Box], assumptions: Assumptions
+) -> NoiseModel:
+    is_integer = volume.pixels.dtype.kind != "f"
+    least = max((255 * LEAST_NOISE) ** 2, is_integer / found.unit**2 / 12)
+    samples = [found.classify(volume, Tile.of_box(box)).only_data() for box in sampled]
+    noise, values = measured(samples, least), np.concatenate([each.ravel() for each in samples])
+    if stated := stated_noise(assumptions.noise, values, found.scale):
+        return anchored(stated, noise, least)
+    return with_file_variance(
+        with_file_gain(noise, volume, found.scale, values), volume, found.scale
+    )
+
+
+def _inspect_samples(volume: Frame, kernel: Array, assumptions: Assumptions) -> VolumeInspection:
+    sampled, detect = boxes.evenly_spaced(volume.shape, SAMPLE, SAMPLES), assumptions.detect
+    parts = (volume.part(*box) for box in sampled)
+    samples = [np.where(part.missing(), np.nan, part.pixels) for part in parts]
+    fill = fill_value(samples) if detect else None
     values = np.concatenate([each[np.isfinite(each) & (each != fill)] for each in samples])
-    # Not the extremes, which may be markers of missing data.
-    low, high = np.quantile(values.astype(float), [0.01, 0.999]) if values.size else (0, 0)
-    camera = Camera(Scale(float(low), float(high - low or abs(high) or 1)), fill)
-    found = noise_of(volume, camera, boxes, stated)
-    return replace(camera, noise=found, sharpness=sharpness_of(kernel) if stated.detect else None)
+    ends = [values.min(), values.max()] if assumptions.has_impulses and values.size else []
+    inner = values[~np.isin(values, ends)].astype(float)
+    # The extremes may be markers of missing data.
+    low, high = np.quantile(inner, [0.01, 0.999]) if inner.size else (0, 0)
+    scale = Scale(float(low), float(high - low or abs(high) or 1))
+    marks, overlay, banding = sensor_faults(volume, kernel if detect else None)
+    found = VolumeInspection(
+        region=tiles.whole(volume.shape).source,
+        scale=scale,
+        noise=NoiseModel(0.0),
+        marks=marks,
+        banding=banding,
+        impulse_values=tuple(scale.inward(np.array(ends, volume.pixels.dtype)).tolist()),
+        impulse_fraction=float(np.mean([outliers.impulses(each, ends).mean() for each in samples])),
+        fill=fill,
+        overlay=overlay,
+    )
+    noise = _noise(volume, found, sampled, assumptions)
+    return replace(found, noise=noise, sharpness=sharpness_of(kernel) if detect else None)
 
 
-def _binned(values: Array, side: int, operation: np.ufunc, dtype: type = np.float32) -> Array:
+def _binned(values: Array, side: int, operation: np.ufunc) -> Array:
     for axis in (1, 2):
-        values = operation.reduceat(values, range(0, values.shape[axis], side), axis, dtype)
+        values = operation.reduceat(values, range(0, values.shape[axis], side), axis, np.float32)
     return values
 
 
-def _saturation(volume: Volume, scale: Scale, peaks: Array) -> float:
-    """The stated level, the type's end, or a greatest value at which the cells' peaks pile up."""
-    dtype, top = volume.voxels.dtype, float(peaks.max())
-    whole = dtype.kind != "f"
-    near = max(0.02 * top, 1.5 * whole * 255 / scale.span)
-    piled = np.count_nonzero(peaks == top) > max(PILE, np.count_nonzero(peaks > top - near) / 2)
-    level = scale.black + top * scale.span / 255
-    found = (round(level) if whole else level - 1e-5 * abs(level)) if piled else np.inf
-    return float(min(volume.saturation or np.inf, np.iinfo(dtype).max if whole else np.inf, found))
-
-
-def _is_darkness(peaks: Array, blank: Array) -> bool:
-    """Whether much of the other planes is as dark, as under a raised black level."""
-    return bool(np.mean(peaks[~blank] == peaks[blank].max()) > RARE)
-
-
-def survey(volume: Volume, kernel: Array, side: int, stated: Assumptions) -> Survey:
-    """In cells of `side` by `side` pixels."""
-    camera = _from_samples(volume, kernel, stated)
+def _means_and_peaks(volume: Frame, found: VolumeInspection, side: int) -> tuple[Array, Array]:
     shape = volume.shape[0], *(-(-length // side) for length in volume.shape[1:])
     means, peaks = np.empty(shape, np.float32), np.empty(shape, np.float32)
-    for box in boxes.grid(volume.shape, (PIECE[0], *(max(side, n) for n in PIECE[1:]))):
-        piece = camera.classified(volume, box)
-        cells = box[0], *(slice(span.start // side, -(-span.stop // side)) for span in box[1:])
+    at_once = READ_AT_ONCE[0], *(max(side, n) for n in READ_AT_ONCE[1:])
+    for box in boxes.grid(volume.shape, at_once):
+        piece = found.classify(volume, Tile.of_box(box))
+        bins = box[0], *(slice(span.start // side, -(-span.stop // side)) for span in box[1:])
         observed = piece.observed
         known, full = (_binned(part, side, np.add) for part in (observed, observed[:1] | True))
         total = _binned(piece.image * observed, side, np.add)
-        means[cells] = np.where(2 * known >= full, total / np.maximum(known, 1), np.nan)
-        peaks[cells] = _binned(np.where(observed, piece.image, -np.inf), side, np.maximum)
+        means[bins] = np.where(2 * known >= full, total / np.maximum(known, 1), np.nan)
+        peaks[bins] = _binned(np.where(observed, piece.image, -np.inf), side, np.maximum)
+    return means, peaks
+
+
+def _blank_planes(means: Array, peaks: Array) -> list[int]:
+    """Find dropped or padded planes, unless much of the rest is as dark as they are."""
     lowest = np.fmin.reduce(means, axis=(1, 2))
-    blank = peaks.max(axis=(1, 2)) - lowest <= 1e-6 * np.abs(lowest)  # dropped, or padding
-    if stated.detect and 0 < blank.mean() < 0.5 and not _is_darkness(peaks, blank):
-        camera = replace(camera, blank_planes=tuple(np.flatnonzero(blank).tolist()))
-        means[blank], peaks[blank] = np.nan, -np.inf
+    blank = peaks.max(axis=(1, 2)) - lowest <= 1e-6 * np.abs(lowest)
+    if not 0 < blank.mean() < 0.5 or np.mean(peaks[~blank] == peaks[blank].max()) > RARE:
+        return []
+    return list(np.flatnonzero(blank).tolist())
+
+
+def _saturation(volume: Frame, found: VolumeInspection, peaks: Array) -> float:
+    top, step = float(peaks.max()), (volume.pixels.dtype.kind != "f") / found.unit
+    level = saturation.stated_level(volume, found.scale, typical=0.0)
+    if saturation.piles_up(peaks, top, max(0.02 * top, 1.5 * step), by_chance=3):
+        level = min(level, top)
+    return level * (1 - 1e-5)  # This allows for rounding in float32.
+
+
+def _background(means: Array, noise: NoiseModel, side: int, zero: float) -> float:
+    """Estimate the level of the empty parts: the camera's offset plus any uniform glow.
+
+    Too high a level would cut into the specimen, so the estimate errs low. It is never below the
+    level of no photons, nor below the file's `zero` if the data stays above that.
+    """
+    from scipy.special import ndtri
+
+    darkest, dark = np.nanquantile(means, [DARKEST, DARK]).tolist()
+    sigma = math.sqrt(noise.variance(dark)) / side
+    darkest, dark = darkest - ndtri(DARKEST) * sigma, dark - ndtri(DARK) * sigma
+    level = dark - HAZE * max(0.0, dark - darkest)
+    return float(min(max(level, noise.offset, zero if zero <= dark else -np.inf), darkest))
+
+
+def _with_levels(
+    volume: Frame, found: VolumeSurvey, kernel: Array, stated: Assumptions
+) -> VolumeSurvey:
+    """Add the noise, now that the brightest part is known, and the flicker and the background."""
+    means, side = found.means, found.bin
+    brightest = busiest(np.nan_to_num(means - np.nanmin(means)) ** 2, side, volume.shape)
+    sampled = [brightest, *boxes.evenly_spaced(volume.shape, SAMPLE, (1, *SAMPLES[1:]))]
+    noise = _noise(volume, found, sampled, stated)
+    zero = float(found.scale.inward(np.zeros(1))[0])
+    offset = min(max(noise.offset, zero), _background(means, noise, side, zero))
+    exposures = flicker.exposures(np.where(found.saturated_bins, np.nan, means - offset), kernel)
+    evened = offset + (means - offset) / exposures[:, None, None]
+    background = _background(evened, noise, side, zero)
+    return replace(
+        found, noise=noise.at(background), exposures=exposures, offset=offset, background=background
+    )
+
+
+def inspect_volume(volume: Frame, kernel: Array, side: int, stated: Assumptions) -> VolumeSurvey:
+    """Read the volume once, in bins of `side` by `side` pixels."""
+    found = _inspect_samples(volume, kernel, stated)
+    means, peaks = _means_and_peaks(volume, found, side)
+    blank = _blank_planes(means, peaks) if stated.detect else []
+    means[blank], peaks[blank] = np.nan, -np.inf
     constant = not np.fmin.reduce(means, axis=None) < peaks.max()
-    if not constant:
-        camera = replace(camera, saturation=_saturation(volume, camera.scale, peaks))
-    saturated = peaks >= camera.scale.inward(np.array([camera.saturation]))
-    return Survey(camera, side, means, saturated, constant)
+    level = np.inf if constant else _saturation(volume, found, peaks)
+    found = replace(found, blank_planes=tuple(blank), constant=constant, saturation=level)
+    exposures = np.ones(len(means), np.float32)
+    survey = VolumeSurvey(
+        **vars(found), bin=side, means=means, saturated_bins=peaks >= level, exposures=exposures
+    )
+    return survey if constant else _with_levels(volume, survey, kernel, stated)

@@ -9,19 +9,24 @@ likely, by MacKay's update: the number of parameters that the data decides, over
 p follows from λ: threads and spots are rough wherever they are bright, and solid bodies are not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import count, pairwise
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from msgspec import Meta
 from msgspec.structs import replace
 
 from restore_cli import threads
+from restore_cli.errors import InputError
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.volume import along_z, from_planes, of_planes, roughness
+from restore_cli.inspection.scene import Scene
 from restore_cli.methods.adaptive import kernels
-from restore_cli.methods.base import Step, Stop
+from restore_cli.methods.parameters import DefaultParameters
+from restore_cli.methods.steps import Step, Stop
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
+from restore_cli.specs import Count
 from restore_cli.threads import in_pieces
 
 ITERATIONS = 12
@@ -178,32 +183,64 @@ def _iterations(problem: VolumeProblem, prior: Prior) -> int:
     return solver.done
 
 
-class Adaptive(VolumeMethod, frozen=True):
-    strength: float = 1.0
-    """A factor on the noise's standard deviation."""
-    weight: float = FIRST_WEIGHT
-    exponent: float = EXPONENT
-    iterations: int = ITERATIONS
+class AdaptiveAdmm(VolumeMethod, frozen=True):
+    strength: float
+    weight: float | None
+    exponent: float | None
+    iterations: int | None
 
     def settle(self, problem: VolumeProblem) -> Self:
-        scene, prior = problem.start(), Prior(self.weight, self.exponent)
-        for done, iterations in enumerate(TRIALS):
+        scene, prior = problem.start(), Prior(FIRST_WEIGHT, self.exponent or EXPONENT)
+        for done, iterations in enumerate(() if self.weight and self.exponent else TRIALS):
             solver = Admm(problem, scene, prior)
             scene = solver.after(iterations)
-            if done == 1:
+            if done == 1 and not self.exponent:
                 smoothness = np.log(CAUTION * _likelier(problem, solver.scene, prior))
                 exponent = np.interp(smoothness, np.log(SMOOTHNESSES), EXPONENTS)
                 prior = prior._replace(exponent=float(exponent))
             weight = np.clip(CAUTION * _likelier(problem, solver.scene, prior), *WEIGHTS)
             prior = prior._replace(weight=float(weight))
-        return replace(self, **prior._asdict(), iterations=_iterations(problem, prior))
+        prior = prior._replace(weight=self.weight or prior.weight)
+        iterations = self.iterations or _iterations(problem, prior)
+        return replace(self, **prior._asdict(), iterations=iterations)
 
     def stop(self, problem: VolumeProblem) -> Stop:
         return Stop(max_iterations=1000)
 
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
+        assert self.weight and self.exponent and self.iterations
         prior = Prior(self.weight * self.strength**2, self.exponent)
         solver = Admm(problem, problem.start(), prior)
         for iteration in count(1):
             solver.step()
-            yield Step(solver.scene[problem.frame], settled=iteration >= self.iterations)
+            settled = iteration >= self.iterations
+            yield Step(solver.scene[problem.frame], settled=settled, padded=solver.scene)
+
+
+class Adaptive(DefaultParameters, frozen=True):
+    """For volumes: a non-negative fit whose smoothing follows structure and brightness."""
+
+    weight: Annotated[
+        Annotated[float, Meta(ge=1e-4, le=1e4)] | None,
+        Meta(description="λ, the weight of the smoothness penalty. Auto maximises the evidence."),
+    ] = None
+    exponent: Annotated[
+        Annotated[float, Meta(gt=0, le=1)] | None,
+        Meta(description="p, how much weaker the penalty is in bright parts. Auto follows from λ."),
+    ] = None
+    iterations: Annotated[
+        Count | None, Meta(description="The number of ADMM iterations. Auto is 12 to 48.")
+    ] = None
+
+    solver = "adaptive"
+
+    def resolve(self, scene: Scene) -> Self:
+        if not scene.frame.volumetric:
+            raise InputError("adaptive restores only volumes; give a 3-D PSF, or use learned")
+        return self
+
+    def idle_parameters(self) -> Mapping[str, str]:
+        return dict.fromkeys(("views", "device", "sky", "fwhm", "grain"), "on a volume")
+
+    def for_volumes(self) -> VolumeMethod:
+        return AdaptiveAdmm(self.strength, self.weight, self.exponent, self.iterations)

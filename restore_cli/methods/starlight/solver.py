@@ -11,18 +11,23 @@ Nothing can go below the floor, so nothing rings; r goes back in, so no flux is 
 of light and the stop at T are from Magain, Courbin and Sohy (1998).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
+from msgspec import structs
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM, spread
+from restore_cli.imaging.filters import FWHM, spread, width_of
 from restore_cli.imaging.operators.blur import Blur, roughness
+from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.stars import background
 from restore_cli.inspection.stars.saturation import Core
-from restore_cli.methods.base import Method, Problem, Step
+from restore_cli.inspection.stars.widths import target_width
+from restore_cli.methods.base import Problem, Step
+from restore_cli.methods.parameters import DefaultParameters
 from restore_cli.methods.starlight import points
 from restore_cli.methods.starlight.points import Seeing, Stars, with_wings
 
@@ -165,17 +170,29 @@ def _laplacian(image: Array) -> Array:
     return total
 
 
-class Starlight(Method, frozen=True):
-    """Stars and galaxies above a smooth floor."""
+class Starlight(DefaultParameters, frozen=True):
+    """Stars and diffuse light above a smooth background, restored to a narrower, round PSF."""
 
-    fwhm: float
-    grain: float = 0.0
-    strength: float = 1.0
-
+    solver = "starlight"
+    restores_skies = True
     ends_itself = True
     takes_fields = True
     bytes_per_sample = 0
     bytes_per_pixel = 160
+
+    def resolve(self, scene: Scene) -> Self:
+        """Choose the stars' width in the result from their signal-to-noise ratio."""
+        if scene.frame.volumetric:
+            return self
+        width, stars = width_of(scene.kernel), scene.stars
+        fwhm = self.fwhm or max(target_width(width, stars.signal), stars.own_width(width))
+        return structs.replace(self, fwhm=fwhm, sky=self.sky is not False)
+
+    def idle_parameters(self) -> Mapping[str, str]:
+        idle = dict.fromkeys(("views", "device"), "on a sky")
+        return idle | (
+            {"sky": "on starlight, which always restores a sky"} if self.sky is False else {}
+        )
 
     def _diffuse(self, problem: SkyProblem, light: Array, pace: Array) -> Iterator[Array]:
         problem, sigma = replace(problem, blur=problem.rough), problem.noise
@@ -194,7 +211,7 @@ class Starlight(Method, frozen=True):
             yield descent.light
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
-        assert isinstance(problem, SkyProblem)
+        assert isinstance(problem, SkyProblem) and self.fwhm
         blur, sigma, width = problem.blur, problem.noise, problem.seeing.width
         # Where the PSF falls on few known pixels, longer steps make up for it.
         pace = 1 / np.maximum(blur.adjoint(problem.known.astype(np.float32)), np.float32(0.2))

@@ -77,7 +77,7 @@ def _enlarged(cells: Array, places: list[Array]) -> Array:
 
 
 @dataclass(frozen=True)
-class Overview:
+class CoarseSolution:
     """On the camera's scale, less the background."""
 
     bin: int
@@ -94,20 +94,20 @@ class Overview:
     """Its variance where the light is, in units of the noise and the cells' own error."""
 
     @property
-    def doubt(self) -> Array:
+    def psf_deviation(self) -> Array:
         """What the PSF's error adds to the noise in each cell, as a standard deviation."""
         return np.float32(COHERENCE * min(self.psf_error, MOST_ERROR)) * self.nearby
 
     def _places(self, pixels: Array) -> Array:
         return (pixels + 0.5) / self.bin - 0.5
 
-    def uncertainty(self, box: Box) -> Array:
-        """The doubt at each voxel."""
+    def psf_deviation_within(self, box: Box) -> Array:
+        """Return `psf_deviation` at each voxel of a box."""
         places = [
             self._places(np.arange(span.start, span.stop)).clip(0, cells - 1)
             for span, cells in zip(box[1:], self.nearby.shape[1:], strict=True)
         ]
-        return _enlarged(self.doubt[box[0]], places)
+        return _enlarged(self.psf_deviation[box[0]], places)
 
     def first_estimate(self, box: Box, grid: Shape) -> Array:
         """For a block's grid, whose margin holds what lies after the box, and then before it."""
@@ -160,7 +160,7 @@ def _psf_error(misfit: Array, variance: Array, nearby: Array) -> float:
     return float(error)
 
 
-def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
+def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> CoarseSolution:
     """`aspect` is that of the voxels, and not of the cells."""
     from restore_cli.methods.adaptive.solver import Admm, Prior
 
@@ -194,4 +194,4 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> Overview:
             error = _psf_error((light - predicted[frame])[exact], least[exact], nearby[exact])
     weights = nearby**2 * exact
     misfit = np.sum(weights * (light - predicted[frame]) ** 2 / least) / (weights.sum() or 1)
-    return Overview(cells.bin, scene, predicted, brightness, nearby, error, float(misfit))
+    return CoarseSolution(cells.bin, scene, predicted, brightness, nearby, error, float(misfit))

@@ -1,22 +1,38 @@
-"""A classified tile, as the complete and periodic problem that a method takes."""
+"""Pose a plane as a periodic problem, in which the margin and the defects are unobserved."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from restore_cli.imaging import Array
+from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import NEARLY_WHITE, Exposure, Tones
+from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid
+from restore_cli.imaging.operators.varying import blurred, centres, operator, refined
+from restore_cli.imaging.rings import without_rings
+from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.units import in_whole_counts
 from restore_cli.imaging.unobserved import (
     BandedUnobserved,
     Unobserved,
     extended,
     gradient_penalty,
+    interpolated,
 )
 from restore_cli.inspection import Classified, PixelClass
-from restore_cli.inspection.statistics import Statistics
+from restore_cli.inspection.plane import PlaneInspection, inspect_plane
+from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Problem
+from restore_cli.methods.loop import Solution
+from restore_cli.pipeline import check, layout
+from restore_cli.pipeline.problems.base import Formulation, Output, Posed
+from restore_cli.pipeline.settings import Restoration
+from restore_cli.records import PlaneRecord
 
+PILOT = 384
+"""The side of the part of a tiled image from which the parameters are set, in pixels."""
 COMPLETION_STEPS = 14
 SEAM = 7
 """Pixels of margin beyond the PSF's reach, in which the scene's opposite edges meet."""
@@ -27,14 +43,20 @@ def grid_for(frame: tuple[int, ...], kernel_shape: tuple[int, ...]) -> Grid:
     return fast_grid(frame[0] + kernel_shape[0] + SEAM, frame[1] + kernel_shape[1] + SEAM)
 
 
-def _unobserved(classes: Array, problem: Problem, saturation: float | None) -> Unobserved | None:
+def _padded(tile: Tile, grid: Grid) -> Tile:
+    """Return the tile extended to the size of its grid."""
+    starts = (span.read.start for span in tile)
+    return Tile.of_box(tuple(slice(n, n + side) for n, side in zip(starts, grid, strict=True)))
+
+
+def _unobserved(classes: Array, problem: Problem, saturation: float) -> Unobserved | None:
     frame, blur = classes.shape[1:], problem.blur
     margin = (0, 0), (0, blur.grid[0] - frame[0]), (0, blur.grid[1] - frame[1])
     mask = np.pad(classes != PixelClass.DATA, margin, constant_values=True)
     if not mask.any():
         return None
     at_least, bounded = None, classes == PixelClass.LOWER_BOUND
-    if saturation is not None and bounded.any():
+    if bounded.any():
         at_least = np.where(np.pad(bounded, margin)[mask], saturation, -np.inf)
     plain = Unobserved(mask, at_least)
     # The rim of a foreign area needs the same care as the frame's, which bands alone would get.
@@ -55,9 +77,9 @@ def without_camera(tile: Classified, blur: Blur, tones: Tones, sigma: float) -> 
     return Classified(values[:, :height, :width], classes)
 
 
-def build_problem(tile: Classified, blur: Blur, statistics: Statistics) -> Problem:
-    """The tile lies at the top left of the blur's grid."""
-    (image, classes), noise = tile, statistics.noise
+def _problem(tile: Tile, classified: Classified, blur: Blur, found: PlaneInspection) -> Problem:
+    """Place the tile at the top left of the blur's grid, and complete what is unobserved."""
+    (image, classes), noise = classified, found.noise
     bounded = classes == PixelClass.LOWER_BOUND
     if blur.psf.size == 1:  # without blur, nothing tells how bright a blown pixel was
         classes, bounded = np.where(bounded, PixelClass.DATA, classes), np.zeros(1, bool)
@@ -67,10 +89,10 @@ def build_problem(tile: Classified, blur: Blur, statistics: Statistics) -> Probl
         blur,
         noise.sigma,
         correlated=noise.correlated,
-        noise_map=noise.map(image),
-        ceiling=np.inf if bounded.any() else statistics.ceiling,
+        noise_map=found.noise_map(image, _padded(tile, blur.grid)),
+        ceiling=np.inf if bounded.any() else found.ceiling,
     )
-    problem.unobserved = _unobserved(classes, problem, statistics.saturation)
+    problem.unobserved = _unobserved(classes, problem, found.saturation)
     if problem.unobserved:
         problem.unobserved.complete(image, blur, problem.ratio(), COMPLETION_STEPS)
     return problem
@@ -89,3 +111,87 @@ def with_one_kernel(problem: Problem) -> Problem:
     uniform = Blur(problem.blur.psf, problem.blur.grid)
     scene = problem.blur.locally(estimated, problem.observed)
     return replace(problem, observed=uniform(scene) + problem.misfit(scene), blur=uniform)
+
+
+@dataclass(frozen=True)
+class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
+    field: Field
+    invertible: Field
+    """The same PSF, on a finer grid of kernels if the method inverts a varying one."""
+    frame_shape: tuple[int, ...]
+    """The height and width of the uncropped plane, over which the field is spread."""
+
+    @classmethod
+    def inspect(cls, scene: Scene, settings: Restoration) -> list[PlaneInspection]:
+        return inspect_plane(scene.frame, scene.model, scene.assumptions)
+
+    @classmethod
+    def build(cls, scene: Scene, inspection: PlaneInspection, settings: Restoration) -> Self:
+        field = scene.model.of(scene.frame.channels[inspection.region[0]][0])
+        shape, inverts = scene.frame.extent, field.varies and settings.method.takes_fields
+        return cls(inspection, settings, field, refined(field, shape) if inverts else field, shape)
+
+    def split(self) -> list[Tile]:
+        return layout.plane_tiles(self.inspection.shape, self.field, self.settings)
+
+    def concurrency(self, tiles: list[Tile]) -> int:
+        return layout.concurrency(tiles, self.inspection.shape[0], self.field, self.settings)
+
+    def pilot(self, frame: Frame, cut: list[Tile]) -> Tile:
+        side = max(PILOT, 3 * max(self.field.kernel_shape))
+        return cut[0] if len(cut) == 1 else tiles.busiest(frame.pixels, side, self.inspection.marks)
+
+    def pose(self, frame: Frame, tile: Tile) -> Posed[Problem]:
+        found, method, assumptions = (
+            self.inspection,
+            self.settings.method,
+            self.settings.assumptions,
+        )
+        classified = found.classify(frame, tile, mend_impulses=method.masks_impulses)
+        classes, grid, whole = (
+            classified.classes,
+            classified.image.shape[1:],
+            tile == tiles.whole(frame.extent),
+        )
+        if not (whole and assumptions.periodic):
+            grid = grid_for(grid, self.field.kernel_shape)
+        rows, columns = (
+            centres(span.read, side) + crop.start / side
+            for span, crop, side in zip(tile, found.region[1:], self.frame_shape, strict=True)
+        )
+        blur = operator(self.invertible, (rows, columns), grid)
+        if assumptions.tones:
+            classified = without_camera(classified, blur, assumptions.tones, found.noise.sigma)
+        problem = _problem(tile, classified, blur, found)
+        if self.field.varies and not method.takes_fields:
+            problem = with_one_kernel(problem)
+        problem.whole = whole
+        problem.impulses = 0.0 if method.masks_impulses else found.impulse_fraction
+        return Posed(tile, problem, classes)
+
+    def output(
+        self, frame: Frame, posed: Posed[Problem], solution: Solution, dtype: np.dtype[Any]
+    ) -> Output:
+        estimate = solution.estimate
+        if self.settings.assumptions.tones:  # A photograph's PSF was estimated, and is never exact.
+            estimate = without_rings(estimate, posed.problem.blur)
+        values = self.to_file_units(estimate[posed.tile.inner], dtype)
+        counted = self.inspection.count and dtype.kind in "iu"
+        return Output(in_whole_counts(values, dtype) if counted else values)
+
+    def whole_residual(self, frame: Frame, result: Array, out: Array) -> None:
+        """Write the input minus the blurred result."""
+        boundary: Any = "periodic" if self.settings.assumptions.periodic else "reflect"
+        for index, known in enumerate(self.inspection.marks != PixelClass.FOREIGN):
+            scene = interpolated(result[index, None].astype(np.float32), known[None])
+            [expected] = blurred(scene, self.field, boundary)
+            out[index] = np.where(known, frame.pixels[index] - expected, np.nan)
+
+    def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:
+        found, assumptions = self.inspection, self.settings.assumptions
+        findings = check.diagnose(frame, result, found, self.field, assumptions)
+        # Photon counts get larger gradients under any method.
+        record.warnings += [
+            each for each in findings if not (found.count and each == check.RINGING)
+        ]
+        return record

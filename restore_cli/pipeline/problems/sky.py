@@ -1,42 +1,37 @@
-"""A sky through its own inspection and solver, channel by channel and tile by tile."""
+"""Pose one channel of a sky as stars and diffuse light above a background."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-from msgspec import structs
 from scipy import ndimage
 
-from restore_cli import threads
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.filters import width_of
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.model import BlurModel, Field
+from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur, fast_grid
 from restore_cli.imaging.operators.components import ROUGH, TOLERANCE, ComponentBlur
 from restore_cli.imaging.operators.varying import centres
-from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import copy_into, extremes, in_whole_counts
+from restore_cli.imaging.tiles import AxisRule, Tile
+from restore_cli.imaging.units import in_whole_counts
 from restore_cli.imaging.unobserved import extended
 from restore_cli.inspection import PixelClass
-from restore_cli.inspection.banding import Banding, banding_of
-from restore_cli.inspection.classes import marked
-from restore_cli.inspection.sky import SkyView, detector_of, sky_under
-from restore_cli.inspection.stars import blemishes, saturation
-from restore_cli.inspection.stars.exposure import Exposure, inspected
+from restore_cli.inspection.scene import Scene
+from restore_cli.inspection.sky import SkyInspection, inspect_sky
+from restore_cli.inspection.stars import saturation
 from restore_cli.inspection.stars.recognition import Look
-from restore_cli.inspection.stars.widths import median_width, target_width
-from restore_cli.methods import Stop
-from restore_cli.methods.learned import Learned
-from restore_cli.methods.loop import Solution, Watcher, solve
+from restore_cli.inspection.stars.widths import median_width
+from restore_cli.methods import Problem
+from restore_cli.methods.loop import Solution
 from restore_cli.methods.starlight import points
-from restore_cli.methods.starlight.solver import SkyProblem, Starlight
-from restore_cli.pipeline.foreign import put_back
-from restore_cli.pipeline.layout import at_once, layout
-from restore_cli.pipeline.settings import Observer, Restoration
-from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord, StarsRecord
+from restore_cli.methods.starlight.solver import SkyProblem
+from restore_cli.pipeline import check, layout
+from restore_cli.pipeline.problems.base import Formulation, Output, Posed, Tally
+from restore_cli.pipeline.settings import Restoration
+from restore_cli.records import PlaneRecord, StarsRecord
 
 TILE = 768
 """A tile's own side, at most. Larger ones leave the cache, and the PSF varies more within them."""
@@ -51,205 +46,140 @@ STRETCHED = (
     "little; restore the linear image, and stretch afterwards"
 )
 OVERFLOW = (
-    "stars too bright for {} were kept wider, to hold their flux; --dtype float32 avoids that"
+    "stars too bright for the output's type were kept wider, to hold their flux; "
+    "--dtype float32 avoids that"
 )
 
 
-class _Piece(NamedTuple):
-    values: Array
-    residual: Array
-    """What the tile writes, in the file's units."""
-    solution: Solution
-    """Without its estimate."""
-    counts: Array
-    """Of the pixels in each `PixelClass`."""
-    sigma: float
-    overflowed: bool
+@dataclass(kw_only=True)
+class _TileProblem(SkyProblem):
+    image: Array
+    """The tile before its saturated stars were filled in."""
+
+
+def _measurable_stars(look: Look, width: float) -> Array | None:
+    """Return the positions of the stars whose widths go into the record."""
+    if not (stars := look.stars_under(width)):
+        return None
+    count = np.clip(np.count_nonzero(stars.signals > CLEAR), 3, MEASURED)
+    return np.asarray((stars.places + stars.profiles.centres)[:count])
+
+
+def _warnings(scene: Scene, inspection: SkyInspection) -> list[str]:
+    assumptions = scene.assumptions
+    idle = {
+        "--boundary periodic": assumptions.periodic,
+        "--noise jpeg": assumptions.was_compressed,
+        "this --noise": assumptions.has_noise_level and not inspection.stated,
+    }
+    found = [f"{name} has no effect on a sky" for name, given in idle.items() if given]
+    return [*found, STRETCHED] if scene.stars.is_stretched and not assumptions.linear else found
 
 
 @dataclass(frozen=True)
-class _Channel:
-    view: SkyView
-    index: int
-    marks: Array
-    field: Field
-    method: Starlight
-    settings: Restoration
-    dtype: np.dtype[np.generic]
-    """The result's."""
+class SkyFormulation(Formulation[SkyInspection, Problem]):
+    seeing: points.Seeing
+    stars: Array | None
+    """The row and column of each star whose width is recorded."""
+    warnings: list[str]
 
-    @cached_property
-    def seeing(self) -> points.Seeing:
-        return points.seeing_of(self.field)
+    @classmethod
+    def inspect(cls, scene: Scene, settings: Restoration) -> list[SkyInspection]:
+        return inspect_sky(scene)
 
-    @cached_property
-    def banding(self) -> Banding:
-        marks = self.marks if self.settings.assumptions.detect else None
-        return banding_of(self.view.plane.pixels[self.index, None], marks, self.field.sharpest)
+    @classmethod
+    def build(cls, scene: Scene, inspection: SkyInspection, settings: Restoration) -> Self:
+        stars = _measurable_stars(scene.stars, width_of(scene.kernel))
+        seeing = points.seeing_of(inspection.field)
+        return cls(inspection, settings, seeing, stars, _warnings(scene, inspection))
 
-    def cut(self) -> list[Tile]:
-        shape, reach = self.marks.shape[1:], max(self.field.kernel_shape)
-        [first, *more] = layout((1, *shape), self.field, self.settings)
+    def split(self) -> list[Tile]:
+        field, shape = self.inspection.field, self.inspection.shape
+        first, *more = layout.plane_tiles(shape, field, self.settings)
         side = min(TILE, *(len(span.write) for span in first)) if more else TILE
-        down, across = (max(1, min(round(n / side), n // tiles.SMALLEST)) for n in shape)
-        halo = tiles.FADE + 4 * math.ceil((reach / 2 + 4 * self.seeing.width) / 4)
-        return tiles.layout((shape[0], shape[1]), (down, across), halo)
+        counts = [max(1, min(round(n / side), n // tiles.SMALLEST)) for n in shape[1:]]
+        reach = max(field.kernel_shape) / 2 + 4 * self.seeing.width
+        return tiles.split(shape[1:], counts, [AxisRule(tiles.FADE + 4 * math.ceil(reach / 4))] * 2)
 
-    def _problem(self, tile: Tile) -> tuple[SkyProblem, Exposure]:
-        plane = self.view.plane.part(slice(self.index, self.index + 1), *(s.source for s in tile))
-        bands, frame = self.banding.within(tile), self.marks.shape[1:]
-        [pixels] = self.view.scale.inward(plane.pixels if bands is None else plane.pixels - bands)
-        pixels[tile.read(self.marks)[0] != PixelClass.DATA] = np.nan
-        down, across = (centres(span.read, side) for span, side in zip(tile, frame, strict=True))
-        kernel = self.field.at(down.mean(), across.mean())
-        detector = detector_of(self.view, plane)
-        shoulder = blemishes.shoulder_of(self.field.sharpest)
-        exposure = inspected(pixels, self.seeing.width, detector, shoulder, kernel)
+    def concurrency(self, tiles: list[Tile]) -> int:
+        return layout.concurrency(tiles, 1, self.inspection.field, self.settings)
+
+    def pilot(self, frame: Frame, cut: list[Tile]) -> Tile:
+        return cut[len(cut) // 2]
+
+    def _blurs(self, tile: Tile, grid: tuple[int, int]) -> tuple[Blur, Blur]:
+        """Return the operators for stars and for diffuse light."""
+        field = Field(points.narrowed(self.inspection.field.kernels, self.seeing.narrowing))
+        if not field.varies:
+            return (blur := Blur(field.mean, grid)), blur
+        down, across = map(centres, (span.read for span in tile), self.inspection.shape[1:])
+        exact, rough = (ComponentBlur(field, (down, across), grid, t) for t in (TOLERANCE, ROUGH))
+        return exact, rough
+
+    def pose(self, frame: Frame, tile: Tile) -> Posed[Problem]:
+        (exposure, classes), kernel = (
+            self.inspection.exposure(frame, tile),
+            self.inspection.kernel_at(tile),
+        )
         filled = exposure.image.copy()
         cores = saturation.fill(filled, exposure.floor, exposure.saturated, kernel)
-
-        grid = fast_grid(*(n + m // 2 + 8 for n, m in zip(pixels.shape, kernel.shape, strict=True)))
-        field = Field(points.narrowed(self.field.kernels, self.seeing.narrowing))
-        blur: Blur
-        rough: Blur
-        if field.varies:
-            blur, rough = (
-                ComponentBlur(field, (down, across), grid, t) for t in (TOLERANCE, ROUGH)
-            )
-        else:
-            blur = rough = Blur(field.mean, grid)
-        margin = [(0, side - n) for side, n in zip(grid, pixels.shape, strict=True)]
+        grid = fast_grid(*(n + m // 2 + 8 for n, m in zip(filled.shape, kernel.shape, strict=True)))
+        blur, rough = self._blurs(tile, grid)
+        known = exposure.known & ~saturation.unexplained(exposure.saturated, cores)
         image, noise, floor = extended(np.stack([filled, exposure.noise, exposure.floor]), grid)
-        problem = SkyProblem(
+        problem = _TileProblem(
             image[None],
             blur,
             float(np.median(exposure.noise[::4, ::4])),
             rough=rough,
             noise=noise,
-            known=np.pad(
-                exposure.known & ~saturation.unexplained(exposure.saturated, cores), margin
-            ),
+            known=np.pad(known, [(0, side - n) for side, n in zip(grid, known.shape, strict=True)]),
             floor=floor,
             seeing=self.seeing,
-            photon=detector.photon,
+            photon=self.inspection.noise.gain or None,
             cores=cores,
+            image=exposure.image,
         )
-        return problem, exposure
+        return Posed(tile, problem, classes)
 
-    def _picture(
-        self, result: Array, problem: SkyProblem, exposure: Exposure
-    ) -> tuple[Array, bool]:
-        """In the file's units, and whether stars overflowed its type."""
-        scale, image, saturated = self.view.scale, exposure.image, exposure.saturated
-        rest = saturation.unexplained(saturated, problem.cores)
-        result = saturation.left_as_they_came(result, image, rest, self.seeing.width)
-        values, overflowed = scale.outward(result, self.dtype), False
-        if self.dtype.kind in "iu" and self.dtype.itemsize > 1 and not scale.linear:
+    def output(
+        self, frame: Frame, posed: Posed[Problem], solution: Solution, dtype: np.dtype[Any]
+    ) -> Output:
+        tile, problem, [classes] = posed
+        assert isinstance(problem, _TileProblem)
+        saturated, result = classes == PixelClass.LOWER_BOUND, solution.estimate[0]
+        unfitted = saturation.unexplained(saturated, problem.cores)
+        result = result[: len(classes), : classes.shape[1]]
+        result = saturation.left_as_they_came(result, problem.image, unfitted, self.seeing.width)
+        values, overflowed = self.to_file_units(result, dtype), False
+        if dtype.kind in "iu" and dtype.itemsize > 1 and not self.inspection.scale.linear:
             blown = ndimage.maximum_filter(saturated, 5)
-            overflowed = saturation.spill(values, np.iinfo(self.dtype.name).max, blown)
-        if self.dtype.kind in "iu" and problem.sigma * scale.span / 255 < FEW_LEVELS:
-            [values] = in_whole_counts(values[None], self.dtype)
-        return values, overflowed
+            overflowed = saturation.spill(values, np.iinfo(dtype.name).max, blown)
+        if dtype.kind in "iu" and problem.sigma * self.inspection.unit < FEW_LEVELS:
+            [values] = in_whole_counts(values[None], dtype)
+        return Output(values[None][tile.inner], overflow=float(overflowed))
 
-    def solved(self, tile: Tile, stop: Stop, watch: Watcher | None = None) -> _Piece:
-        problem, exposure = self._problem(tile)
-        solution = solve(self.method, problem, stop, watch)
-        frame = np.s_[: len(tile.rows.read), : len(tile.columns.read)]
-        values, overflowed = self._picture(solution.estimate[0][frame], problem, exposure)
-        assert problem.unexplained is not None
-        residual = problem.unexplained[None][tile.inner] * (self.view.scale.span / 255)
-        classes = tile.read(self.marks)[0].copy()
-        classes[exposure.blemished] = PixelClass.DEFECT
-        classes[exposure.saturated] = PixelClass.LOWER_BOUND
-        own = classes[tile.rows.own, tile.columns.own].ravel()
-        counts, solution = np.bincount(own, minlength=4), solution._replace(estimate=np.empty(0))
-        return _Piece(
-            values[None][tile.inner], residual, solution, counts, problem.sigma, overflowed
-        )
+    def residual(self, frame: Frame, posed: Posed[Problem], solution: Solution) -> Array:
+        assert isinstance(posed.problem, SkyProblem) and posed.problem.unexplained is not None
+        return np.asarray(posed.problem.unexplained[None][posed.tile.inner] * self.inspection.unit)
 
-    def restore_into(self, out: Array, observer: Observer) -> PlaneRecord:
-        """A pilot, which is all of a small image, gives the history and the number of steps."""
-        cut, stop, scale = self.cut(), self.settings.stop, self.view.scale
-        pieces, pilot, banding = (
-            [],
-            None,
-            float(np.hypot(*(offsets.std() for offsets in self.banding))),
-        )
-        if len(cut) == 1 or observer.history is not None or stop != Stop():
-            middle = cut[len(cut) // 2]
-            pilot = self.solved(middle, stop, observer.watcher(middle, scale, whole=len(cut) == 1))
-            stop = Stop(pilot.solution.iterations, tolerance=0)
-        side_by_side = at_once(cut, 1, self.field, self.settings)
-        solved = threads.each(lambda tile: self.solved(tile, stop), cut, side_by_side)
-        for tile, piece in zip(cut, [pilot] if pilot and len(cut) == 1 else solved, strict=True):
-            tile.write(piece.values, out)
-            if observer.residual is not None:
-                tile.write(piece.residual, observer.residual)
-            pieces.append(piece._replace(values=np.empty(0), residual=np.empty(0)))
-            if observer.progress and len(cut) > 1:
-                observer.progress(len(pieces), len(cut))
-        sigma = float(np.median([piece.sigma for piece in pieces])) * scale.span / 255
-        solution, gain = (pilot or pieces[0]).solution, self.view.plane.acquisition.gain
-        return PlaneRecord(
-            sigma=sigma,
-            data_range=scale.span,
-            black=scale.black,
-            noise=NoiseRecord(sigma, False, 1 / gain if gain else 0.0, 0.0, banding),
-            pixels=PixelCounts(*np.sum([piece.counts for piece in pieces], axis=0).tolist()),
-            iterations=solution.iterations,
-            stopped_by=solution.stopped_by,
-            tiles=len(cut),
-            warnings=[OVERFLOW.format(self.dtype)] * any(piece.overflowed for piece in pieces),
-        )
+    def describe(self, record: PlaneRecord, tallies: Sequence[Tally]) -> PlaneRecord:
+        if any(tally.overflow for tally in tallies):
+            record.warnings.append(OVERFLOW)
+        record.warnings += self.warnings
+        return record
 
-
-def _stars(look: Look, before: Array, after: Array, width: float) -> StarsRecord | None:
-    if not (stars := look.stars_under(width)):
-        return None
-    places = (stars.places + stars.profiles.centres)[
-        : np.clip(np.count_nonzero(stars.signals > CLEAR), 3, MEASURED)
-    ]
-    was, now = (median_width(image, places, width) for image in (before, after))
-    return StarsRecord(len(places), was, now) if was and now else None
-
-
-def _warnings(look: Look, asked: Learned, settings: Restoration) -> list[str]:
-    unused = {"views": asked.views, "--boundary periodic": settings.assumptions.periodic}
-    found = [f"{name} has no effect on a sky" for name, given in unused.items() if given]
-    return found + [STRETCHED] * (look.is_stretched and not settings.assumptions.linear)
-
-
-def restore_sky(
-    plane: Frame, out: Array, model: BlurModel, settings: Restoration, observer: Observer
-) -> PlaneRecord | None:
-    """Restore into `out` if the method is the default and the plane is a sky. Otherwise None."""
-    asked, view = settings.method, SkyView(plane, settings.assumptions)
-    if not isinstance(asked, Learned) or asked.sky is False:
-        return None
-    kernel = model.of(plane.channels[len(plane.channels) // 2]).at(0.5, 0.5)
-    look = sky_under(view, kernel, forced=asked.fwhm is not None)
-    if look is None:
-        return None
-    width = width_of(kernel)
-    fwhm = asked.fwhm or max(target_width(width, look.signal), look.own_width(width))
-    method, marks = (
-        Starlight(fwhm, asked.grain, asked.strength),
-        marked(plane, None, detect=settings.assumptions.detect),
-    )
-    settings, records = replace(settings, method=method), []
-    copy_into(out, plane.pixels, plane.blank)
-    for index, channel in enumerate(plane.channels):
-        own = slice(index, index + 1)
-        job = _Channel(view, index, marks[own], model.of(channel), method, settings, out.dtype)
-        if np.ptp(extremes(plane.pixels[own], marks[own])) == 0:
-            record = PlaneRecord(sigma=0.0, iterations=0, stopped_by="constant")
-        else:
-            record = job.restore_into(out[own], observer.of((own,)))
-        record.params = structs.asdict(structs.replace(asked, sky=True, fwhm=fwhm))
-        record.stars = _stars(look, plane.pixels[index], out[index], width)
-        record.warnings += _warnings(look, asked, settings)
-        records.append(record)
-    put_back(plane, marks, out)
-    if observer.residual is not None:
-        observer.residual[marks == PixelClass.FOREIGN] = np.nan
-    return PlaneRecord.joined(records)
+    def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:
+        found = self.inspection
+        if self.stars is not None:
+            widths = (
+                median_width(each[0], self.stars, found.star_width)
+                for each in (frame.pixels, result)
+            )
+            before, after = widths
+            record.stars = StarsRecord(len(self.stars), before, after) if before and after else None
+        if check.WRONG_PSF in check.diagnose(
+            frame, result, found, found.field, self.settings.assumptions
+        ):
+            record.warnings.append(check.WRONG_PSF)
+        return record

@@ -1,26 +1,39 @@
-"""What is decided once for a volume, so that any box of it can be posed as a problem."""
+"""Pose a block of a volume as a weighted problem, with the haze from the rest taken off."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
+from scipy.fft import next_fast_len
 
-from restore_cli.imaging import Array
-from restore_cli.imaging.boxes import shape_of
-from restore_cli.imaging.operators.volume import Box, VolumeBlur, cropped, widths
-from restore_cli.imaging.volume import Volume, spread
-from restore_cli.inspection import Assumptions, PixelClass
-from restore_cli.inspection.noise.volume import NoiseModel
-from restore_cli.inspection.volume import flicker
-from restore_cli.inspection.volume.classes import Classified
-from restore_cli.inspection.volume.survey import SAMPLE, SAMPLES, Survey, noise_of
-from restore_cli.methods.volume import VolumeProblem
-from restore_cli.pipeline import sharpness
-from restore_cli.pipeline.blocks import Room
-from restore_cli.pipeline.problems import coarse as overview
-from restore_cli.pipeline.problems.coarse import Cells, Overview
+from restore_cli.errors import InputError
+from restore_cli.imaging import Array, tiles
+from restore_cli.imaging.frame import Frame
+from restore_cli.imaging.operators.volume import Shape, VolumeBlur, cropped, widths
+from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.units import in_whole_counts
+from restore_cli.inspection import Classified, PixelClass
+from restore_cli.inspection.scene import Scene
+from restore_cli.inspection.volume.survey import VolumeSurvey, busiest, inspect_volume
+from restore_cli.methods.loop import Solution
+from restore_cli.methods.volume import VolumeMethod, VolumeProblem
+from restore_cli.pipeline import layout, sharpness
+from restore_cli.pipeline.problems import coarse
+from restore_cli.pipeline.problems.base import (
+    NO_LINEAR,
+    NO_VOLUMES,
+    Formulation,
+    Output,
+    Posed,
+    Tally,
+)
+from restore_cli.pipeline.problems.coarse import Cells, CoarseSolution
+from restore_cli.pipeline.settings import Restoration
+from restore_cli.records import PlaneRecord, VolumeRecord
 from restore_cli.threads import in_pieces
 
 PSF_ERROR = 0.005
@@ -28,12 +41,6 @@ PSF_ERROR = 0.005
 ELONGATION = 3.0
 """A usual PSF's length over its width. It stands in for the voxel size where that is unknown."""
 ASPECTS = (0.1, 1.5)
-DARKEST, DARK = 0.005, 0.3
-"""Quantiles of the cells."""
-HAZE = 3.5
-"""Where the dark cells differ, haze lies on them: about so many times their difference."""
-PILOT = (40, 88, 88)
-"""The size of the part of a volume that decides the method's parameters for all of it."""
 POOR_FIT = 0.06
 """The PSF's error from which the user is told, given one of the next three signs."""
 MOST_MISFIT = 50.0
@@ -42,6 +49,28 @@ PROCESSED = 4.0
 """The noise's correlation from which a stack has been filtered, or deconvolved already."""
 MOST_EXCESS = 10.0
 """Of fine detail's power. Points under their own PSF stay below 2."""
+SMALL_PLANE = 2**16
+"""In pixels. Up to this size the coarse grid has bins of 4 by 4, and beyond it 8 by 8."""
+MOST_BINS = 4_000_000
+GAINS = (0.1, 4.0)
+"""The bounds of the factor that conserves the flux. Beyond them, the light came from outside."""
+FAINT = 4.0
+"""In counts above the background. In a fainter volume, plain rounding would change the flux."""
+TOLERATED_OVERFLOW = 0.002
+"""The fraction of the flux that may be lost to the output's type without a warning."""
+
+
+class FluxBalance(NamedTuple):
+    """The gain and offset that give a scene the data's flux, as blur carries light across faces."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, scene: Array, light: Array, where: Array) -> Self:
+        have, want = (float(a.mean(dtype=float, where=where)) for a in (scene, light))
+        gain = float(np.clip(want / have, *GAINS)) if have > 0 else 1.0
+        return cls(gain, want - gain * have)
 
 
 def _local_mean(values: Array) -> Array:
@@ -50,125 +79,227 @@ def _local_mean(values: Array) -> Array:
     return np.asarray(ndimage.uniform_filter(along_z, (1, 3, 3)))
 
 
+def _aspect(volume: Frame, kernel: Array) -> float:
+    """Return the pixel size over the z step."""
+    (z, _, x), (axial, _, lateral) = volume.acquisition.spacing, widths(kernel)
+    return float(np.clip(x / z if x and z else axial / lateral / ELONGATION, *ASPECTS))
+
+
+def _bin(shape: Shape, kernel: Array, most: int) -> int:
+    """Return the side of the smallest bins with which the coarse grid has at most `most`."""
+    side = 4 if shape[1] * shape[2] <= SMALL_PLANE else 8
+    while side < max(shape[1:]) and math.prod(coarse.grid_for(shape, kernel.shape, side)) > most:
+        side *= 2
+    return side
+
+
+def _kernel(scene: Scene) -> Array:
+    return scene.model.volume_kernel(scene.frame.first_channel).astype(np.float32)
+
+
 @dataclass(frozen=True)
-class VolumeModel:
-    """Levels are on the camera's scale."""
+class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
+    """Levels are on the working scale."""
 
     kernel: Array
-    room: Room | None
-    """None if the volume is periodic."""
-    aspect: float
-    noise: NoiseModel
-    exposures: Array
-    offset: float
-    """The level that flicker leaves alone."""
-    background: float
-    overview: Overview
-    variance: float
-    """The noise's mean, with the PSF's error."""
+    aspect: float = 1.0
+    solved: CoarseSolution | None = None
+    """None if the volume is constant or has no blur."""
+    variance: float = 0.0
+    """The mean variance of the noise, including the PSF's error."""
+    balance: FluxBalance = FluxBalance()  # noqa: RUF009
+    fits_poorly: bool = False
 
-    def evened(self, image: Array, planes: slice) -> Array:
-        """Without flicker and background."""
-        light = image - np.float32(self.offset)
-        light /= self.exposures[planes, None, None]
-        light += np.float32(self.offset - self.background)
-        return np.asarray(light)
+    @classmethod
+    def inspect(cls, scene: Scene, settings: Restoration) -> list[VolumeSurvey]:
+        if scene.assumptions.linear:
+            raise InputError(NO_LINEAR)
+        kernel, most = _kernel(scene), min(layout.most_voxels(settings) // 2, MOST_BINS)
+        side = _bin(scene.frame.shape, kernel, most)
+        return [inspect_volume(scene.frame, kernel, side, scene.assumptions)]
 
-    def _weights(self, light: Array, piece: Classified, box: Box) -> Array:
-        observed, weights = piece.observed, self.overview.uncertainty(box)
-        scale, gaps = np.float32(self.overview.brightness**2), not observed.all()
+    @classmethod
+    def build(cls, scene: Scene, inspection: VolumeSurvey, settings: Restoration) -> Self:
+        frame, kernel, side = scene.frame, _kernel(scene), inspection.bin
+        formulation = cls(inspection, settings, kernel, _aspect(frame, kernel))
+        formulation.split()  # It may refuse, and should do so before the long work.
+        if inspection.constant or kernel.size == 1:
+            return formulation
+        light, periodic = inspection.without_flicker(inspection.means), scene.assumptions.periodic
+        variance = inspection.noise.variance(light + inspection.background)
+        if spatial := inspection.noise.spatial:
+            variance = variance * spatial.in_bins(light.shape[1:], side)
+        grid = light.shape if periodic else coarse.grid_for(frame.shape, kernel.shape, side)
+        cells = Cells(light, variance / side**2, inspection.saturated_bins, side)
+        solved = coarse.solved(cells, kernel, grid, formulation.aspect)
+        variance = variance + (PSF_ERROR * light) ** 2 + solved.psf_deviation**2
+        formulation = replace(
+            formulation, solved=solved, variance=float(np.nanmean(variance, dtype=float))
+        )
+        return replace(
+            formulation,
+            balance=formulation._coarse_balance(),
+            fits_poorly=formulation._fits_poorly(frame),
+        )
+
+    @property
+    def method(self) -> VolumeMethod:
+        if (method := self.settings.method.for_volumes()) is None:
+            raise InputError(NO_VOLUMES)
+        return method
+
+    @property
+    def is_trivial(self) -> bool:
+        return self.solved is None
+
+    @property
+    def _coarse(self) -> CoarseSolution:
+        assert self.solved
+        return self.solved
+
+    @property
+    def _coarse_scene(self) -> Array:
+        """The coarse solution within the frame."""
+        return self._coarse.scene[tuple(map(slice, self.inspection.means.shape))]
+
+    def _coarse_balance(self, growth: float = 1.0) -> FluxBalance:
+        """Return the balance for a solution with `growth` times the coarse solution's flux."""
+        found = self.inspection
+        light = found.means - np.float32(found.background)
+        predicted = self._coarse.predicted[tuple(map(slice, light.shape))]
+        light = np.where(found.saturated_bins, np.fmax(light, predicted), light)
+        return FluxBalance.of(growth * self._coarse_scene, light, np.isfinite(found.means))
+
+    def _fits_poorly(self, frame: Frame) -> bool:
+        """Tell whether the PSF is wrong. Spots alone raise its error on the coarse grid."""
+        found, solved = self.inspection, self._coarse
+        if solved.psf_error <= POOR_FIT:
+            return False
+        if solved.misfit > MOST_MISFIT or found.noise.inflation > PROCESSED:
+            return True
+        tile = self.pilot(frame, [])
+        image, classes = found.classify(frame, tile)
+        if np.isin(classes, (PixelClass.FOREIGN, PixelClass.LOWER_BOUND)).any():
+            return False  # Gaps and plateaus have sharp edges of their own.
+        light = found.without_flicker(image, tile[0].source)
+        variance = found.noise.variance(light + found.background, tile)
+        return sharpness.excess(light, variance, self.kernel) > MOST_EXCESS
+
+    def split(self) -> list[Tile]:
+        return layout.volume_tiles(self.inspection.shape, self.kernel, self.settings)
+
+    def pilot(self, frame: Frame, cut: list[Tile]) -> Tile:
+        if self.settings.assumptions.periodic:
+            return tiles.whole(frame.shape)
+        energy = self._coarse_scene**2 * np.isfinite(self.inspection.means)
+        return Tile.of_box(busiest(energy, self.inspection.bin, frame.shape))
+
+    def _weights(self, light: Array, piece: Classified, tile: Tile) -> Array:
+        found, observed = self.inspection, piece.observed
+        weights = self._coarse.psf_deviation_within(tile.source)
+        scale, gaps = np.float32(self._coarse.brightness**2), not observed.all()
+        factors = found.noise.spatial.within(tile) if found.noise.spatial else np.float32(1)
 
         def weigh(planes: slice) -> None:
             near = np.arange(planes.start - 1, planes.stop + 1).clip(0, len(light) - 1)
             local = _local_mean(light[near] * observed[near])
             if gaps:
                 local /= np.maximum(_local_mean(observed[near].astype(np.float32)), 0.01)
-            variance = self.noise.variance(local + self.background) + (PSF_ERROR * local) ** 2
-            weights[planes] = scale / (variance + weights[planes] ** 2) * observed[planes]
+            variance = found.noise.variance(local + found.background) * factors
+            variance += (PSF_ERROR * local) ** 2 + weights[planes] ** 2
+            weights[planes] = scale / variance * observed[planes]
 
         in_pieces(weigh, len(light), light.size)
         return np.negative(weights, out=weights, where=piece.saturated)
 
-    def fits_poorly(self, piece: Classified, box: Box) -> bool:
-        """Bright spots raise the PSF's error too, as cells miss where in them a spot lies."""
-        if self.overview.psf_error <= POOR_FIT:
-            return False
-        if self.overview.misfit > MOST_MISFIT or self.noise.correlation > PROCESSED:
-            return True
-        if np.isin(piece.classes, (PixelClass.FOREIGN, PixelClass.LOWER_BOUND)).any():
-            return False  # gaps and plateaus have sharp edges of their own
-        light = self.evened(piece.image, box[0])
-        variance = self.noise.variance(light + self.background)
-        return sharpness.excess(light, variance, self.kernel) > MOST_EXCESS
+    def _grid(self, shape: Shape) -> Shape:
+        margins = (rule.margin for rule in layout.volume_rules(self.kernel))
+        depth, *lateral = (side + margin for side, margin in zip(shape, margins, strict=True))
+        return next_fast_len(depth), *(next_fast_len(side, real=True) for side in lateral)
 
-    def problem(self, piece: Classified, box: Box) -> VolumeProblem:
-        light, brightness = self.evened(piece.image, box[0]), self.overview.brightness
-        weights, kernel, grid = self._weights(light, piece, box), self.kernel, shape_of(box)
-        if self.room:
-            grid = self.room.grid(grid)
+    def pose(self, frame: Frame, tile: Tile) -> Posed[VolumeProblem]:
+        solved, box, piece = self._coarse, tile.source, self.inspection.classify(frame, tile)
+        light, brightness = self.inspection.without_flicker(piece.image, box[0]), solved.brightness
+        weights, kernel, grid = self._weights(light, piece, tile), self.kernel, light.shape
+        if not self.settings.assumptions.periodic:
+            grid = self._grid(grid)
             kernel = cropped(kernel, [(side - 1) // 2 for side in grid])
-            light -= self.overview.haze(box, grid, kernel)
+            light -= solved.haze(box, grid, kernel)
         light /= brightness
-        scaled = replace(self.overview, scene=self.overview.scene / brightness)
-        start, variance = partial(scaled.first_estimate, box, grid), self.variance / brightness**2
-        return VolumeProblem(light, weights, VolumeBlur(kernel, grid), start, variance, self.aspect)
+        start = partial(replace(solved, scene=solved.scene / brightness).first_estimate, box, grid)
+        blur, variance = VolumeBlur(kernel, grid), self.variance / brightness**2
+        return Posed(
+            tile, VolumeProblem(light, weights, blur, start, variance, self.aspect), piece.classes
+        )
 
+    def wants_calibration(self, tiles: list[Tile]) -> bool:
+        """A single block without saturation balances its own flux exactly."""
+        return len(tiles) > 1 or bool(self.inspection.saturated_bins.any())
 
-def _aspect(volume: Volume, kernel: Array) -> float:
-    (z, _, x), (axial, _, lateral) = volume.spacing, widths(kernel)
-    return float(np.clip(x / z if x and z else axial / lateral / ELONGATION, *ASPECTS))
+    def calibrated(self, pilot: Posed[VolumeProblem], solution: Solution) -> Self:
+        """Allow for the extra haze that a sharp solution draws in, compared with the coarse one."""
+        problem = pilot.problem
+        fine, smooth = (
+            float(np.maximum(scene, 0).sum(dtype=float, where=problem.weights != 0))
+            for scene in (solution.estimate, problem.start()[problem.frame])
+        )
+        return replace(
+            self, balance=self._coarse_balance(fine / smooth if fine and smooth else 1.0)
+        )
 
+    def to_file_units(self, estimate: Array, dtype: np.dtype[Any]) -> Array:
+        values = np.maximum(estimate, 0) * np.float32(self.balance.gain * self._coarse.brightness)
+        values += np.float32(self.balance.offset + self.inspection.background)
+        return self.inspection.scale.outward(values, dtype)
 
-def _background(means: Array, noise: NoiseModel, side: int, zero: float) -> float:
-    """The level of the empty parts, which is the camera's offset and any even glow.
+    def _exactly_balanced(self, frame: Frame, tile: Tile, estimate: Array) -> Self:
+        found = self.inspection
+        if tile != tiles.whole(frame.shape) or found.saturated_bins.any():
+            return self
+        piece, scene = found.classify(frame, tile), np.maximum(estimate, 0)
+        scene *= np.float32(self._coarse.brightness)
+        light = np.subtract(piece.image, np.float32(found.background), out=piece.image)
+        return replace(self, balance=FluxBalance.of(scene, light, piece.observed))
 
-    Too high a level would cut into the specimen, so it errs low: but not below that of no photons,
-    nor below the file's `zero` if the data stays above that.
-    """
-    from scipy.special import ndtri
+    def output(
+        self, frame: Frame, posed: Posed[VolumeProblem], solution: Solution, dtype: np.dtype[Any]
+    ) -> Output:
+        found, estimate = self.inspection, solution.estimate[posed.tile.inner]
+        values = self._exactly_balanced(frame, posed.tile, estimate).to_file_units(estimate, dtype)
+        [background] = found.scale.outward(np.array([found.background]), dtype)
+        light = float((values - background).sum(dtype=float))
+        if dtype.kind == "f":
+            return Output(values, light)
+        overflow = float(np.maximum(values - np.iinfo(dtype).max, 0).sum(dtype=float))
+        faint = (float(np.nanmean(found.means)) - found.background) * found.unit < FAINT
+        return Output(in_whole_counts(values, dtype) if faint else values, light, overflow)
 
-    darkest, dark = np.nanquantile(means, [DARKEST, DARK]).tolist()
-    sigma = math.sqrt(noise.variance(dark)) / side
-    darkest, dark = darkest - ndtri(DARKEST) * sigma, dark - ndtri(DARK) * sigma
-    level = dark - HAZE * max(0.0, dark - darkest)
-    return float(min(max(level, noise.offset, zero if zero <= dark else -np.inf), darkest))
+    def residual(self, frame: Frame, posed: Posed[VolumeProblem], solution: Solution) -> Array:
+        problem, scene = posed.problem, solution.padded
+        if scene is None:
+            scene = problem.start()
+            scene[problem.frame] = solution.estimate
+        residual = problem.residual(problem.blur(scene))[posed.tile.inner]
+        exposures = self.inspection.exposures[posed.tile[0].target, None, None]
+        return np.asarray(residual * exposures * (self._coarse.brightness * self.inspection.unit))
 
-
-def busiest(values: Array, side: int, shape: tuple[int, ...]) -> Box:
-    """The box of the pilot's size that holds the most of the cells' `values`."""
-    steps = 1, side, side
-    size = [min(length, most) for length, most in zip(shape, PILOT, strict=True)]
-    window = [max(1, length // step) for length, step in zip(size, steps, strict=True)]
-    totals = ndimage.uniform_filter(values, window, mode="constant")
-    centre = np.multiply(np.unravel_index(totals.argmax(), totals.shape), steps)
-    starts = np.clip(centre - np.array(size) // 2, 0, np.subtract(shape, size)).tolist()
-    return tuple(slice(start, start + length) for start, length in zip(starts, size, strict=True))
-
-
-def modelled(volume: Volume, kernel: Array, found: Survey, stated: Assumptions) -> VolumeModel:
-    camera, side, means = found.camera, found.bin, found.means
-    brightest = busiest(np.nan_to_num(means - np.nanmin(means)) ** 2, side, volume.shape)
-    boxes = [brightest, *spread(volume.shape, SAMPLE, (1, *SAMPLES[1:]))]
-    noise = noise_of(volume, camera, boxes, stated)
-    zero = float(camera.scale.inward(np.zeros(1))[0])
-    background = _background(means, noise, side, zero)
-    offset = min(max(noise.offset, zero), background)
-    exposures = flicker.exposures(np.where(found.saturated, np.nan, means - offset), kernel)
-    means = offset + (means - offset) / exposures[:, None, None]
-    background, aspect = _background(means, noise, side, zero), _aspect(volume, kernel)
-    light, variance = means - background, noise.variance(means)
-    grid = means.shape if stated.periodic else overview.grid_for(volume.shape, kernel.shape, side)
-    cells = Cells(light, variance / side**2, found.saturated, side)
-    whole = overview.solved(cells, kernel, grid, aspect)
-    variance = variance + (PSF_ERROR * light) ** 2 + whole.doubt**2
-    return VolumeModel(
-        kernel,
-        None if stated.periodic else Room.of(kernel),
-        aspect,
-        noise,
-        exposures,
-        offset,
-        background,
-        whole,
-        float(np.nanmean(variance, dtype=float)),
-    )
+    def describe(self, record: PlaneRecord, tallies: Sequence[Tally]) -> PlaneRecord:
+        found = self.inspection
+        background = found.scale.black + found.unit * found.background
+        record.volume = VolumeRecord(
+            background, float(found.exposures.std()), self._coarse.psf_error
+        )
+        light, overflow = sum(t.light for t in tallies), sum(t.overflow for t in tallies)
+        if overflow > TOLERATED_OVERFLOW * light > 0:
+            record.warnings.append(
+                "the sharpened peaks overflow the output's type, which loses "
+                f"{overflow / light:.1%} of the light; give --dtype float32"
+            )
+        if self.fits_poorly:
+            record.warnings.append(
+                "the PSF explains the stack only roughly, so the result is kept smoother; "
+                "check the optics, the voxel size and that the stack is raw, or use beads"
+            )
+        if self.settings.assumptions.was_compressed:
+            record.warnings.append("--noise jpeg has no effect on a volume")
+        return record

@@ -37,8 +37,8 @@ def _means(image: Array, factor: int) -> Array:
 def bin_frame(plane: Frame, factor: int) -> Frame:
     """Average blocks of `factor` by `factor` pixels. A block is masked if any of its pixels is."""
     pixels = [np.rint(_means(each, factor)).astype(each.dtype) for each in plane.pixels]
-    foreign = None if plane.foreign is None else _means(plane.foreign, factor) > 0
-    return replace(plane, pixels=np.stack(pixels), foreign=foreign, variance=None)
+    masks = tuple(np.stack([_means(each, factor) > 0 for each in mask]) for mask in plane.masks)
+    return replace(plane, pixels=np.stack(pixels), masks=masks, variance=None)
 
 
 def upsample_field(field: Field, factor: int) -> Field:

@@ -7,14 +7,13 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.files.axes import volume_shape, with_depth
-from restore_cli.files.frames import Foreign
+from restore_cli.files.frames import Foreign, frames_at, places_in
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Optics
+from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.volume import widths
-from restore_cli.imaging.volume import Volume
-from restore_cli.pipeline.stacks import places_in, volume_at
 from restore_cli.psf import optics as optical
 from restore_cli.psf import sources as psfs
 from restore_cli.psf.estimate.options import Auto
@@ -75,13 +74,14 @@ def _from_optics(picture: Picture, *, volumes: bool) -> Found:
     return Found(Estimate(model.fields, "optics", model.origin), (*model.warnings, *warnings))
 
 
-def _with_beads(volume: Volume) -> Array:
+def _with_beads(volume: Frame) -> Array:
     """Its middle, with NaN where it is no data or is saturated."""
     starts = (
         max(0, side - most) // 2 for side, most in zip(volume.shape, BEAD_REGION, strict=True)
     )
     box = tuple(slice(n, side - n) for n, side in zip(starts, volume.shape, strict=True))
-    voxels, foreign = volume.read(box)
+    part = volume.part(*box)
+    voxels, foreign = part.pixels, part.missing()
     top = voxels[~foreign].max(initial=0)
     # A bead's peak is round, so a greatest value that three voxels in a row have is the camera's.
     row = (voxels[..., 2:] == top) & (voxels[..., 1:-1] == top) & (voxels[..., :-2] == top)
@@ -97,8 +97,9 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
     if volume_shape(with_depth(picture))[0] < FEWEST_PLANES or picture.is_fits:
         return Found()
     fields, used = [], []
-    for place in {place.channel: place for place in places_in(picture)[::-1]}.values():
-        image = _with_beads(volume_at(picture, place, foreign))
+    places = {place.channel: place for place in places_in(picture, volumetric=True)[::-1]}
+    for volume in frames_at(picture, list(places.values()), foreign, transparent=True):
+        image = _with_beads(volume)
         found = beads.average_beads(image, search.size) if np.isfinite(image).any() else None
         if not found or not (named or spacing.z or widths(found.kernel)[0] > LEAST_DEPTH):
             lack = f"no lone, unsaturated bead comes into focus within the stack; {INSTEAD}"

@@ -12,7 +12,8 @@ from restore_cli.imaging.lights import NEARLY_WHITE, Tones
 from restore_cli.imaging.noise import Gaussian
 from restore_cli.imaging.operators.blur import Blur, fast_grid
 from restore_cli.imaging.unobserved import Unobserved, extended
-from restore_cli.inspection import Assumptions, PixelClass, inspect_as_one
+from restore_cli.inspection import Assumptions, PixelClass
+from restore_cli.inspection.plane import inspect_as_one
 from restore_cli.psf import shapes
 
 FILLING_BLUR = shapes.Gaussian(2)
@@ -69,7 +70,9 @@ def extract_region(plane: Frame, rows: slice, columns: slice, assumptions: Assum
     tones = Tones.LINEAR if is_photograph(plane) or assumptions.linear else None
     assumptions = replace(assumptions, noise=(Gaussian(0.0),), linear=False, tones=tones)
     inspection = inspect_as_one(part, assumptions)
-    image, classes = inspection.classified(tiles.whole(inspection.marks.shape[1:]))
+    image, classes = inspection.classify(
+        inspection.part_of(part), tiles.whole(inspection.shape[1:])
+    )
     clipped, foreign = (
         (classes == kind).any(axis=0) for kind in (PixelClass.LOWER_BOUND, PixelClass.FOREIGN)
     )

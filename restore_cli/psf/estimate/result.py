@@ -39,13 +39,10 @@ class Estimate:
         return self.kind == "none"
 
     def informing(self, assumptions: Assumptions) -> Assumptions:
-        """Return the assumptions for restoring with this PSF, with its tone
-        curve and uncertainty."""
-        doubt, linear = (
-            DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0,
-            assumptions.linear and not self.tones,
-        )
-        return replace(assumptions, doubt=doubt, linear=linear, tones=self.tones)
+        """Add the tone curve and the uncertainty of this PSF to the assumptions."""
+        factor = DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0
+        linear = assumptions.linear and not self.tones
+        return replace(assumptions, noise_factor=factor, linear=linear, tones=self.tones)
 
     def model(self, origin: str) -> BlurModel:
         warnings = (*self.warnings, self.remark) if self.remark else self.warnings

@@ -7,7 +7,7 @@ from restore_cli.imaging import mosaic
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
 from restore_cli.inspection import Assumptions
-from restore_cli.inspection.sky import SkyView
+from restore_cli.inspection.scene import SkyView
 from restore_cli.inspection.stars import survey
 from restore_cli.psf.estimate import planets, star_profile
 from restore_cli.psf.estimate.options import Auto

@@ -1,0 +1,40 @@
+"""What is known about an image before its pixels are inspected."""
+
+from dataclasses import dataclass
+
+from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What the user, the source of the PSF and the method contribute to an inspection."""
+
+    noise: tuple[Noise, ...] = ()
+    data_range: float | None = None
+    linear: bool = False
+    """Whether to decode sRGB before restoring."""
+    periodic: bool = False
+    detect: bool = True
+    """Whether to look for overlays, bad lines and banding."""
+    non_negative: bool = False
+    """Whether the method needs a scene that is nowhere negative."""
+    noise_factor: float = 1.0
+    """A factor on the noise level, which makes the result smoother under an uncertain PSF."""
+    tones: Tones | None = None
+    """The transfer function of a photograph, if its blur is to be undone in linear light."""
+
+    @property
+    def has_noise_level(self) -> bool:
+        """Whether the user states how strong the noise is."""
+        return any(isinstance(source, Gaussian | Poisson) for source in self.noise)
+
+    @property
+    def has_impulses(self) -> bool:
+        """Whether the user states salt-and-pepper noise."""
+        return any(isinstance(source, Impulse) for source in self.noise)
+
+    @property
+    def was_compressed(self) -> bool:
+        """Whether the user states that the image has been through JPEG."""
+        return any(isinstance(source, Jpeg) for source in self.noise)

@@ -1,0 +1,41 @@
+"""The parameters that the default method shares with the solvers among which it chooses."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from restore_cli.methods.base import Method
+
+
+def _help(text: str) -> Meta:
+    return Meta(description=text)
+
+
+class DefaultParameters(Method, frozen=True):
+    """Each solver accepts all of these, so that the parameters in any record can be given back."""
+
+    strength: Annotated[
+        float,
+        Meta(ge=0.05, le=20),
+        _help("A factor on the noise level. Above 1 is smoother, and below 1 keeps more detail."),
+    ] = 1.0
+    views: Annotated[
+        Annotated[int, Meta(ge=1, le=8)] | None,
+        _help("The number of flipped and rotated copies that the network averages. Auto is 1."),
+    ] = None
+    device: Annotated[
+        Literal["cpu", "gpu"], _help("Where the network runs. Without a GPU it uses the CPU.")
+    ] = "cpu"
+    sky: Annotated[
+        bool | None,
+        _help(
+            "Constrain the result to be at least the local background. Auto: for stars and spots."
+        ),
+    ] = None
+    fwhm: Annotated[
+        Annotated[float, Meta(ge=0.5, le=100)] | None,
+        _help("The FWHM of stars in the result, in pixels. Giving it restores the image as a sky."),
+    ] = None
+    grain: Annotated[
+        float, Meta(ge=0, le=1), _help("The fraction of a sky's background noise that is kept.")
+    ] = 0.0
