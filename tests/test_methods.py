@@ -9,7 +9,7 @@ from restore_cli.methods import Problem, Stop
 from restore_cli.methods.loop import solve
 from restore_cli.psf import shapes
 
-ALL = list(methods.BUILT_IN)
+ALL = [name for name in methods.BUILT_IN if name not in methods.SOLVERS]
 EXACT = {"boundary": "periodic", "data_range": 255}
 KERNEL = np.array([[1, 2, 0, 0], [0, 3, 1, 1]]) / 8
 

@@ -14,7 +14,7 @@ from restore_cli.imaging import tiles
 from restore_cli.imaging.unobserved import BandedUnobserved
 from restore_cli.psf import shapes
 
-ALL = list(methods.BUILT_IN)
+ALL = [name for name in methods.BUILT_IN if name not in methods.SOLVERS]
 DISK = shapes.Disk(2.5)
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -72,7 +72,7 @@ def _detail(data: Array) -> Array:
     return np.asarray(data - ndimage.uniform_filter(data, 31))
 
 
-def _is_of_points(data: Array) -> bool:
+def shows_points(data: Array) -> bool:
     """Stars and spots stand above their surroundings, and hardly anything below."""
     detail = _detail(data)
     return bool(np.mean(detail**3) > POINTS_SKEWNESS * np.mean(detail**2) ** 1.5)
@@ -127,7 +127,7 @@ def diagnose(
     data = np.where((classes == PixelClass.DATA).all(axis=0), image, expected)
     growth, spread = _sharpening(scene, expected)
     excused = spread < SPARSER or growth < MILD or field.varies  # a mean kernel is nowhere exact
-    slopes = SLOPES[: 1 + (points := _is_of_points(data))]
+    slopes = SLOPES[: 1 + (points := shows_points(data))]
     least = OVERWHELMING if excused else DECISIVE
     if all(_rivals_lead(data, kernel, slope) > least for slope in slopes):
         return [WRONG_PSF]

@@ -21,7 +21,7 @@ from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.volume.survey import VolumeSurvey, busiest, inspect_volume
 from restore_cli.methods.loop import Solution
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
-from restore_cli.pipeline import layout, sharpness
+from restore_cli.pipeline import check, layout, sharpness
 from restore_cli.pipeline.problems import coarse
 from restore_cli.pipeline.problems.base import (
     NO_LINEAR,
@@ -182,6 +182,8 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         if np.isin(classes, (PixelClass.FOREIGN, PixelClass.LOWER_BOUND)).any():
             return False  # Gaps and plateaus have sharp edges of their own.
         light = found.without_flicker(image, tile[0].source)
+        if not check.shows_points(light):
+            return True
         variance = found.noise.variance(light + found.background, tile)
         return sharpness.excess(light, variance, self.kernel) > MOST_EXCESS
 
