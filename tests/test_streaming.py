@@ -72,7 +72,9 @@ def test_pieces_give_what_the_whole_gives(run, volume, monkeypatch, options, lin
     whole = run(f"{line} a.tif -o whole.tif --json")
     monkeypatch.setattr(streaming, "SHARE", 2**30)
     monkeypatch.setattr(parts, "PART", 24 * 28)
-    monkeypatch.setattr(files, "MAX_PIXELS", stack.size - 1)  # so that it cannot be read whole
+    monkeypatch.setattr(
+        files.limits, "MAX_PIXELS", stack.size - 1
+    )  # so that it cannot be read whole
     assert plain(run(f"{line} a.tif -o pieces.tif --json")) == plain(whole)
     assert Path("pieces.tif").read_bytes() == Path("whole.tif").read_bytes()
     assert not list(Path().glob(".*"))
@@ -112,7 +114,7 @@ def test_a_stated_limit_holds_for_the_whole_file(run, volume):
 
 def test_a_volume_that_is_degraded_whole_keeps_to_the_limit(run, volume, monkeypatch):
     monkeypatch.setattr(streaming, "SHARE", 2**30)
-    monkeypatch.setattr(files, "MAX_PIXELS", 50_000)
+    monkeypatch.setattr(files.limits, "MAX_PIXELS", 50_000)
     assert "over the limit" in run("degrade in.zarr -o out.zarr --psf psf.npy", code=3).stderr
 
 
