@@ -13,7 +13,9 @@ import zarr
 
 from restore_cli import files
 from restore_cli.errors import InputError
+from restore_cli.files import formats
 from restore_cli.files.picture import Picture
+from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
 
 RNG = np.random.default_rng(0)
 STACK = RNG.integers(0, 4000, (2, 3, 4, 10, 12), np.uint16)
@@ -177,6 +179,65 @@ def test_an_lsm_s_time_points_and_slices_stay_apart(tmp_path, compression):
 def test_an_ome_z_axis_that_also_runs_over_angles_gets_a_warning(run):
     tifffile.imwrite("a.ome.tif", STACK[0], metadata={"axes": "ZAYX"}, photometric="minisblack")
     assert "ModuloAlongZ" in run("degrade a.ome.tif -o b.ome.tif --psf none").stderr
+
+
+def save_ome(*channels):
+    """Save a stack under a 1.2 NA water objective, with these attributes for each channel."""
+    optics = Optics("widefield", 1.2, 1.333, 520.0)
+    acquisition = Acquisition(Spacing(0.2, 0.08, 0.08), optics=(optics,) * len(channels))
+    pixels = STACK[0, : len(channels), ..., None]
+    files.write(
+        Path("a.ome.tif"), [Picture(pixels, axes="CZ", acquisition=acquisition)], "ome-tiff"
+    )
+    text = tifffile.tiffcomment("a.ome.tif")
+    for attributes in channels:
+        text = text.replace('AcquisitionMode="WideField"', attributes, 1)
+    tifffile.tiffcomment("a.ome.tif", text.encode())
+
+
+SCANNED = 'AcquisitionMode="LaserScanningConfocalMicroscopy"'
+
+
+@pytest.mark.parametrize(
+    "attributes, modality",
+    [
+        (f'{SCANNED} IlluminationType="NonLinear"', "multiphoton"),
+        ('AcquisitionMode="SecondHarmonicGenerationImaging"', "multiphoton"),
+        (f'{SCANNED} ContrastMethod="Fluorescence"', "confocal"),
+        *(
+            (f'{SCANNED} ContrastMethod="{m}"', "brightfield")
+            for m in ("DIC", "Phase", "Darkfield")
+        ),
+    ],
+)
+def test_ome_s_modality_follows_from_all_of_its_fields(run, attributes, modality):
+    save_ome(attributes)
+    assert read_one("a.ome.tif").acquisition.optics[0].modality == modality
+
+
+def test_a_pinhole_that_has_to_be_assumed_gets_a_warning(run):
+    save_ome(f'{SCANNED} PinholeSize="300"')
+    for line in ("psf estimate a.ome.tif", "degrade a.ome.tif -o b.tif --psf confocal"):
+        assert "pinhole in Airy units" in run(line).stderr
+    assert "warning" not in run("degrade a.ome.tif -o c.tif --psf confocal:pinhole=2").stderr
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
+def test_airy_units_are_converted_to_the_emission_wavelength(run, name):
+    optics = Optics("confocal", 1.2, 1.333, pinhole=1.0, pinhole_wavelength=600.0)
+    acquisition = Acquisition(Spacing(0.2, 0.08, 0.08), optics=(optics,))
+    picture = Picture(STACK[0, 0, ..., None], axes="Z", acquisition=acquisition)
+    files.write(Path(name), [picture], formats.by_name(Path(name)))
+    done = run(f"degrade {name} -o b.npy --psf confocal:wavelength=480 --json")
+    assert "pinhole=1.25" in done.stdout
+
+
+def test_vendors_state_what_their_pinholes_mean(run, data):
+    vendor = data / "microscopy" / "vendor"
+    assert files.read(vendor / "sweep.lif")[0].acquisition.optics[0].pinhole_wavelength == 580
+    run(f"degrade {vendor / 'scenes.czi'} -o airyscan.ome.tif --psf none")
+    [optics] = files.read(Path("airyscan.ome.tif"))[0].acquisition.optics
+    assert (optics.modality, optics.pinhole) == ("ism", None)
 
 
 def save_ngff(version, transformation, **multiscale):

@@ -119,7 +119,6 @@ def test_a_vendors_file_becomes_one_ome_tiff(run, data, name):
     "name, kind",
     [
         ("division.czi", "widefield"),
-        ("scenes.czi", "confocal"),
         ("cluster.nd2", "confocal"),
         ("toxo.dv", "widefield"),
     ],

@@ -30,9 +30,12 @@ class Channel(NamedTuple):
 
 
 Modality = Literal[
-    "widefield", "confocal", "lightsheet", "multiphoton", "sted", "sim", "brightfield"
+    "widefield", "confocal", "lightsheet", "multiphoton", "sted", "sim", "ism", "brightfield"
 ]
-"""A spinning disk counts as confocal, and all transmitted light counts as brightfield."""
+"""A spinning disk counts as confocal, and all transmitted light counts as brightfield.
+
+`ism` is image scanning microscopy, which reassigns photons: Airyscan, SoRa and re-scan confocal.
+"""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Optics:
     """The excitation wavelength, in nm."""
     pinhole: float | None = None
     """The pinhole's diameter, in Airy units."""
+    pinhole_wavelength: float | None = None
+    """The wavelength in nm to which those Airy units refer, if it is not `emission`."""
 
 
 @dataclass(frozen=True)

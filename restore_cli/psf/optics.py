@@ -41,6 +41,11 @@ RING_MARGIN = 12
 TRIMMED_FRACTION = 2e-3
 """The fraction of the PSF's energy that may be cropped along each axis."""
 
+UNKNOWN_PINHOLE = (
+    "the file does not state its pinhole in Airy units, so 1 is assumed; "
+    "give confocal:pinhole=... if it is known"
+)
+
 
 class Widefield(Spec, frozen=True):
     """A widefield microscope. Wavelengths are in nm, and a value of None is taken from the file."""
@@ -90,6 +95,10 @@ class Widefield(Spec, frozen=True):
             raise InputError(f"the optics are not all known; give {kind}:{keys}")
         unstated = {k: v for k, v in known._defaults().items() if getattr(known, k) is None}
         return replace(known, **unstated)
+
+    def assumption_warnings(self, optics: Optics) -> list[str]:
+        """Name the defaults that `completed` uses where this file's true value may differ a lot."""
+        return []
 
     @property
     def objective(self) -> Objective:
@@ -195,7 +204,15 @@ class Confocal(_WithExcitation, frozen=True):
     max_radius = 40
 
     def _from_file(self, optics: Optics) -> dict[str, float | None]:
-        return super()._from_file(optics) | {"pinhole": optics.pinhole}
+        pinhole, reference = optics.pinhole, optics.pinhole_wavelength or optics.emission
+        if pinhole and reference:  # The pinhole's size is fixed, and an Airy unit grows with λ.
+            pinhole *= reference / (self.wavelength or optics.emission or reference)
+        return super()._from_file(optics) | {"pinhole": pinhole}
+
+    def assumption_warnings(self, optics: Optics) -> list[str]:
+        if optics.modality == "confocal" and not (self.pinhole or optics.pinhole):
+            return [UNKNOWN_PINHOLE]
+        return []
 
     def _defaults(self) -> dict[str, float]:
         return super()._defaults() | {"pinhole": 1.0}

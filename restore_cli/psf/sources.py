@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping
+from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple, TypeVar, cast
 
@@ -215,6 +216,9 @@ def blur_model(
     warnings = [note for one in found for note in one.warnings]
     lenses = [one for one in each if isinstance(one, Widefield)]
     if lenses and picture:
+        for one, optics in zip(cycle(given), picture.acquisition.optics):
+            if isinstance(one, Widefield):
+                warnings += one.assumption_warnings(optics)
         finest = min(lenses, key=lambda lens: lens.resolution)
         warnings += finest.sampling_warnings(picture.acquisition.spacing, volume_shape(picture)[0])
     fields = [one.fields[0] for one in found]

@@ -29,6 +29,8 @@ SERIES_AXES = {SCENE: "scene", "M": "tile", "V": "view", "I": "illumination", "R
 SERIES_AXES |= {"H": "phase", "B": "block"}
 """The axes along which a file is split into separate pictures, with their names."""
 
+MODALITY_KEYS = ("AcquisitionMode", "IlluminationType", "ContrastMethod", "ChannelType")
+
 
 def _read_objective(information: Element) -> Optics:
     """Read the objective that the image refers to, or the only one that is listed."""
@@ -47,13 +49,15 @@ def _read_objective(information: Element) -> Optics:
 
 
 def _read_optics(channel: Element, objective: Optics) -> Optics:
-    words = (channel.findtext(key) for key in ("AcquisitionMode", "IlluminationType"))
+    modality = units.parse_modality(*(channel.findtext(key) for key in MODALITY_KEYS))
+    # An Airyscan's pinhole is wide open. Its resolution comes from the small detector elements.
+    pinhole = None if modality == "ism" else channel.findtext("PinholeSizeAiry")
     return replace(
         objective,
-        modality=units.parse_modality(*words),
+        modality=modality,
         emission=units.parse_positive(channel.findtext("EmissionWavelength")),
         excitation=units.parse_positive(channel.findtext("ExcitationWavelength")),
-        pinhole=units.parse_positive(channel.findtext("PinholeSizeAiry")),
+        pinhole=units.parse_positive(pinhole),
     )
 
 

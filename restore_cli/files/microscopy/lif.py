@@ -18,6 +18,7 @@ from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Positi
 
 SPECTRAL = ("λ", "Λ")
 """The axes of emission and excitation scans. They become the channels if there are no others."""
+PINHOLE_WAVELENGTH = "EmissionWavelengthForPinholeAiryCalculation"
 COLOURS = {"Red": "ff0000", "Green": "00ff00", "Blue": "0000ff", "Gray": "ffffff"}
 COLOURS |= {"Cyan": "00ffff", "Magenta": "ff00ff", "Yellow": "ffff00"}
 
@@ -81,6 +82,7 @@ def _read_objective(hardware: Element) -> Optics:
         units.parse_positive(setting.get("RefractionIndex"))
         or units.refractive_index(setting.get("Immersion")),
         pinhole=units.parse_positive(setting.get("PinholeAiry")),
+        pinhole_wavelength=units.parse_positive(setting.get(PINHOLE_WAVELENGTH)),
     )
 
 
@@ -135,4 +137,7 @@ def opened(path: Path) -> Iterator[list[Picture]]:
         ]  # FLIM data are photon lists.
         if not images:
             raise InputError("the LIF holds no images")
-        yield [picture for image in images for picture in _to_pictures(image)]
+        pictures = [picture for image in images for picture in _to_pictures(image)]
+        if len(images) < len(file.images):
+            pictures[0].left_out += ("FLIM data",)
+        yield pictures

@@ -28,6 +28,7 @@ ACQUISITION_MODES = {
     "multiphoton": "MultiPhotonMicroscopy",
     "sted": "STED",
     "sim": "StructuredIllumination",
+    "ism": "Other",
     "brightfield": "BrightField",
 }
 LATER_SIBLINGS = {
@@ -107,9 +108,15 @@ class _Document:
             EmissionWavelength=optics.emission,
             ExcitationWavelength=optics.excitation,
         )
-        if optics.pinhole:
+        extra = {
+            ome_xml.AIRY: optics.pinhole,
+            ome_xml.AIRY_WAVELENGTH: optics.pinhole_wavelength,
+            ome_xml.MODALITY: channel.get("AcquisitionMode") == "Other" and optics.modality,
+        }
+        if any(extra.values()):
             value = self.annotate("MapAnnotation", ome_xml.OPTICS, channel)
-            SubElement(value, "M", K=ome_xml.AIRY).text = str(optics.pinhole)
+            for key in filter(extra.get, extra):
+                SubElement(value, "M", K=key).text = str(extra[key])
 
     def add_image(self, picture: Picture) -> Element:
         acquisition, samples = picture.acquisition, picture.pixels.shape[-1]

@@ -9,7 +9,8 @@ from restore_cli.imaging.acquisition import Acquisition, Channel, Optics, Positi
 PROVENANCE = "restore-cli/provenance"
 OPTICS = "restore-cli/optics"
 """The namespaces of our annotations. The second is for optics that OME has no field for."""
-AIRY = "PinholeAiryUnits"
+AIRY, AIRY_WAVELENGTH, MODALITY = "PinholeAiryUnits", "PinholeWavelength", "Modality"
+"""The keys of our annotation for the optics."""
 
 
 def parse(text: str | bytes) -> Element:
@@ -67,12 +68,14 @@ def _read_optics(root: Element, image: Element, channel: Element) -> Optics:
     na, mode = units.parse_positive(lens.get("LensNA")), channel.get("AcquisitionMode")
     emission = units.to_nanometres(*_value_and_unit(channel, "EmissionWavelength", "nm"))
     pinhole = units.parse_positive(_annotated_value(root, channel, AIRY))
-    if mode == "SpinningDiskConfocal":  # a scanner's pinhole lies behind optics that OME omits
+    words = mode, channel.get("IlluminationType"), channel.get("ContrastMethod")
+    # A laser scanner's pinhole lies behind further magnification, which OME does not record.
+    if mode == "SpinningDiskConfocal":
         diameter = units.to_spacing(*_value_and_unit(channel, "PinholeSize", "µm"))
         magnification = units.parse_positive(lens.get("NominalMagnification"))
         pinhole = pinhole or units.airy_units(diameter, magnification, na, emission)
     return Optics(
-        units.parse_modality(mode, channel.get("IlluminationType")),
+        units.parse_modality(*words, _annotated_value(root, channel, MODALITY)),
         na,
         units.parse_positive(settings.get("RefractiveIndex"))
         or units.refractive_index(lens.get("Immersion"))
@@ -80,6 +83,7 @@ def _read_optics(root: Element, image: Element, channel: Element) -> Optics:
         emission,
         units.to_nanometres(*_value_and_unit(channel, "ExcitationWavelength", "nm")),
         pinhole,
+        units.parse_positive(_annotated_value(root, channel, AIRY_WAVELENGTH)),
     )
 
 

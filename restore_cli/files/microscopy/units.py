@@ -34,10 +34,14 @@ REFRACTIVE_INDICES = {
 }
 """The refractive index of each standard immersion medium, by the start of its name."""
 MODALITIES: dict[Modality, str] = {
-    "brightfield": "bright.?field|transmit|phase.?contrast|dicontrast",
+    "brightfield": (
+        r"bright.?field|dark.?field|transmit|phase.?contrast|\bphase\b|dicontrast|\bdic\b"
+        "|hoffman|oblique.?illumination|polarized.?light"
+    ),
     "sted": "sted",
-    "sim": r"structured.?illumination|\bi?sim\b",
-    "multiphoton": "multi.?photon",
+    "sim": r"structured.?illumination|\bi?sim\b|apotome",
+    "ism": r"airy.?scan|\b(ism|sora|rcm|livesr)\b",
+    "multiphoton": "(multi|two).?photon|non.?linear|harmonic",
     "lightsheet": "spim|light.?sheet",
     "confocal": r"confocal|laser.?scan|spinning|\blsm\b",
     "widefield": "wide.?field|camera|tirf|total.?internal",
