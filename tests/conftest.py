@@ -18,6 +18,7 @@ COMMAND = [sys.executable, "-m", "restore_cli"]
 
 collect_ignore = ["releases"]  # scripts and plug-ins that test_releases.py runs
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX links, signals or limits")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's names or limits")
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -26,6 +27,11 @@ settings.load_profile("quick")
 
 def psnr(a, b, peak=255):
     return 10 * np.log10(peak**2 / max(np.mean((np.float64(a) - b) ** 2), 1e-20))
+
+
+def with_slashes(message):
+    """Write the paths in a message as on POSIX."""
+    return message.replace(os.sep, "/")
 
 
 def wait_until(condition):

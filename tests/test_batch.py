@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -8,7 +7,7 @@ from pathlib import Path
 import imagecodecs
 import psutil
 import pytest
-from conftest import COMMAND, wait_until
+from conftest import COMMAND, posix_only, wait_until, with_slashes
 
 from restore_cli import config
 from restore_cli.batch import cluster as dask_cluster
@@ -44,7 +43,9 @@ def test_clashes_are_refused_before_any_work(cli, folder):
     assert contents(source) == before
     shutil.copy(source / "0.png", source / "0.jpg")
     assert "would both" in cli("degrade in -o out --psf none --format tif", code=2).stderr
-    assert "in/0.png -> out/0.png" in cli("degrade in -o out --psf none --dry-run").stdout
+    assert "in/0.png -> out/0.png" in with_slashes(
+        cli("degrade in -o out --psf none --dry-run").stdout
+    )
     assert not Path("out").exists()
 
 
@@ -72,7 +73,7 @@ def test_jobs_and_shards_change_nothing(cli, folder):
 
 def crash_on_one(task, *arguments):
     if task.source.name == "1.png":
-        os.kill(os.getpid(), signal.SIGKILL)
+        psutil.Process().kill()
     return job.run(task, *arguments)
 
 
@@ -82,13 +83,14 @@ def test_a_crash_costs_only_its_file(folder, tmp_path):
     assert [record.status for record in records] == ["done", "failed", "done", "done"]
 
 
-@pytest.mark.parametrize("stop, code", [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.parametrize("stop, code", [("SIGKILL", -9), ("SIGINT", 130)])
+@posix_only
 def test_a_stopped_batch_leaves_whole_files_and_resumes(cli, folder, stop, code):
     folder(count=30, side=64)
     process = psutil.Popen([*COMMAND, *f"{RESTORE} -o out".split()], stderr=subprocess.DEVNULL)
     wait_until(lambda: len(list(Path("out").glob("*.png"))) >= 2)
     workers = process.children()
-    process.send_signal(stop)
+    process.send_signal(getattr(signal, stop))
     assert process.wait() == code
     wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
     finished = {path.name for path in Path("out").glob("*.png")}
@@ -99,6 +101,7 @@ def test_a_stopped_batch_leaves_whole_files_and_resumes(cli, folder, stop, code)
     assert contents("out").keys() == contents("in").keys()
 
 
+@posix_only
 def test_a_full_disk_leaves_nothing_partial(cli, folder):
     import resource
 

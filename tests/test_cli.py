@@ -116,7 +116,7 @@ def test_completion_offers_methods(cli):
 
 def test_a_method_from_another_package(cli, folder, tmp_path):
     folder()
-    manual = (ROOT / "docs" / "architecture.md").read_text()
+    manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     (tmp_path / "landweber.py").write_text(manual.split("```python\n")[1].split("```")[0])
     (info := tmp_path / "landweber-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: landweber\nVersion: 1\n")
@@ -140,7 +140,7 @@ def test_a_missing_extra_is_named(cli, folder, tmp_path, module, extra, flags):
     folder()
     (tmp_path / f"{module}.py").write_text("raise ImportError")
     [line] = cli(f"restore in -o out --psf none {flags}", code=2).stderr.splitlines()
-    assert f"pip install 'restore-cli[{extra}]'" in line
+    assert f"pip install restore-cli[{extra}]" in line.replace("'", "")
 
 
 def command_paths(command, path=()):

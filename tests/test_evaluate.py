@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import imagecodecs
 import numpy as np
 import pytest
+from conftest import posix_only
 from scipy import ndimage, signal
 from skimage import color, metrics
 
@@ -137,12 +138,16 @@ def reports(cli, folder):
     )
 
 
+@posix_only
 def test_names_stay_text(reports):
-    assert "'" + NASTY in [row[0] for row in csv.reader(Path("r.csv").read_text().splitlines())]
+    assert "'" + NASTY in [
+        row[0] for row in csv.reader(Path("r.csv").read_text("utf-8").splitlines())
+    ]
     assert NASTY in [case.get("name") for case in ElementTree.parse("r.xml").iter("testcase")]
-    assert not re.search(r"<img|\[a\]", Path("r.md").read_text())
+    assert not re.search(r"<img|\[a\]", Path("r.md").read_text("utf-8"))
 
 
+@posix_only
 def test_the_page_works_in_a_browser(reports, tmp_path):
     browser = (
         shutil.which("chromium")
@@ -158,10 +163,12 @@ def test_the_page_works_in_a_browser(reports, tmp_path):
       Object.assign(found, {sorted: names(), clip: $("#right").style.clipPath});
       document.title = "FOUND" + btoa(JSON.stringify(found));
     }</script>"""
-    Path("probe.html").write_text(Path("r.html").read_text() + probe)
+    Path("probe.html").write_text(Path("r.html").read_text("utf-8") + probe, "utf-8")
     flags = "--headless --disable-gpu --disable-background-networking"
     flags += " --disable-component-update --no-first-run --dump-dom"
-    flags += " --no-sandbox" * (os.geteuid() == 0)  # Chromium's sandbox does not start as root
+    flags += " --no-sandbox" * (
+        hasattr(os, "geteuid") and os.geteuid() == 0
+    )  # Chromium's sandbox does not start as root
     command = [
         browser,
         *flags.split(),

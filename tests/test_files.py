@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from conftest import linux_only
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps, ImageSequence
@@ -182,6 +183,7 @@ def test_truncated_files_are_refused(tmp_path, grey, suffix):
             files.read(path)
 
 
+@linux_only
 def test_limits_are_met_before_decoding_under_a_memory_cap(cli, tmp_path, grey):
     import resource
 

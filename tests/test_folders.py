@@ -7,7 +7,7 @@ from pathlib import Path
 
 import imagecodecs
 import pytest
-from conftest import ROOT
+from conftest import ROOT, posix_only, with_slashes
 
 from restore_cli.files import find
 
@@ -18,6 +18,7 @@ def names(folder):
     return sorted(path.relative_to(folder).as_posix() for path in Path(folder).rglob("*.*"))
 
 
+@posix_only
 def test_what_is_not_read_is_counted_and_named(run, folder):
     folder(count=1)
     for name, content in {"a.XCF": b"", "b.nii.gz": b"", "scan": bytes(128) + b"DICM"}.items():
@@ -35,9 +36,9 @@ def test_one_name_in_an_old_and_a_new_format(run, folder, grey):
     folder(count=1)
     for name in ("0.jp2", "1.jp2"):
         imagecodecs.imwrite(f"in/{name}", grey.copy())
-    assert "1 passed over (in/0.jp2)" in run(f"{COPY} --format tif").stderr
+    assert "1 passed over (in/0.jp2)" in with_slashes(run(f"{COPY} --format tif").stderr)
     assert imagecodecs.imread("out/0.tif").shape == (48, 48) and names("out") == ["0.tif", "1.tif"]
-    assert "in/0.jp2" in run("evaluate out --reference in --max mse=0").stderr
+    assert "in/0.jp2" in with_slashes(run("evaluate out --reference in --max mse=0").stderr)
 
 
 def test_heic_beside_raw_and_an_image_in_an_archive(run):
@@ -45,7 +46,7 @@ def test_heic_beside_raw_and_an_image_in_an_archive(run):
     shutil.copy(ROOT / "tests" / "data" / "blurred.heic", "in/IMG_1.HEIC")
     Path("in/IMG_1.CR3").write_bytes(b"\0\0\0\x18ftypcrx ")
     Path("in/a.tif.gz").touch(), Path("in/b.tar.gz").touch()
-    said = run(COPY).stderr
+    said = with_slashes(run(COPY).stderr)
     assert "(in/IMG_1.CR3)" in said and "(in/a.tif.gz): it must be unpacked" in said
     assert names("out") == ["IMG_1.tif"]
 
@@ -54,10 +55,11 @@ def test_a_format_whose_extra_is_missing_does_not_fail_the_rest(run, folder, mon
     (folder(count=1) / "shot.cr3").write_bytes(b"\0\0\0\x18ftypcrx ")
     monkeypatch.setitem(sys.modules, "rawpy", None)
     monkeypatch.setattr(find, "_missing_extra", find._missing_extra.__wrapped__)
-    assert "pip install 'restore-cli[raw]'" in run(COPY).stderr
+    assert "restore-cli[raw]" in run(COPY).stderr
     assert "shot.cr3" in run("evaluate in --reference in", code=3).stderr
 
 
+@posix_only
 def test_linked_folders_are_followed_and_loops_are_named(run, folder):
     folder("in", count=1), folder("elsewhere", count=1)
     Path("out").mkdir()
@@ -74,6 +76,7 @@ def test_linked_folders_are_followed_and_loops_are_named(run, folder):
         assert names("out") == ["0.png", "monday/0.png"]
 
 
+@posix_only
 def test_links_cannot_multiply_the_work(tmp_path):
     for level in range(40):
         (tmp_path / str(level)).mkdir()

@@ -10,7 +10,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from conftest import psnr
+from conftest import psnr, with_slashes
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -129,7 +129,7 @@ def test_an_image_that_is_not_read_fails_and_a_hidden_subfolder_is_named(run, gr
         save(f"{folder}/a.png", grey)
         save(f"{folder}/later/b.png", grey)
         Path(folder, "notes.txt").write_text("no picture")
-    assert "without -r, the images in out/later" in run(GATE).stderr
+    assert "without -r, the images in out/later" in with_slashes(run(GATE).stderr)
     Path("out/c.xcf").write_bytes(b"gimp xcf")
     assert "c.xcf: this format is not read" in run(GATE, code=3).stderr
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import imagecodecs
 import pytest
-from conftest import ROOT
+from conftest import ROOT, posix_only
 
 from restore_cli import config
 from restore_cli.cli import cli
@@ -17,12 +17,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name
 )
+@posix_only
 def test_the_commands_run(page, tmp_path):
     (tmp_path / "sample_images").mkdir()
     for path in (ROOT / "sample_images").glob("*.png"):  # cropped, to be quick
@@ -45,12 +48,12 @@ def test_the_commands_run(page, tmp_path):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 def test_the_manual_names_every_flag_and_key():
-    text = "".join(page.read_text() for page in PAGES)
+    text = "".join(page.read_text("utf-8") for page in PAGES)
     commands = [*cli.commands.values(), *cli.commands["psf"].commands.values()]
     options = [
         option.opts + option.secondary_opts

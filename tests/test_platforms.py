@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import psutil
 import pytest
-from conftest import COMMAND, posix_only
+from conftest import COMMAND, linux_only, posix_only
 
 from restore_cli import container
 from restore_cli.batch import plan
@@ -28,7 +28,7 @@ def test_output_survives_a_legacy_encoding(cli, folder):
     assert ElementTree.fromstring(report).find(".//testcase").get("name") == "写真é.png"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+@linux_only
 def test_a_name_that_is_not_utf_8_is_printed(cli, folder):
     name = os.fsdecode(b"caf\xe9.png")
     (folder(count=1) / "0.png").rename(name)

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import imagecodecs
 import numpy as np
 import pytest
-from conftest import psnr
+from conftest import posix_only, psnr
+
+pytestmark = posix_only  # the scripts need a shell
 
 RELEASES = Path(__file__).with_name("releases")
 STORED = re.compile(r"\[ -f made/(\S+) \]")

@@ -1,7 +1,6 @@
 """Files that go in pieces give what they give whole, in less memory, and whatever is killed."""
 
 import json
-import signal
 import subprocess
 import tracemalloc
 from pathlib import Path
@@ -129,13 +128,15 @@ def test_a_killed_run_resumes_and_gives_the_same_store(run, volume):
     line = f"restore in.zarr -o out.zarr {IN_BLOCKS} --json"
     process = psutil.Popen([*COMMAND, *line.split()])
     wait_until(lambda: len(pieces_in()) >= 2)
-    [worker] = process.children()
-    worker.suspend()
+    # Without fork, a resource tracker is a child too. Windows may also put a launcher between.
+    workers = process.children(recursive=True)
+    for each in (process, *workers):
+        each.suspend()
     assert "another run is writing" in run(line, code=3).stderr
-    for each in (process, worker):
-        each.send_signal(signal.SIGKILL)
+    for each in (*workers[::-1], process):
+        each.kill()
     process.wait()
-    wait_until(lambda: not worker.is_running() or worker.status() == "zombie")
+    wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
     done = len(pieces_in())
     assert done < blocks and not Path("out.zarr").exists()
     assert json.loads(run(line).stdout)["resumed"] == done

@@ -8,8 +8,9 @@ import sys
 import threading
 from pathlib import Path
 
+import psutil
 import pytest
-from conftest import COMMAND
+from conftest import COMMAND, posix_only
 
 from restore_cli import container
 from restore_cli.batch import cluster
@@ -49,6 +50,7 @@ def test_a_broken_installation_is_no_failed_gate(run, module, fault):
     ],
     ids=["in compiled code", "swallowed", "a thread remains"],
 )
+@posix_only
 def test_sigterm_ends_any_run(run, deafness):
     code = "import hashlib, os, threading, time\nfrom restore_cli.cli import signals\n"
     code += f"signals.GRACE = 0.1; threading.Timer(0.2, os.write, [1, b'.']).start()\n{deafness}"
@@ -61,6 +63,7 @@ def test_sigterm_ends_any_run(run, deafness):
             process.kill()
 
 
+@posix_only
 def test_a_closed_pipe_changes_no_verdict(run, folder):
     folder(count=1)
     reader, writer = os.pipe()
@@ -99,7 +102,7 @@ def test_a_container_s_limits(tmp_path, monkeypatch, membership, files, cores, m
     monkeypatch.setattr(container, "HIERARCHIES", tmp_path)
     monkeypatch.setattr(container, "_quota", container._quota.__wrapped__)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    machine = psutil.virtual_memory().total
     assert (container.cores(), container.memory.__wrapped__()) == (cores, memory or machine)
 
 
@@ -127,7 +130,8 @@ def test_stray_files_are_no_models(tmp_path, monkeypatch):
     assert network.names("grey") == ["grey/stage2.onnx", "grey/stage10.onnx"]
 
 
-@pytest.mark.parametrize("loss", [signal.SIGKILL, signal.SIGSTOP], ids=["dies", "freezes"])
+@pytest.mark.parametrize("loss", ["SIGKILL", "SIGSTOP"], ids=["dies", "freezes"])
+@posix_only
 def test_a_lost_scheduler_is_one_line(run, folder, monkeypatch, loss):
     folder()
     with socket.socket() as probe:
@@ -145,7 +149,7 @@ def test_a_lost_scheduler_is_one_line(run, folder, monkeypatch, loss):
         waiting = cluster.as_completed
 
         def lost_meanwhile(*arguments):
-            threading.Timer(0.1, scheduler.send_signal, [loss]).start()
+            threading.Timer(0.1, scheduler.send_signal, [getattr(signal, loss)]).start()
             return waiting(*arguments)
 
         monkeypatch.setattr(cluster, "as_completed", lost_meanwhile)
