@@ -1,5 +1,6 @@
 """Files are read as their makers define them: colour order, row order, page order, calibration."""
 
+import json
 import struct
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from scipy import ndimage
 
 from restore_cli import files
 from restore_cli.errors import InputError
@@ -132,7 +134,7 @@ def test_scanimage_s_channels_slices_and_volumes_stay_apart(run, order, stack):
     for name in ("a.tif", "b.tif"):
         assert np.array_equal(as_tczyx(read_one(name)), STACK)
     assert np.array_equal(tifffile.imread("b.tif"), stored)
-    with files.opened(Path("a.tif")) as [lazy]:
+    with files.open_lazily(Path("a.tif")) as [lazy]:
         assert np.array_equal(as_tczyx(lazy), STACK)
 
 
@@ -213,6 +215,38 @@ SCANNED = 'AcquisitionMode="LaserScanningConfocalMicroscopy"'
 def test_ome_s_modality_follows_from_all_of_its_fields(run, attributes, modality):
     save_ome(attributes)
     assert read_one("a.ome.tif").acquisition.optics[0].modality == modality
+
+
+def test_an_excitation_beyond_the_emission_is_no_confocal(run):
+    save_ome(f'{SCANNED} ExcitationWavelength="900"')
+    done = run("psf estimate a.ome.tif")
+    assert "multiphoton" in done.stderr and "confocal" not in done.stdout
+
+
+def test_a_transmitted_channel_leaves_the_other_its_optical_psf(run):
+    save_ome('AcquisitionMode="WideField" ContrastMethod="DIC"', 'AcquisitionMode="WideField"')
+    assert run("psf estimate a.ome.tif").stdout.startswith("none | widefield:na=1.2")
+
+
+@pytest.mark.parametrize("line", ["info {} --json", "psf estimate {} --kind points -o {}.npy"])
+def test_a_store_is_inspected_as_a_file_is_even_over_the_default_limit(run, monkeypatch, line):
+    beads = np.zeros((15, 48, 48))
+    beads[7, 12::24, 12::24] = 2e5
+    beads = RNG.poisson(ndimage.gaussian_filter(beads, 1.4) + 50).astype("u2")
+    picture = Picture(beads[..., None], axes="Z", acquisition=Acquisition(Spacing(0.2, 0.1, 0.1)))
+    files.write(Path("a.tif"), [picture], "tiff")
+    files.write(Path("a.zarr"), [picture], "ome-zarr")
+    outputs = [run(line.format(name, name)).stdout for name in ("a.tif", "a.zarr")]
+    monkeypatch.setattr("restore_cli.files.LARGE_STACK", 1000)
+    monkeypatch.setattr("restore_cli.files.limits.MAX_PIXELS", 5000)
+    outputs.append(run(line.format("a.zarr", "lazy")).stdout)
+    if line.startswith("info"):
+        first, *others = (json.loads(text)["images"] for text in outputs)
+        assert first[0]["shape"] == [15, 48, 48] and others == [first, first]
+    else:
+        first, *others = (np.load(f"{name}.npy") for name in ("a.tif", "a.zarr", "lazy"))
+        assert first.ndim == 3 and all(np.array_equal(first, other) for other in others)
+    assert "limit" in run(line.format("a.zarr", "b") + " --max-pixels 5000", code=3).stderr
 
 
 def test_a_pinhole_that_has_to_be_assumed_gets_a_warning(run):

@@ -190,7 +190,7 @@ def test_heic_is_upright_once_and_keeps_its_exif(tmp_path, blurred):
     shown = ImageOps.exif_transpose(Image.open(tmp_path / "a.jpg"))
     assert psnr(shown, blurred) > 38 and shown.getexif()[271] == "Maker"
     with pytest.raises(RestoreError, match="only read"):
-        files.check_fits(files.read(HEIC), "heic")
+        files.check_can_hold(files.read(HEIC), "heic")
 
 
 @given(st.integers(1, 600), st.integers(1, 90), st.integers(1, 4), st.sampled_from([8, 10, 16]))

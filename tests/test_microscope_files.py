@@ -208,7 +208,7 @@ def test_ome_tiff_in_any_order_and_unit(tmp_path, axes, options):
     tifffile.imwrite(
         tmp_path / "a.ome.tif", array, photometric="minisblack", metadata=stated, **options
     )
-    with files.opened(tmp_path / "a.ome.tif") as [picture]:
+    with files.open_lazily(tmp_path / "a.ome.tif") as [picture]:
         assert np.array_equal(picture.pixels[1, :, 1, 2:5, 3:, 0], array[1, :, 1, 2:5, 3:])
         assert picture.axes + "YX" == axes and picture.acquisition.spacing == (0.2, None, 0.065)
         assert [optics.emission for optics in picture.acquisition.optics] == [450, 500, 600]

@@ -271,9 +271,9 @@ def test_every_image_of_a_pnm_is_read_and_written():
 
 @pytest.mark.parametrize("name, side", [("webp", 16384), ("jpeg", 65501), ("gif", 65536)])
 def test_a_side_that_is_too_long_is_refused_without_writing(name, side):
-    files.check_fits([from_samples(np.zeros((1, side - 1, 1), "u1"))], name)
+    files.check_can_hold([from_samples(np.zeros((1, side - 1, 1), "u1"))], name)
     with pytest.raises(RestoreError, match="limit"):
-        files.check_fits([from_samples(np.zeros((side, 1, 1), "u1"))], name)
+        files.check_can_hold([from_samples(np.zeros((side, 1, 1), "u1"))], name)
 
 
 def test_provenance_names_the_run_but_no_folder():

@@ -67,7 +67,7 @@ def _whole(job: Job, pictures: list[Picture], name: str, progress: Progress | No
     residuals, residual_format = [], (job.residual and job.residual[1]) or name
     if job.residual:
         residuals = [blank_like(picture, FLOAT) for picture in pictures]
-        files.check_fits(pictures, residual_format, FLOAT)
+        files.check_can_hold(pictures, residual_format, FLOAT)
     observer = Observer([] if options.history or options.plot else None, progress=progress)
     outcome = operations.restored(
         pictures, settings, observer, _references(job, pictures), residuals=residuals
@@ -84,7 +84,7 @@ def _work(job: Job, way: Way) -> Record:
         streamed = held.enter_context(streaming.opened(job.source, job.format, settings))
         pictures = streamed or files.read(job.source, options.max_pixels)
         name = job.format or formats.output_for(pictures[0].format)
-        files.check_fits(pictures, name, options.output_dtype)
+        files.check_can_hold(pictures, name, options.output_dtype)
         results, record = (
             held.enter_context(streaming.outcome(job.source, job.target, pictures, settings, way))
             if streamed

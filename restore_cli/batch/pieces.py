@@ -50,7 +50,9 @@ class Work:
 
     @contextmanager
     def picture(self, number: int) -> Iterator[Picture]:
-        with nullcontext(self.pictures) if self.pictures else files.opened(self.source) as found:
+        with (
+            nullcontext(self.pictures) if self.pictures else files.open_lazily(self.source) as found
+        ):
             if not found:
                 raise InputError("the file has changed during the run")
             picture = self.settings.options.sized(found[number])

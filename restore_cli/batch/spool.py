@@ -15,7 +15,7 @@ import numpy as np
 from restore_cli.errors import InputError, cause_of
 from restore_cli.files import atomic, locks
 from restore_cli.files.find import real_path
-from restore_cli.files.microscopy.lazy import lazy, of_raw
+from restore_cli.files.microscopy.lazy import from_raw, lazy
 from restore_cli.imaging import Array
 from restore_cli.imaging.boxes import Box, paste, shape_of
 
@@ -91,7 +91,7 @@ class Spool(NamedTuple):
             with atomic.writing(path) as stream:
                 for start in range(0, depth, step):
                     stream.write(np.ascontiguousarray(volume[start : start + step]).data)
-        return of_raw(path, 0, [depth], volume.shape[1:], volume.dtype)
+        return from_raw(path, 0, [depth], volume.shape[1:], volume.dtype)
 
     def check_room(self, size: int) -> None:
         """Refuse at once if the disk cannot hold `size` bytes of pieces in total."""

@@ -35,13 +35,15 @@ def command(source: Path, as_json: bool | None, **flags: Any) -> None:
     import msgspec
 
     from restore_cli import config, files, info
+    from restore_cli.files import formats
 
-    if not source.is_file():
+    if not (source.is_file() or formats.is_store(source)):
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
     values = config.merged({"psf": "auto"}, flags)
     settings = config.settings(values, restoring=True).for_input(source)
     try:
-        found = info.described(str(source), files.read(source, flags["max_pixels"]), settings)
+        with files.open_or_read(source, flags["max_pixels"]) as pictures:
+            found = info.described(str(source), pictures, settings)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     for warning in found.warnings:

@@ -145,21 +145,23 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     import msgspec
 
     from restore_cli import config, files, operations
+    from restore_cli.files import formats
     from restore_cli.psf.estimate.options import Auto
     from restore_cli.specs import build
 
     kind = "points" if flags["bead_size"] and kind == "any" else kind
     wanted = {"kind": kind, "size": size, "field": flags["field"], "bead": flags["bead_size"]}
     search = build(Auto, wanted, "option")
-    if not source.is_file():
+    if not (source.is_file() or formats.is_store(source)):
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
     given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels", "voxel_size")}
     settings = config.settings(config.merged({"psf": search}, given), restoring=True)
     settings = settings.for_input(source)
     _check_outputs(flags, [source, *settings.paths])
     try:
-        pictures, started = files.read(source, flags["max_pixels"]), time.perf_counter()
-        found = operations.estimate_psf(pictures[0], settings)
+        with files.open_or_read(source, flags["max_pixels"]) as pictures:
+            started = time.perf_counter()
+            found = operations.estimate_psf(pictures[0], settings)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     seconds = round(time.perf_counter() - started, 4)

@@ -3,6 +3,7 @@
 A file's format is recognised by its content, and an output is written atomically.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
@@ -11,18 +12,19 @@ from pathlib import Path
 from restore_cli.errors import InputError, RestoreError, cause_of
 from restore_cli.files import exif, xmp
 from restore_cli.files.atomic import writing
-from restore_cli.files.conversion import check_fits, convert
+from restore_cli.files.conversion import check_can_hold, convert
 from restore_cli.files.diagnostics import capture_logs
 from restore_cli.files.formats import FORMATS, by_content
-from restore_cli.files.limits import MAX_PIXELS, SAMPLES_PER_PIXEL, check_limit
+from restore_cli.files.limits import LARGE_STACK, MAX_PIXELS, SAMPLES_PER_PIXEL, check_limit
 from restore_cli.files.picture import Picture
 
 __all__ = [
     "MAX_PIXELS",
-    "check_fits",
+    "check_can_hold",
     "check_limit",
     "measure",
-    "opened",
+    "open_lazily",
+    "open_or_read",
     "read",
     "size_in_pixels",
     "write",
@@ -105,17 +107,31 @@ def read(path: Path, max_pixels: int | None = None) -> list[Picture]:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture] | None]:
+def open_lazily(path: Path) -> Iterator[list[Picture] | None]:
     """Open a file whose pixels are read on demand, or yield None if its format does not allow that.
 
     The pixel limit is not checked. The caller checks it for the parts that it reads.
     """
     with ExitStack() as held:
         with _decoding(path) as name:
-            opener = getattr(FORMATS[name].codec(), "opened", None)
+            opener = getattr(FORMATS[name].codec(), "open_lazily", None)
         with _as_input_error(name):
             pictures = held.enter_context(opener(path)) if opener else None
         yield pictures and [_with_common_metadata(picture, name) for picture in pictures]
+
+
+@contextmanager
+def open_or_read(path: Path, max_pixels: int | None = None) -> Iterator[list[Picture]]:
+    """Yield a file's pictures for a command that looks only at parts of them.
+
+    A large stack is read on demand. As in streaming, it may then exceed the default pixel limit,
+    but not one that the user has set.
+    """
+    large = LARGE_STACK < size_in_pixels(path, max_pixels) <= (max_pixels or math.inf)
+    with open_lazily(path) if large else nullcontext() as pictures:
+        for picture in pictures or ():
+            check_limit(math.prod(picture.pixels.shape[-3:-1]), max_pixels)
+        yield pictures or read(path, max_pixels)
 
 
 def _collect_warnings(pictures: list[Picture], name: str, lost: list[str]) -> list[str]:
@@ -136,7 +152,7 @@ def write(
     provenance: str | None = None,
 ) -> list[str]:
     """Write the pictures in the format `name`, and return warnings about the input and any loss."""
-    check_fits(pictures, name)
+    check_can_hold(pictures, name)
     if provenance:
         pictures = [replace(each, provenance=(*each.provenance, provenance)) for each in pictures]
     spec = FORMATS[name]

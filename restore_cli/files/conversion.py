@@ -58,7 +58,7 @@ def _check_type(picture: Picture, name: str, dtype: np.dtype[Any] | None) -> Non
         )
 
 
-def check_fits(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None = None) -> None:
+def check_can_hold(pictures: list[Picture], name: str, dtype: np.dtype[Any] | None = None) -> None:
     """Refuse the format `name` if it would lose pixels, channels or bit depth."""
     spec = FORMATS[name]
     if spec.written_as:

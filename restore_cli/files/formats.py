@@ -24,7 +24,7 @@ class Format(NamedTuple):
     """The codec's module within `files`.
 
     It has `read(path)`, and either `measure(path)` or `pixel_counts(path)`. It may have
-    `opened(path)` for reading on demand. Unless the format is read-only, it has `write(stream,
+    `open_lazily(path)` for reading on demand. Unless the format is read-only, it has `write(stream,
     pictures, quality)`, which may return warnings. For a store, `write` gets a path in place of the
     stream.
     """

@@ -42,7 +42,7 @@ def _is_blank(path: Path) -> bool:
 
 def _decodes(path: Path, max_pixels: int | None) -> bool:
     """Decode the last plane of a stack that can be read in parts, or else the whole file."""
-    with files.opened(path) as pictures:
+    with files.open_lazily(path) as pictures:
         for picture in pictures or ():
             np.asarray(picture.pixels[tuple(n - 1 for n in picture.pixels.shape[:-3])])
     if not pictures and files.measure(path)[0] > (max_pixels or files.MAX_PIXELS):

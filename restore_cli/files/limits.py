@@ -4,6 +4,8 @@ from restore_cli.errors import InputError
 
 MAX_PIXELS = 2**30
 """The default of --max-pixels. It counts all planes of a file."""
+LARGE_STACK = 2**26
+"""`info` and `psf estimate` read a stack of more pixels than this on demand."""
 SAMPLES_PER_PIXEL = 4
 """A pixel with more samples than RGBA counts as several pixels."""
 ORDINARY_CHUNK = 2**24

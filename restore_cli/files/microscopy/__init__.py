@@ -1,4 +1,4 @@
-"""Microscope file formats. Each module's `opened` yields pictures that are read on demand."""
+"""Microscope file formats. Each module's `open_lazily` yields pictures that are read on demand."""
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -15,22 +15,22 @@ MODULES = {"oib": "oif", "ome-zarr": "ome_zarr"}
 """The module of each format whose name differs from its module's."""
 
 
-def opened(path: Path) -> AbstractContextManager[list[Picture]]:
+def open_lazily(path: Path) -> AbstractContextManager[list[Picture]]:
     name = str(by_content(path))
     module = import_module(f"{__name__}.{MODULES.get(name, name)}")
-    pictures: AbstractContextManager[list[Picture]] = module.opened(path)
+    pictures: AbstractContextManager[list[Picture]] = module.open_lazily(path)
     return pictures
 
 
 def measure(path: Path) -> tuple[int, int]:
-    with opened(path) as pictures:
+    with open_lazily(path) as pictures:
         samples = max(picture.pixels.shape[-1] for picture in pictures)
         sizes = (decoded_size(each.pixels.size, each.native.get("chunk", 0)) for each in pictures)
         return sum(sizes) // samples, samples
 
 
 def read(path: Path) -> list[Picture]:
-    with opened(path) as pictures:
+    with open_lazily(path) as pictures:
         return [replace(picture, pixels=np.asarray(picture.pixels)) for picture in pictures]
 
 

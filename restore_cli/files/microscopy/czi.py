@@ -132,7 +132,7 @@ def _to_picture(blocks: list[Block], metadata: Element, place: dict[str, int]) -
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     with import_extra("czifile", "microscopy").CziFile(str(path)) as file:
         header = file.header
         if max(header.directory_position, header.metadata_position) >= path.stat().st_size:

@@ -7,7 +7,7 @@ from typing import Any
 
 from restore_cli.errors import import_extra
 from restore_cli.files.microscopy import units
-from restore_cli.files.microscopy.lazy import of_raw
+from restore_cli.files.microscopy.lazy import from_raw
 from restore_cli.files.microscopy.mrc import HEADER_BYTES
 from restore_cli.files.microscopy.scenes import make_picture
 from restore_cli.files.picture import Picture
@@ -35,10 +35,10 @@ def _read_acquisition(header: Any) -> Acquisition:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     with import_extra("mrc", "microscopy").DVFile(path) as file:
         header, dtype = file.hdr, file.dtype
     sizes = {"T": header.nt or 1, "C": header.nc or 1, "Z": header.nz}
     counts, frame = [sizes[axis] for axis in header.sequence_order], (header.height, header.width)
-    pixels = of_raw(path, HEADER_BYTES + header.ext_hdr_len, counts, frame, dtype, bottom_up=True)
+    pixels = from_raw(path, HEADER_BYTES + header.ext_hdr_len, counts, frame, dtype, bottom_up=True)
     yield [make_picture(pixels, header.sequence_order + "YX", _read_acquisition(header))]

@@ -85,7 +85,7 @@ def from_frames(
     return lazy((*counts, *frame_shape), dtype, fetch)
 
 
-def of_raw(
+def from_raw(
     path: Path,
     offset: int,
     counts: Sequence[int],

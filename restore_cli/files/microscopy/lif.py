@@ -130,7 +130,7 @@ def _to_pictures(image: Any) -> list[Picture]:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     with import_extra("liffile", "microscopy").LifFile(path) as file:
         images = [
             image for image in file.images if not image.is_flim

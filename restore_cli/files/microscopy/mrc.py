@@ -11,7 +11,7 @@ import numpy as np
 
 from restore_cli.errors import InputError
 from restore_cli.files.microscopy import units
-from restore_cli.files.microscopy.lazy import of_raw
+from restore_cli.files.microscopy.lazy import from_raw
 from restore_cli.files.microscopy.scenes import make_picture
 from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Acquisition, Spacing
@@ -26,7 +26,7 @@ IMOD = 1146047817
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     with path.open("rb") as stream:
         header = stream.read(HEADER_BYTES)
     if len(header) < HEADER_BYTES:
@@ -40,7 +40,9 @@ def opened(path: Path) -> Iterator[list[Picture]]:
     dtype = np.dtype(order + ("u1" if unsigned else MODES[mode]))
     depth = samples[2] if words[22] in VOLUME_STACKS else sections
     counts = sections // max(depth, 1), depth
-    pixels = of_raw(path, HEADER_BYTES + words[23], counts, (height, width), dtype, bottom_up=True)
+    pixels = from_raw(
+        path, HEADER_BYTES + words[23], counts, (height, width), dtype, bottom_up=True
+    )
     steps = [
         units.to_spacing(f"{a / n:.7g}", "Å") if n else None
         for a, n in zip(cell, samples, strict=True)

@@ -85,7 +85,7 @@ def _read_acquisition(file: Any, loops: dict[str, Any]) -> Acquisition:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     with import_extra("nd2", "microscopy").ND2File(path) as file:
         loops = {loop.type: loop.parameters for loop in file.experiment}
         acquisition, sizes = _read_acquisition(file, loops), dict(file.sizes)

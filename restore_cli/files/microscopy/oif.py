@@ -66,7 +66,7 @@ def _read_acquisition(settings: Any, plane_settings: Any, numbers: list[int]) ->
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     oiffile = import_extra("oiffile", "microscopy")
     with oiffile.OifFile(path) as file:
         found = {name: PLANE_NAME.fullmatch(PurePath(name).name) for name in sorted(file.glob())}

@@ -213,7 +213,7 @@ def _read_plain_array(array: Any) -> list[Picture]:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture]]:
+def open_lazily(path: Path) -> Iterator[list[Picture]]:
     zarr = import_extra("zarr", "microscopy")
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
     if isinstance(root, zarr.Array):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from restore_cli.errors import InputError
-from restore_cli.files.microscopy.lazy import from_frames, of_raw
+from restore_cli.files.microscopy.lazy import from_frames, from_raw
 from restore_cli.files.microscopy.scenes import FRAME, make_picture
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
@@ -45,7 +45,7 @@ class Pages:
     def following(self, page: Any, counts: Sequence[int], template: Picture) -> Array:
         """Return a lazy stack of planes that are stored contiguously, starting with `page`."""
         dtype = template.pixels.dtype.newbyteorder(self.file.byteorder)
-        return of_raw(self.path, page.dataoffsets[0], counts, template.pixels.shape, dtype)
+        return from_raw(self.path, page.dataoffsets[0], counts, template.pixels.shape, dtype)
 
     def numbered(self, numbers: Array, template: Picture) -> Array:
         """Return a lazy stack of the pages in `numbers`. `template` is one of them, decoded."""

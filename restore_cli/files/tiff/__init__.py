@@ -26,7 +26,7 @@ from restore_cli.files.tiff.writing import write
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition
 
-__all__ = ["measure", "opened", "read", "write"]
+__all__ = ["measure", "open_lazily", "read", "write"]
 
 REDUCED_IMAGES = "thumbnails or pyramid levels"
 
@@ -260,7 +260,7 @@ def _read_pictures(file: Any, plain: Callable[[Any], list[Picture]]) -> list[Pic
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[list[Picture] | None]:
+def open_lazily(path: Path) -> Iterator[list[Picture] | None]:
     """Open stacks whose pixels are read on demand. Only a first page is decoded immediately."""
     with _open(path) as file:
         within_limit = all(_decoded_size(page) <= MAX_PIXELS for page in file.pages)

@@ -1,5 +1,6 @@
-"""`--psf auto` for a microscope's file: from its optics, or from a stack of beads."""
+"""`--psf auto` for microscope files: a theoretical PSF from the optics, or one from beads."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,23 +23,31 @@ from restore_cli.psf.measured import Cleaning
 from restore_cli.psf.shapes import Identity
 
 BEAD_REGION = (256, 512, 512)
-"""The middle part of a large stack in which beads are sought."""
-FEWEST_PLANES = 5
-LEAST_DEPTH = 2.0
-"""Along an axis without a name, spots that last fewer planes than this may be blinking."""
-LARGEST_BEAD = 1.3
-"""In widths of its image at half maximum. Without any blur, a sphere is 1.15 of those across."""
-INSTEAD = "the PSF is estimated from the image instead, in two dimensions"
+"""The shape of the central part of a large stack that is searched for beads."""
+MIN_PLANES = 5
+"""A stack of beads needs at least this many planes."""
+MIN_AXIAL_FWHM = 2.0
+"""On an unnamed axis, spots with a smaller FWHM in planes may be blinking in a time series."""
+MAX_BEAD_DIAMETER = 1.3
+"""The largest plausible bead, in FWHM of its image. An unblurred sphere's diameter is 1.15."""
+MODALITY_NAMES = {
+    "multiphoton": "multiphoton microscopy",
+    "sted": "STED",
+    "sim": "structured illumination",
+    "ism": "image scanning microscopy, such as Airyscan",
+}
+FALLBACK = "the PSF is estimated from the image instead, in two dimensions"
 
 
-class Found(NamedTuple):
-    """No estimate means that the image's own evidence is to decide."""
+class Finding(NamedTuple):
+    """An estimate and its warnings. Without an estimate, the caller falls back on a blind one."""
 
     estimate: Estimate | None = None
     warnings: tuple[str, ...] = ()
 
 
-def _stated_by(optics: Optics) -> psfs.Stated:
+def _model_for(optics: Optics) -> psfs.Stated:
+    """Return the PSF model for a channel's modality. Transmitted light is not deblurred."""
     if optics.modality == "brightfield":
         return Identity()
     if optics.modality is None:
@@ -46,17 +55,25 @@ def _stated_by(optics: Optics) -> psfs.Stated:
             "the file does not state its kind of microscope; give --psf "
             "widefield:na=...,wavelength=...,immersion=..., confocal:... or lightsheet:..."
         )
+    # Only multiphoton excitation has a longer wavelength than the emission.
+    if optics.modality == "confocal" and (optics.excitation or 0) > (optics.emission or math.inf):
+        raise InputError(
+            f"the excitation at {optics.excitation:g} nm is longer than the emission, which "
+            "suggests a multiphoton microscope; give a PSF measured from beads"
+        )
     if optics.modality not in optical.KINDS:
-        raise InputError(f"there is no optical PSF for {optics.modality}; give one from beads")
+        name = MODALITY_NAMES.get(optics.modality, optics.modality)
+        raise InputError(f"there is no optical PSF for {name}; give one measured from beads")
     return optical.KINDS[optics.modality]()
 
 
-def _from_optics(picture: Picture, *, volumes: bool) -> Found:
+def _from_optics(picture: Picture, *, volumes: bool) -> Finding:
+    """Compute each channel's theoretical PSF, or warn of what the file lacks for that."""
     optics, planes = picture.acquisition.optics, volume_shape(picture)[0]
     if planes == 1 and all(each == Optics() for each in optics):
-        return Found()  # nothing says that it is a microscope's
+        return Finding()  # Nothing suggests that the image is from a microscope.
     try:
-        sources = tuple(map(_stated_by, optics or (Optics(),)))
+        sources = tuple(map(_model_for, optics or (Optics(),)))
         unblurred = [n for n, source in enumerate(sources) if isinstance(source, Identity)]
         if len(unblurred) == len(sources):
             raise InputError("there is no optical PSF for transmitted light")
@@ -65,51 +82,58 @@ def _from_optics(picture: Picture, *, volumes: bool) -> Found:
             sources, Cleaning(), picture if volumes and planes > 1 else as_planes
         )
     except InputError as error:
-        return Found(None, (f"{error}; {INSTEAD}",))
+        return Finding(None, (f"{error}; {FALLBACK}",))
     warnings = [f"channel {n} is transmitted light, and is not deblurred" for n in unblurred]
     if any(each.modality == "lightsheet" for each in optics):
-        warnings.append("the sheet's aperture is not stated; give lightsheet:sheet_na=... if known")
+        warnings.append("the sheet's NA is not stated; give lightsheet:sheet_na=... if it is known")
     if planes > 1 and not volumes:
-        warnings.append("this method cannot take volumes, so it restores plane by plane")
-    return Found(Estimate(model.fields, "optics", model.origin), (*model.warnings, *warnings))
+        warnings.append("this method is 2-D only, so it restores plane by plane")
+    return Finding(Estimate(model.fields, "optics", model.origin), (*model.warnings, *warnings))
 
 
-def _with_beads(volume: Frame) -> Array:
-    """Its middle, with NaN where it is no data or is saturated."""
+def _bead_region(volume: Frame) -> Array:
+    """Return the central part of the volume, with NaN at missing and saturated voxels."""
     starts = (
         max(0, side - most) // 2 for side, most in zip(volume.shape, BEAD_REGION, strict=True)
     )
     box = tuple(slice(n, side - n) for n, side in zip(starts, volume.shape, strict=True))
     part = volume.part(*box)
     voxels, foreign = part.pixels, part.missing()
-    top = voxels[~foreign].max(initial=0)
-    # A bead's peak is round, so a greatest value that three voxels in a row have is the camera's.
-    row = (voxels[..., 2:] == top) & (voxels[..., 1:-1] == top) & (voxels[..., :-2] == top)
-    full = voxels.dtype.kind != "f" and top == np.iinfo(voxels.dtype).max
-    saturation = top if full or row.any() else volume.saturation or np.inf
+    maximum = voxels[~foreign].max(initial=0)
+    # A bead's peak is rounded, so three adjacent voxels at the maximum mean saturation.
+    plateau = (
+        (voxels[..., 2:] == maximum)
+        & (voxels[..., 1:-1] == maximum)
+        & (voxels[..., :-2] == maximum)
+    )
+    full = voxels.dtype.kind != "f" and maximum == np.iinfo(voxels.dtype).max
+    saturation = maximum if full or plateau.any() else volume.saturation or np.inf
     return np.where(foreign | (voxels >= saturation), np.float32(np.nan), np.float32(voxels))
 
 
-def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
+def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Finding:
+    """Average the beads in each channel's first volume, and correct for their size if given."""
     from restore_cli.psf.estimate import beads
 
     spacing, named = picture.acquisition.spacing, "Z" in picture.stack_axes
-    if volume_shape(with_depth(picture))[0] < FEWEST_PLANES or picture.is_fits:
-        return Found()
+    if volume_shape(with_depth(picture))[0] < MIN_PLANES or picture.is_fits:
+        return Finding()
     fields, used = [], []
     places = {place.channel: place for place in places_in(picture, volumetric=True)[::-1]}
     for volume in frames_at(picture, list(places.values()), foreign, transparent=True):
-        image = _with_beads(volume)
+        image = _bead_region(volume)
         found = beads.average_beads(image, search.size) if np.isfinite(image).any() else None
-        if not found or not (named or spacing.z or widths(found.kernel)[0] > LEAST_DEPTH):
-            lack = f"no lone, unsaturated bead comes into focus within the stack; {INSTEAD}"
-            return Found(None, (lack,) * named)
+        if not found or not (named or spacing.z or widths(found.kernel)[0] > MIN_AXIAL_FWHM):
+            no_beads = (
+                f"no isolated, unsaturated bead comes into focus within the stack; {FALLBACK}"
+            )
+            return Finding(None, (no_beads,) if named else ())
         kernel = found.kernel
         if search.bead:
             if not all(spacing):
-                raise InputError("the bead's size needs the voxel size; give --voxel-size Z,Y,X")
+                raise InputError("a bead size needs the voxel size; give --voxel-size Z,Y,X")
             diameter = search.bead / np.array(spacing)
-            if diameter[2] > LARGEST_BEAD * (width := widths(kernel)[2]):
+            if diameter[2] > MAX_BEAD_DIAMETER * (width := widths(kernel)[2]):
                 raise InputError(
                     f"the beads look {width * search.bead / diameter[2]:.2g} µm wide, so their "
                     f"size cannot be {search.bead:g}; give it in µm"
@@ -117,15 +141,15 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Found:
             kernel = beads.correct_bead_size(kernel, diameter)
         fields.append(Field.uniform(kernel, spacing))
         used.append(found.used)
-    return Found(Estimate(tuple(fields[::-1]), "points", sources=min(used)))
+    return Finding(Estimate(tuple(fields[::-1]), "points", sources=min(used)))
 
 
-def estimate_psf(picture: Picture, search: Auto, foreign: Foreign, volumes: bool) -> Found:
-    """`volumes` is whether the method can take them."""
+def estimate_psf(picture: Picture, search: Auto, foreign: Foreign, volumes: bool) -> Finding:
+    """Use the optics or beads, as `search` allows. `volumes` says whether the method is 3-D."""
     if search.kind == "points" and volumes and not search.field:
         return _from_beads(picture, search, foreign)
     return (
         _from_optics(picture, volumes=volumes)
         if search.kind == "any" and not search.field
-        else Found()
+        else Finding()
     )
