@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
+from restore_cli.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from restore_cli.api import degrade, estimate_psf, evaluate, restore, restore_with_record
     from restore_cli.errors import RestoreError
 
-__version__ = "0.2.0"
 __all__ = ["RestoreError", "degrade", "estimate_psf", "evaluate", "restore", "restore_with_record"]
 
 

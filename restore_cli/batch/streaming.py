@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from restore_cli import __version__, files, operations
+from restore_cli import files, operations
 from restore_cli.batch import pieces, spool
 from restore_cli.batch.pieces import Step, Unit, Work
 from restore_cli.batch.spool import Spool
@@ -24,6 +24,7 @@ from restore_cli.files.picture import Picture
 from restore_cli.operations import Choice, Outcome
 from restore_cli.pipeline.settings import DEFAULT_MEMORY, Progress
 from restore_cli.records import PlaneRecord
+from restore_cli.version import __version__
 
 SHARE = 8
 """An input and its result are held whole while they take up to one such part of the budget."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from restore_cli import __version__
 from restore_cli.cli import compare, completion, degrade, evaluate, info, methods, psf, restore
 from restore_cli.cli.output import configure_logging
 from restore_cli.errors import UsageError, warn
+from restore_cli.version import __version__
 
 EXAMPLES = """\b
 Examples:

@@ -5,8 +5,8 @@ It has no time, no folder, and nothing that depends on the machine or on `--jobs
 
 import re
 
-from restore_cli import __version__
 from restore_cli.records import Record
+from restore_cli.version import __version__
 
 PROGRAM = "restore-cli"
 FOLDERS = re.compile(r"^([\w-]+:path=)?.*[/\\]", re.DOTALL)

@@ -9,7 +9,6 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from restore_cli import __version__
 from restore_cli.files import samples
 from restore_cli.files.exif import ORIENTATION
 from restore_cli.files.microscopy import tiff_stacks
@@ -17,6 +16,7 @@ from restore_cli.files.picture import Picture, undo_orientation
 from restore_cli.files.provenance import PROGRAM
 from restore_cli.files.tiff import exif, tags
 from restore_cli.imaging import Array
+from restore_cli.version import __version__
 
 MAX_CLASSIC_BYTES = 2**32 - 2**25
 """More bytes of pixels than this need BigTIFF."""

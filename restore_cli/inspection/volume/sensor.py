@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
@@ -75,7 +76,9 @@ def sensor_faults(volume: Frame, kernel: Array | None) -> SensorFaults:
     marks = marked(mean, psf, detect=True)
     # An overlay is the same in every plane. So is a background that was clipped to black.
     overlaid = unchanged & (mean.pixels > np.fmin.reduce(mean.pixels, axis=None))
-    marks[(marks == PixelClass.FOREIGN) & ~overlaid] = PixelClass.DATA
+    found = marks == PixelClass.FOREIGN
+    marks[found] = PixelClass.DATA
+    marks[ndimage.binary_propagation(found & overlaid, mask=overlaid)] = PixelClass.FOREIGN
     banding = _banding(volume, mean, np.maximum(marks, np.isnan(mean.pixels)), psf)
     overlay = mean.pixels[0] if (marks == PixelClass.FOREIGN).any() else None
     return SensorFaults(marks if marks.any() else unmarked, overlay, banding)
