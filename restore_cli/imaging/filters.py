@@ -60,25 +60,6 @@ def cells_of(image: Array, side: int) -> Array:
     return cells.swapaxes(1, 2).reshape(-1, side * side)
 
 
-def binned(image: Array, side: int) -> Array:
-    """The means of squares. Rows and columns that are left over are dropped."""
-    rows, columns = (n // side * side for n in image.shape)
-    bands = sum(image[start:rows:side, :columns] for start in range(side))
-    return np.asarray(sum(np.asarray(bands)[:, start::side] for start in range(side)) / side**2)
-
-
-def enlarged(coarse: Array, side: float, shape: tuple[int, ...]) -> Array:
-    """Bilinear interpolation between the centres of squares of this side."""
-    for axis in (1, 0):
-        last = coarse.shape[axis] - 1
-        positions = ((np.arange(shape[axis], dtype=np.float32) + 0.5) / side - 0.5).clip(0, last)
-        before = positions.astype(int)
-        share = np.expand_dims(positions % 1, 1 - axis)
-        low = coarse.take(before, axis)
-        coarse = low + share * (coarse.take(np.minimum(before + 1, last), axis) - low)
-    return coarse
-
-
 def find_peaks(image: Array, above: Array, radius: int) -> PixelIndices:
     """Return the local maxima within `radius` at which `above` is true. The first of a tie wins."""
     rows, columns = np.nonzero(above)

@@ -9,12 +9,11 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel, Field
+from restore_cli.imaging.resampling import HALF_BAND, halve_kernel
 from restore_cli.imaging.units import sample
 
 SITES = tuple(np.s_[:, row::2, column::2] for row, column in product((0, 1), repeat=2))
 """The slices that select the pixels behind each of the four filters."""
-HALF_BAND = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
-"""Cubic interpolation, as a filter: it widens nothing."""
 MIN_SIDE = 32
 """A mosaic is detected only in images with at least this many pixels a side."""
 MIN_COLOUR_OFFSET = 0.5
@@ -64,14 +63,7 @@ def site_of(plane: Frame, site: tuple[slice, ...]) -> Frame:
 
 
 def _halved(field: Field) -> Field:
-    kernels = field.kernels
-    for axis in (-2, -1):
-        side, lines = kernels.shape[axis], np.moveaxis(kernels, axis, -1)
-        before = side // 2 % 2
-        padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(before, before + 1 - side % 2)])
-        lines = ndimage.correlate1d(padded, HALF_BAND, mode="constant")[..., ::2]
-        kernels = np.moveaxis(lines, -1, axis)
-    kernels = np.maximum(kernels, 0)
+    kernels = np.maximum(halve_kernel(field.kernels), 0)
     return Field(kernels / kernels.sum(axis=(-2, -1), keepdims=True))
 
 

@@ -17,6 +17,7 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.blur import Blur, Grid, dot, fast_grid, ifft, roughness
+from restore_cli.imaging.resampling import bin_image
 
 DAMPING = 0.005
 """The preconditioner is 1 / (A + DAMPING)."""
@@ -47,13 +48,11 @@ def interpolated(image: Array, known: Array) -> Array:
     if height == width == 1:
         return image
 
-    def halved(array: Array) -> Array:
-        even = np.pad(array, ((0, 0), (0, height % 2), (0, width % 2)))
-        rows = even[:, ::2] + even[:, 1::2]
-        return np.asarray(rows[..., ::2] + rows[..., 1::2])
+    def halve(array: Array) -> Array:
+        return bin_image(np.pad(array, ((0, 0), (0, height % 2), (0, width % 2))), 2)
 
-    count = halved(known.astype(np.float32))
-    coarse = interpolated(halved(image) / np.maximum(count, 1), count > 0)
+    fraction = halve(known.astype(np.float32))
+    coarse = interpolated(halve(image) / np.maximum(fraction, 0.25), fraction > 0)
     channel, row, column = np.nonzero(~known)
     image[channel, row, column] = coarse[channel, row // 2, column // 2]
     return image

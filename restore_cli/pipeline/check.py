@@ -15,9 +15,9 @@ from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.varying import blurred
+from restore_cli.imaging.resampling import shrink_kernel
 from restore_cli.imaging.unobserved import interpolated
 from restore_cli.inspection import Assumptions, Inspection, PixelClass
-from restore_cli.psf.measured import shrunk
 
 REGION = 384, 1024
 """The side of the part that is judged is eight times the PSF's width, within these bounds."""
@@ -86,7 +86,7 @@ def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
         floor = np.sqrt(3 * LEAK * _detail(data).var() / np.square(kernel).sum())
         data = data + np.random.default_rng(0).normal(0, floor, data.shape).astype(np.float32)
     spectrum = Spectrum(data, max(128, min(data.shape) // 3), slope)
-    rivals = [shrunk(kernel, factor) for factor in NARROWER]
+    rivals = [shrink_kernel(kernel, factor) for factor in NARROWER]
     if not np.array_equal(kernel, kernel.T) or not np.allclose(kernel, kernel[::-1]):
         rivals += [ndimage.rotate(np.pad(kernel, 1), angle, order=1) for angle in TURNED]
     return spectrum.surprise(kernel) - min(spectrum.surprise(k / k.sum()) for k in rivals)

@@ -13,6 +13,7 @@ import numpy as np
 from restore_cli.errors import UsageError
 from restore_cli.imaging import Array
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.resampling import resample_kernel
 from restore_cli.psf.shapes import MAX_SIZE
 
 SIGNIFICANT = 3.0
@@ -66,35 +67,6 @@ def trimmed(kernel: Array, loss: float = PLANE_TRIM_LOSS) -> Array:
         cut = int(np.count_nonzero(outside <= loss * mass.sum()))
         kernel = np.moveaxis(kernel[cut : len(mass) - cut], 0, -1)
     return kernel
-
-
-def resampled(kernel: Array, steps: Sequence[float]) -> Array:
-    """On a grid whose pixels are `steps` of the kernel's own, each with the light it covers."""
-    from scipy.interpolate import PchipInterpolator
-
-    for axis, step in enumerate(steps):
-        side, profile = kernel.shape[axis], np.moveaxis(kernel, axis, 0)
-        mass = np.maximum(profile, 0).reshape(side, -1).sum(axis=1)
-        # Finely sampled PSFs of even size are often centred between their middle pixels.
-        centroid = float(mass @ np.arange(side) / mass.sum())
-        origin = min((side // 2, (side - 1) / 2), key=lambda place: abs(place - centroid))
-        half = int(np.ceil(side / 2 / step - 0.5))
-        edges = origin + 0.5 + step * (np.arange(-half, half + 2) - 0.5)
-        light = np.concatenate([np.zeros_like(profile[:1]), profile.cumsum(axis=0)])
-        within = PchipInterpolator(np.arange(side + 1), light)(edges.clip(0, side))
-        kernel = np.moveaxis(np.diff(within, axis=0), 0, axis)
-    return kernel
-
-
-def shrunk(kernel: Array, factor: float) -> Array:
-    """Each new pixel has the light that it covers. `resampled` is slow to import."""
-
-    def shares(side: int) -> Array:
-        half = int(np.ceil(side / 2 / factor - 0.5))
-        edges = side // 2 + 0.5 + factor * (np.arange(-half, half + 2) - 0.5)
-        return np.diff((edges[:, None] - np.arange(side)).clip(0, 1), axis=0)
-
-    return np.asarray(shares(len(kernel)) @ kernel @ shares(kernel.shape[1]).T)
 
 
 def _border(kernel: Array, inset: int = 0) -> Array:
@@ -294,7 +266,7 @@ def prepare_kernel(
         kernel = np.fft.fftshift(kernel)
     kernel, notes = (_clean_volume if is_volume else _clean_plane)(kernel, cleaning)
     if steps:
-        kernel = resampled(kernel, steps)
+        kernel = resample_kernel(kernel, steps)
     kernel = trimmed(kernel.clip(0), VOLUME_TRIM_LOSS) if is_volume else trimmed(kernel)
     return kernel / kernel.sum(dtype=float), notes
 

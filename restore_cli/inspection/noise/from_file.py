@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import binned
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.noise_model import NoiseModel, VarianceMap
+from restore_cli.imaging.resampling import bin_image
 from restore_cli.imaging.units import Scale, sample
 from restore_cli.inspection.noise.cells import CELL, cell_sigmas
 
@@ -39,7 +39,7 @@ def with_file_variance(noise: NoiseModel, frame: Frame, scale: Scale) -> NoiseMo
         return noise
     with np.errstate(all="ignore"):
         ratios = [
-            binned(variance, MAP_CELL) / noise.variance(scale.inward(binned(layer, MAP_CELL)))
+            bin_image(variance, MAP_CELL) / noise.variance(scale.inward(bin_image(layer, MAP_CELL)))
             for layer, variance in zip(frame.pixels.astype(np.float32), frame.variance, strict=True)
         ]
         factors = np.mean(ratios, axis=0)
@@ -61,7 +61,7 @@ def _calibration(frame: Frame, scale: Scale) -> float:
     with np.errstate(all="ignore"):
         for patch, variance in zip(patches, variances, strict=True):
             measured = cell_sigmas(scale.inward(patch)) ** 2
-            stated = binned(variance, CELL)[: len(measured), : measured.shape[1]]
+            stated = bin_image(variance, CELL)[: len(measured), : measured.shape[1]]
             ratios.append((measured / stated).ravel())
     found = np.concatenate(ratios)
     found = found[np.isfinite(found) & (found > 0)]

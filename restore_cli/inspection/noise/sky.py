@@ -11,7 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import binned, cells_of, enlarged, whitened_crests
+from restore_cli.imaging.filters import cells_of, whitened_crests
+from restore_cli.imaging.resampling import bin_image, enlarge_image
 from restore_cli.inspection.noise.cells import CELL, cell_sigmas
 
 MOST_CORRELATION = 5.0
@@ -33,7 +34,7 @@ def _correlation(image: Array, width: float) -> float:
     side = 2 if width < 7 else 3
     if min(image.shape) < 12 * side:
         return 1.0
-    coarse, fine = cell_sigmas(binned(image, side), 12), cell_sigmas(image, 12 * side)
+    coarse, fine = cell_sigmas(bin_image(image, side), 12), cell_sigmas(image, 12 * side)
     quiet = side * np.nanquantile(coarse, QUIET) / np.nanquantile(fine, QUIET)
     return min(float(quiet), MOST_CORRELATION) if quiet > CHANCE_CORRELATION else 1.0
 
@@ -59,7 +60,7 @@ def _measured(image: Array) -> Array:
     cells = cell_sigmas(image) if min(image.shape) > 3 else np.full((1, 1), np.nan)
     usual = np.nan_to_num(np.nanmedian(cells))
     cells = ndimage.median_filter(np.where(np.isnan(cells), usual, cells), 3, mode="nearest")
-    return enlarged(cells.astype(np.float32), CELL, image.shape)
+    return enlarge_image(cells.astype(np.float32), CELL, image.shape)
 
 
 def _without_sources(variance: Array, width: float) -> Array | None:

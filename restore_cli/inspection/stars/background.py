@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import binned, enlarged
+from restore_cli.imaging.resampling import bin_image, enlarge_image
 
 OPENING = 5.0
 """The side of the morphological opening, in FWHMs. Narrower features are not part of the
@@ -34,8 +34,8 @@ def _normalised_convolution(sums: Array, weights: Array, sigma: float) -> Array:
     if min(sums.shape) < 4:
         return np.asarray(near / np.maximum(weight, 1e-30))
     even = [(0, n % 2) for n in sums.shape]
-    sums, weights = (binned(np.pad(each, even, "edge"), 2) for each in (sums, weights))
-    far = enlarged(_normalised_convolution(sums, weights, min(sigma, 1.0)), 2, near.shape)
+    sums, weights = (bin_image(np.pad(each, even, "edge"), 2) for each in (sums, weights))
+    far = enlarge_image(_normalised_convolution(sums, weights, min(sigma, 1.0)), 2, near.shape)
     far_weight = MIN_WEIGHT * weights.mean() + 1e-30
     return np.asarray((near + far_weight * far) / (weight + far_weight))
 
@@ -45,8 +45,8 @@ def _weighted_smooth(image: Array, weights: Array, width: float) -> Array:
     first, for speed."""
     side = max(1, min(int(width), *image.shape))
     whole = [(0, -n % side) for n in image.shape]
-    sums, weights = (binned(np.pad(e, whole, "edge"), side) for e in (image * weights, weights))
-    return enlarged(
+    sums, weights = (bin_image(np.pad(e, whole, "edge"), side) for e in (image * weights, weights))
+    return enlarge_image(
         _normalised_convolution(sums, weights, SMOOTHNESS * width / side), side, image.shape
     )
 

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import binned, cells_of, difference_of_gaussians
+from restore_cli.imaging.filters import cells_of, difference_of_gaussians
+from restore_cli.imaging.resampling import bin_image
 
 SIDE, MAX_PATCHES = 128, 3
 """The side of the sampled patches in pixels, and their largest number along each axis."""
@@ -44,7 +45,7 @@ def parts_of(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
 def _extremes(part: Array) -> Array:
     """Return each cell's highest peak, deepest trough, and highest peak in or beside it, as (3,
     cells)."""
-    detail = difference_of_gaussians(binned(part, 2), WIDTH)
+    detail = difference_of_gaussians(bin_image(part, 2), WIDTH)
     cells = cells_of(detail, CELL)
     highest = cells.max(axis=1)
     nearby = ndimage.maximum_filter(np.nan_to_num(highest).reshape(len(detail) // CELL, -1), 3)

@@ -4,7 +4,6 @@ It gives every block a first estimate, and the haze that the block's own small g
 light from other blocks, and from far beyond the faces. Haze is smooth, so bins hold it well.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.volume import Box, Shape, VolumeBlur, cropped
+from restore_cli.imaging.resampling import bin_kernel
 from restore_cli.methods.volume import VolumeProblem
 from restore_cli.threads import in_pieces
 
@@ -35,17 +35,6 @@ MOST_ERROR = 0.02
 """That is allowed for. Beyond it, smoothing loses more than the wrong PSF does."""
 COHERENCE = 4.0
 """An error that neighbouring voxels share does the harm of white noise so many times as large."""
-
-
-def binned_kernel(kernel: Array, side: int) -> Array:
-    """From the light of one cell to the mean of another."""
-    for axis in (1, 2):
-        offsets = (np.arange(kernel.shape[axis]) - kernel.shape[axis] // 2) / side
-        reach = math.ceil(np.abs(offsets).max())
-        shares = np.maximum(0, 1 - np.abs(offsets - np.arange(-reach, reach + 1)[:, None]))
-        layers = np.einsum("ck,k...->c...", shares.astype(np.float32), np.moveaxis(kernel, axis, 0))
-        kernel = np.moveaxis(layers, 0, axis)
-    return kernel
 
 
 def grid_for(shape: Shape, kernel_shape: Shape, side: int) -> Shape:
@@ -126,7 +115,7 @@ class CoarseSolution:
             spans.append(np.arange(first, first + max(1, round(side / step))))
         window = np.ix_(*(span % n for span, n in zip(spans, self.scene.shape, strict=True)))
         scene = self.scene[window]
-        own = VolumeBlur(binned_kernel(kernel, self.bin), scene.shape)(scene)
+        own = VolumeBlur(bin_kernel(kernel, self.bin), scene.shape)(scene)
         planes = slice(box[0].start - spans[0][0], box[0].stop - spans[0][0])
         places = [
             (self._places(np.arange(span.start, span.stop)) - cells[0]).clip(0, len(cells) - 1)
@@ -173,7 +162,7 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> CoarseSol
     nearby = np.sqrt(nearby.clip(0) * np.float32(_bright_level(light, 0.0)))
     signs = np.where(cells.saturated, np.float32(-1), np.float32(1)) * known
     reach = grid[0], *((side - 1) // 2 for side in grid[1:])
-    blur = VolumeBlur(cropped(binned_kernel(kernel, cells.bin), reach), grid)
+    blur = VolumeBlur(cropped(bin_kernel(kernel, cells.bin), reach), grid)
     deviation = float(least[known].mean(dtype=float)) ** 0.5
     scene: Array = np.full(grid, max(0.0, float(light[known].mean(dtype=float))), np.float32)
     brightness, error = 2 * _bright_level(light, deviation), 0.0

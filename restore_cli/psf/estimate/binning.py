@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.resampling import bin_image, resample_kernel
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate.region import is_photograph
-from restore_cli.psf.measured import resampled
 
 MIN_BINNED_SIDE = 1600
 """The smallest size of a binned photograph in pixels, as the geometric mean of its sides."""
@@ -26,18 +25,10 @@ def binning_factor(plane: Frame) -> int:
     return max(1, math.isqrt(plane.pixels[0].size) // MIN_BINNED_SIDE)
 
 
-def _means(image: Array, factor: int) -> Array:
-    height, width = (side // factor * factor for side in image.shape)
-    total = np.zeros((height // factor, width // factor), np.float32)
-    for row, column in np.ndindex(factor, factor):
-        total += image[row:height:factor, column:width:factor]
-    return total / factor**2
-
-
 def bin_frame(plane: Frame, factor: int) -> Frame:
     """Average blocks of `factor` by `factor` pixels. A block is masked if any of its pixels is."""
-    pixels = [np.rint(_means(each, factor)).astype(each.dtype) for each in plane.pixels]
-    masks = tuple(np.stack([_means(each, factor) > 0 for each in mask]) for mask in plane.masks)
+    pixels = [np.rint(bin_image(each, factor)).astype(each.dtype) for each in plane.pixels]
+    masks = tuple(np.stack([bin_image(each, factor) > 0 for each in mask]) for mask in plane.masks)
     return replace(plane, pixels=np.stack(pixels), masks=masks, variance=None)
 
 
@@ -45,7 +36,7 @@ def upsample_field(field: Field, factor: int) -> Field:
     """Resample kernels that were estimated on a binned image to the original pixels."""
     if factor == 1:
         return field
-    rows = [[resampled(kernel, (1 / factor,) * 2) for kernel in row] for row in field.kernels]
+    rows = [[resample_kernel(kernel, (1 / factor,) * 2) for kernel in row] for row in field.kernels]
     kernels = np.array(rows).clip(0)
     return Field(kernels / kernels.sum(axis=(2, 3), keepdims=True))
 

@@ -14,6 +14,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.resampling import shrink_kernel
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.noise import spectral as noise
 from restore_cli.psf import shapes
@@ -35,7 +36,6 @@ from restore_cli.psf.estimate.region import Region, busiest_region, extract_regi
 from restore_cli.psf.estimate.result import Estimate, no_blur, unknown_blur
 from restore_cli.psf.estimate.scoring import Scorer
 from restore_cli.psf.estimate.tone_curve import likeliest_tone_curve
-from restore_cli.psf.measured import shrunk
 from restore_cli.specs import format_kind
 
 Fit = Callable[[spectral.Spectrum, int], tuple[float, shapes.Shape]]
@@ -123,7 +123,9 @@ class _BlindEstimator:
         others = (free_form.similarity(kernel, other) for other in shakes if other is not kernel)
         score = self.scorer(kernel)
         nlls = {1: score.surprise}
-        nlls |= {n: each.surprise(shrunk(kernel, n)) for n, each in self.coarse_scorers.items()}
+        nlls |= {
+            n: each.surprise(shrink_kernel(kernel, n)) for n, each in self.coarse_scorers.items()
+        }
         coarse = tuple(nlls[min(n, max(nlls))] for n in COARSE_FITS)
         features = Features(score, coarse, max(others, default=1.0), self.edge_width)
         return Candidate(kernel, features, shape)

@@ -18,6 +18,7 @@ from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.operators.blur import fast_grid, ifft, transfer_function
+from restore_cli.imaging.resampling import zoom_kernel
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate.alternation import Schedule, refine_kernel
 from restore_cli.psf.estimate.pyramid import SCALE_STEP, Pyramid
@@ -100,18 +101,6 @@ def centre_kernel(kernel: Array) -> Array:
     return np.asarray(kernel / kernel.sum())
 
 
-def resized(kernel: Array, factor: float, shape: tuple[int, ...]) -> Array:
-    """Enlarged, with the middle of its extent at the origin."""
-    (extent,) = ndimage.find_objects((kernel > 0).astype(int))
-    axes = (
-        (np.arange(side) - side // 2) / factor + round((span.start + span.stop - 1) / 2)
-        for side, span in zip(shape, extent, strict=True)
-    )
-    places = np.meshgrid(*axes, indexing="ij")
-    larger = ndimage.map_coordinates(kernel, places, order=1, mode="grid-constant") + 1e-12
-    return np.asarray(larger / larger.sum())
-
-
 def crop_to_support(kernel: Array) -> Array:
     """Crop the kernel to the bounding box of its positive values."""
     return np.asarray(kernel[ndimage.find_objects((kernel > 0).astype(int))[0]])
@@ -120,7 +109,7 @@ def crop_to_support(kernel: Array) -> Array:
 def _upsample_one_level(kernel: Array, max_side: int) -> Array:
     """Upsample a kernel by one pyramid level, to fewer than `max_side` pixels a side."""
     shape = tuple(min(int(side * SCALE_STEP) + 3, max_side - 1) | 1 for side in kernel.shape)
-    return resized(kernel, SCALE_STEP, shape)
+    return zoom_kernel(kernel, SCALE_STEP, shape)
 
 
 class _Search(NamedTuple):
@@ -149,12 +138,12 @@ class _Search(NamedTuple):
             return self._replace(kernel=_upsample_one_level(self.kernel, self.max_side))
         bound = (int(self.max_side / SCALE_STEP**level + 2) if level else self.max_side - 1) | 1
         if self.kernel is None:
-            start = resized(np.outer([1.0, 2.6, 1.0], [1.0, 2.6, 1.0]), 1, (bound, bound))
+            start = zoom_kernel(np.outer([1.0, 2.6, 1.0], [1.0, 2.6, 1.0]), 1, (bound, bound))
         else:
             sides = (
                 int(side * SCALE_STEP * GROWTH + SUPPORT_MARGIN) | 1 for side in self.kernel.shape
             )
-            start = resized(
+            start = zoom_kernel(
                 self.kernel**FLATTENING_POWER, SCALE_STEP, tuple(min(n, bound) for n in sides)
             )
         window = Window(pyramid.part(level, SEARCH_SIDE, max(start.shape)), start.shape, self.gamma)
@@ -252,7 +241,7 @@ def refine_on_large_window(
         shape = tuple(min(int(side * factor) + room, bound) | 1 for side in better.shape)
         window = Window(pyramid.part(level, REFINEMENT_SIDE, max(shape)), shape, gamma)
         better, last = (
-            crop_to_support(refine_kernel(window, resized(better, factor, shape), schedule)),
+            crop_to_support(refine_kernel(window, zoom_kernel(better, factor, shape), schedule)),
             level,
         )
     better = _upsample_one_level(better, max_side) if last else better

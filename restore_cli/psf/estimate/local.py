@@ -16,13 +16,14 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import Tones
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.resampling import shrink_kernel
 from restore_cli.inspection import Assumptions
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate import focus, spectral
 from restore_cli.psf.estimate.pyramid import Pyramid
 from restore_cli.psf.estimate.region import Region, extract_region
 from restore_cli.psf.estimate.scoring import CurveScorer
-from restore_cli.psf.measured import centre_of_mass, shrunk, trimmed
+from restore_cli.psf.measured import centre_of_mass, trimmed
 
 MIN_CELL_SIDE, MAX_CELLS = 230, 3
 """The smallest side of a cell in pixels, and the largest number of cells along an axis."""
@@ -137,7 +138,7 @@ def estimate_roll_field(cells: CellGrid, kernel: Array, *, requested: bool) -> F
 
     def cost(model: Array) -> float:
         found = [
-            each.surprise(shrunk(_kernel_under_roll(kernel, position, model), 2))
+            each.surprise(shrink_kernel(_kernel_under_roll(kernel, position, model), 2))
             for position, each in usable
         ]
         return float(np.mean(found))
