@@ -9,7 +9,7 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.operators.varying import blurred
+from restore_cli.imaging.operators.varying import apply_blur
 
 LENS_SIGMA = 0.5
 """The Gaussian σ, in pixels, of the lens softness that the sharp reference also has."""
@@ -51,7 +51,7 @@ class Camera(NamedTuple):
     def shot(self, light: Array, blur: Field, rng: np.random.Generator) -> bytes:
         """Return the bytes of a blurred, noisy JPEG. The noise is correlated,
         as after demosaicing."""
-        exposed = blurred(light, blur, "reflect").clip(0)
+        exposed = apply_blur(light, blur, "reflect").clip(0)
         grain = ndimage.gaussian_filter(rng.standard_normal(light.shape, "f4"), (0.5, 0.6, 0.6))
         noise = grain / grain.std() * np.sqrt(exposed * self.photons + 4) / self.photons
         return imagecodecs.jpeg8_encode(self.develop(exposed + noise), level=self.quality)

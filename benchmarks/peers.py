@@ -8,11 +8,11 @@ from restore_cli.imaging.operators.blur import Blur, fft
 
 def _with_margin(solver, image: Array, psf: Array) -> Array:
     """Run a solver that assumes a periodic image, with a margin that fades to the opposite edge."""
-    from restore_cli.imaging.unobserved import extended
+    from restore_cli.imaging.unobserved import extend_periodically
 
     height, width = image.shape
     grid = height + 2 * psf.shape[0], width + 2 * psf.shape[1]
-    return solver(extended(image[None], grid)[0])[:height, :width]
+    return solver(extend_periodically(image[None], grid)[0])[:height, :width]
 
 
 def skimage_richardson_lucy(image: Array, psf: Array, sigma: float) -> Array:

@@ -11,7 +11,7 @@ from benchmarks.camera import Camera
 from benchmarks.common import DATA, central_crop, kernel, restore, scores, table
 from restore_cli.imaging import Array
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.operators.varying import blurred
+from restore_cli.imaging.operators.varying import apply_blur
 from restore_cli.psf import shapes
 
 SCENES = DATA / "photos" / "soft" / "sharp"
@@ -94,7 +94,7 @@ def camera() -> str:
     subject, shots = ndimage.gaussian_filter(np.float32(subject), 1), {}
     for name, picture in scenes.items():
         light = model.light(picture, rng)
-        light += (1 - subject) * (blurred(light, _uniform("disk:radius=7"), "reflect") - light)
+        light += (1 - subject) * (apply_blur(light, _uniform("disk:radius=7"), "reflect") - light)
         shots[name] = model.develop(light), model.shot(light, _uniform("none"), rng)
     return table(HEADER, [*rows, _row("A sharp subject, a soft background", shots)])
 

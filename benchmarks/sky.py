@@ -20,7 +20,7 @@ from benchmarks.speed import time_and_memory
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel, Field
-from restore_cli.imaging.stretch import stretch_for
+from restore_cli.imaging.stretch import choose_stretch
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.scene import Scene
 from restore_cli.psf.estimate import stars as points
@@ -319,7 +319,7 @@ def sample() -> None:
     fits.writeto(path, np.uint16(sky.expose(rng).round().clip(0, 65535)), header, overwrite=True)
     restore("--psf auto --dtype float32", source=path, output="out.fits")
     pair = np.hstack([read(path), read("out.fits")])
-    picture = np.uint8(255 * stretch_for(read(path))(pair)).repeat(2, axis=0).repeat(2, axis=1)
+    picture = np.uint8(255 * choose_stretch(read(path))(pair)).repeat(2, axis=0).repeat(2, axis=1)
     imagecodecs.imwrite(DOCS / "images" / "sky.jpg", picture, level=88)
 
 

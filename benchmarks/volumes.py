@@ -19,7 +19,7 @@ from restore_cli import container, files
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
-from restore_cli.imaging.operators.volume import cropped
+from restore_cli.imaging.operators.volume import crop_kernel
 
 MICROSCOPES = {
     "widefield": Microscope("widefield:na=1.4,wavelength=520,immersion=1.515", (0.25, 0.1, 0.1)),
@@ -57,7 +57,7 @@ class Trial(NamedTuple):
 
 
 def _deconwolf_command(trial: Trial, *flags: object) -> list[str]:
-    kernel = cropped(trial.kernel, np.maximum(DECONWOLF_REACH, trial.reach).tolist())
+    kernel = crop_kernel(trial.kernel, np.maximum(DECONWOLF_REACH, trial.reach).tolist())
     tifffile.imwrite("light.tif", trial.light, photometric="minisblack")
     tifffile.imwrite("kernel.tif", kernel / kernel.sum(), photometric="minisblack")
     fixed = "dw --float --noplan --overwrite --xyfactor 0 --lookahead 12 --out dw.tif"
@@ -95,7 +95,7 @@ def deconwolf(trial: Trial) -> dict[str, float]:
 
 def _richardson_lucy(trial: Trial, solve: Callable[[Array, Array, int], Array]) -> float:
     """Return the best score of a peer that has no boundary treatment and no stopping rule."""
-    kernel = cropped(trial.kernel, trial.reach)
+    kernel = crop_kernel(trial.kernel, trial.reach)
     light = np.pad(trial.light, [(n, n) for n in trial.padding], "reflect")
     inner = tuple(slice(n, side - n) for n, side in zip(trial.padding, light.shape, strict=True))
     return max(trial.score(solve(light, kernel / kernel.sum(), n)[inner]) for n in trial.counts)
@@ -113,7 +113,7 @@ def redlionfish(trial: Trial) -> dict[str, float]:
         )
 
     def restored(light: Array, kernel: Array, iterations: int) -> Array:
-        kernel = cropped(kernel, [(side - 1) // 2 for side in light.shape])
+        kernel = crop_kernel(kernel, [(side - 1) // 2 for side in light.shape])
         return solve(light, kernel / kernel.sum(), niter=iterations, method="cpu")
 
     frame = tuple(map(slice, trial.light.shape))

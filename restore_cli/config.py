@@ -146,7 +146,7 @@ def _options(values: Mapping[str, Any], what: str) -> Options:
     return build(Options, given, what)
 
 
-def _parse_relative_psf(folder: Path, spec: object) -> sources.Stated | Auto:
+def _parse_relative_psf(folder: Path, spec: object) -> sources.ExplicitPsf | Auto:
     """Parse a config's PSF, whose path is relative to the config's folder."""
     named = isinstance(spec, str) and os.path.isfile(folder / spec)  # noqa: PTH113
     source = Path(str(spec)) if named else sources.parse(spec)

@@ -11,7 +11,7 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging.acquisition import Optics
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.operators.folding import within_reach
+from restore_cli.imaging.operators.folding import fold_to_frame
 from restore_cli.inspection.plane import inspect_plane
 from restore_cli.pipeline.run import inspect_frame
 from restore_cli.psf import sources
@@ -59,7 +59,7 @@ def _model(picture: Picture, settings: Settings) -> BlurModel | None:
     else:
         model = sources.blur_model(source, settings.options.cleaning, picture)
     return (
-        within_reach(model, picture.pixels.shape[-3:-1])
+        fold_to_frame(model, picture.pixels.shape[-3:-1])
         if model and not model.volumetric
         else model
     )

@@ -24,9 +24,9 @@ from restore_cli.files.frames import (
 )
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array, noise
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.operators.folding import within_reach
+from restore_cli.imaging.operators.folding import fold_to_frame
 from restore_cli.pipeline import parts
 from restore_cli.pipeline.degrade import Degradation, degrade_frame
 from restore_cli.pipeline.settings import Observer, Restoration
@@ -61,7 +61,7 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
         foreign = Foreign(parts.of_mask(mask, picture, box), nodata)
         planes = planes_of(parts.of_picture(picture, box), foreign, transparent=True)
         assumptions = settings.for_picture(picture).assumptions
-        assumptions = replace(assumptions, tones=Tones.LINEAR if picture.linear else None)
+        assumptions = replace(assumptions, tone_curve=ToneCurve.LINEAR if picture.linear else None)
         estimate = auto.estimate_psf(planes, settings.psf, assumptions)
     return replace(estimate, warnings=warnings)
 
@@ -80,7 +80,7 @@ def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
 
 def _within_reach(models: list[BlurModel], pictures: list[Picture]) -> list[BlurModel]:
     return [
-        model if model.volumetric else within_reach(model, picture.pixels.shape[-3:-1])
+        model if model.volumetric else fold_to_frame(model, picture.pixels.shape[-3:-1])
         for model, picture in zip(models, pictures, strict=True)
     ]
 
@@ -115,7 +115,7 @@ def record_of(
 def restoration_for(settings: Settings, choice: Choice, resident_bytes: int) -> Restoration:
     assert settings.restoration
     assumptions, estimate = settings.assumptions, choice.estimate
-    assumptions = estimate.informing(assumptions) if estimate else assumptions
+    assumptions = estimate.update_assumptions(assumptions) if estimate else assumptions
     return replace(settings.restoration, assumptions=assumptions, resident_bytes=resident_bytes)
 
 

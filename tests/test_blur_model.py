@@ -10,7 +10,12 @@ from scipy import ndimage
 from restore_cli import RestoreError, degrade, methods, restore, restore_with_record
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import dot
-from restore_cli.imaging.operators.varying import blurred, centres, operator, refined
+from restore_cli.imaging.operators.varying import (
+    apply_blur,
+    blur_operator,
+    relative_positions,
+    subdivide_field,
+)
 from restore_cli.psf import shapes
 
 sides = st.tuples(st.integers(4, 20), st.integers(4, 20))
@@ -41,13 +46,16 @@ def test_each_pixel_is_blurred_by_the_kernel_of_its_place(shape, grid):
             )
             source = 5 + row - r + grid[2] // 2, 5 + column - c + grid[3] // 2
             expected[row, column] += weight * padded[source]
-    assert np.allclose(blurred(image[None], field, "reflect")[0], expected, atol=1e-4)
+    assert np.allclose(apply_blur(image[None], field, "reflect")[0], expected, atol=1e-4)
 
 
 @given(sides, grids, st.integers(0, 9))
 def test_a_varying_blurs_adjoint(shape, grid, margin):
-    places, size = [centres(range(n), n) for n in shape], (shape[0] + margin, shape[1] + margin)
-    blur = operator(random_field(grid), places, size)
+    places, size = (
+        [relative_positions(range(n), n) for n in shape],
+        (shape[0] + margin, shape[1] + margin),
+    )
+    blur = blur_operator(random_field(grid), places, size)
     x, y = random((2, *size), 2), random((2, *size), 3)
     assert dot(blur(x), y) == pytest.approx(dot(x, blur.adjoint(y)), rel=1e-4)
 
@@ -64,9 +72,9 @@ def test_unlike_neighbours_do_not_make_the_default_diverge(camera, kernels):
 
 def test_a_refined_field_is_the_same_blur():
     scene, field = random((1, 120, 200)), Field(np.float32(SHAKES))
-    finer = refined(field, scene.shape[1:])
+    finer = subdivide_field(field, scene.shape[1:])
     assert min(finer.kernels.shape[:2]) > 2
-    fine, given = (blurred(scene, each, "reflect") for each in (finer, field))
+    fine, given = (apply_blur(scene, each, "reflect") for each in (finer, field))
     assert fine == pytest.approx(given, abs=1e-5)
 
 

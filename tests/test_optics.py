@@ -6,7 +6,7 @@ import tifffile
 from scipy import ndimage, signal, special
 
 from restore_cli.imaging.acquisition import Optics, Spacing
-from restore_cli.imaging.operators.volume import widths
+from restore_cli.imaging.operators.volume import fwhm_per_axis
 from restore_cli.psf import sources
 from restore_cli.psf.diffraction import Objective, pinhole_overlap
 from restore_cli.psf.estimate import beads
@@ -163,8 +163,10 @@ def test_the_bead_s_size_is_taken_out_and_the_voxel_size_kept(run):
     line = "psf estimate beads.tif --voxel-size 0.12,0.04,0.04"
     run(f"{line} --kind points -o plain.tif")
     run(f"{line} --bead-size 0.2 -o psf.tif")
-    assert widths(tifffile.imread("plain.tif"))[2] > 1.1 * widths(kernel)[2]
-    assert widths(tifffile.imread("psf.tif")) == pytest.approx(widths(kernel), rel=0.05)
+    assert fwhm_per_axis(tifffile.imread("plain.tif"))[2] > 1.1 * fwhm_per_axis(kernel)[2]
+    assert fwhm_per_axis(tifffile.imread("psf.tif")) == pytest.approx(
+        fwhm_per_axis(kernel), rel=0.05
+    )
     assert "give it in µm" in run(f"{line} --bead-size 200", 3).stderr
     assert "0.12" in run("info psf.tif").stdout
     assert "--voxel-size" in run("psf estimate beads.tif --bead-size 0.2", 3).stderr

@@ -16,11 +16,11 @@ from benchmarks.real_photos import similarity
 from benchmarks.shots import shake_with_roll
 from restore_cli import RestoreError, config, container, degrade, estimate_psf, evaluate, restore
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import Exposure, Tones
+from restore_cli.imaging.lights import CameraImage, ToneCurve
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur
-from restore_cli.imaging.operators.varying import blurred
-from restore_cli.imaging.rings import without_rings
+from restore_cli.imaging.operators.varying import apply_blur
+from restore_cli.imaging.rings import suppress_ringing
 from restore_cli.inspection import Assumptions
 from restore_cli.pipeline.layout import plane_tiles
 from restore_cli.psf import shapes, sources
@@ -45,9 +45,9 @@ def leaves(side):
 
 
 def cells_under(kernels, side):
-    image = blurred(leaves(side)[None], Field(np.float32(kernels)), "reflect")
+    image = apply_blur(leaves(side)[None], Field(np.float32(kernels)), "reflect")
     image += np.random.default_rng(0).normal(0, 1, image.shape)
-    return local.CellGrid(Frame(np.uint8(image.round())), Assumptions(), Tones.LINEAR)
+    return local.CellGrid(Frame(np.uint8(image.round())), Assumptions(), ToneCurve.LINEAR)
 
 
 @pytest.mark.parametrize(
@@ -67,10 +67,10 @@ def test_linear_light_is_chosen_where_it_explains_a_shot(cli, portrait, body, na
 def test_a_blown_lamp_leaves_fewer_black_pixels_under_an_inexact_psf():
     light = np.full((1, 96, 96), 0.05, np.float32)
     light[0, 47:50, 47:50] = 20
-    values = Tones.SRGB.values(Blur(shapes.Motion(15, 30).render(), (96, 96))(light))
-    exposure = Exposure(values, np.ones(values.shape, bool), Tones.SRGB)
+    values = ToneCurve.SRGB.encode(Blur(shapes.Motion(15, 30).render(), (96, 96))(light))
+    exposure = CameraImage(values, np.ones(values.shape, bool), ToneCurve.SRGB)
     blur = Blur(shapes.Motion(17, 36).render(), (96, 96))
-    scene = exposure.scene(blur, floored=True)
+    scene = exposure.scene(blur, bounded=True)
     assert scene.max() > 2
     assert np.count_nonzero(scene < 0.01) < 0.8 * np.count_nonzero(exposure.scene(blur) < 0.01)
 
@@ -78,7 +78,7 @@ def test_a_blown_lamp_leaves_fewer_black_pixels_under_an_inexact_psf():
 def test_rings_fade_and_edges_stay():
     scene = np.float32(np.tile(np.repeat([60, 180], 64), (1, 128, 1)))
     rings = np.float32(4 * np.sin(2 * np.pi * np.arange(128) / 16))  # the PSF's first zero
-    calm = without_rings(scene + rings, Blur(shapes.Motion(16).render(), (128, 128)))
+    calm = suppress_ringing(scene + rings, Blur(shapes.Motion(16).render(), (128, 128)))
     assert np.abs(calm - scene)[..., 20:44].mean() < 0.7 * np.abs(rings).mean()
     assert (calm[..., 64] - calm[..., 63]).min() > 110
 

@@ -18,7 +18,7 @@ from restore_cli import degrade, restore, restore_with_record
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import fast_grid
 from restore_cli.imaging.operators.components import ComponentBlur
-from restore_cli.imaging.operators.varying import blurred, centres
+from restore_cli.imaging.operators.varying import apply_blur, relative_positions
 from restore_cli.inspection.stars.screening import is_full_of_edges
 from restore_cli.pipeline.problems import sky as pipeline
 
@@ -234,13 +234,13 @@ def test_tiles_leave_no_seam(through, monkeypatch):
 
 
 def test_the_components_of_a_field_are_its_operator_and_have_an_adjoint():
-    rng, line = np.random.default_rng(0), centres(range(60), 60)
+    rng, line = np.random.default_rng(0), relative_positions(range(60), 60)
     stars = [Seeing(2.5 + n / 3, 4, 1 + n / 8).star()[16:33, 16:33] for n in range(4)]
     kernels = Field(np.reshape([star / star.sum() for star in stars], (2, 2, 17, 17)))
     blur = ComponentBlur(kernels, (line, line), grid := fast_grid(80, 80))
     x, y = np.float32(rng.random((2, *grid)) ** 40)
     assert np.vdot(blur(x), y) == pytest.approx(np.vdot(x, blur.adjoint(y)), rel=1e-4)
-    exact = blurred(x[None, :60, :60], kernels, "reflect")[0, 9:-9, 9:-9]
+    exact = apply_blur(x[None, :60, :60], kernels, "reflect")[0, 9:-9, 9:-9]
     assert np.linalg.norm(blur(x)[9:51, 9:51] - exact) < 0.04 * np.linalg.norm(exact)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import Blur, fft, roughness
+from restore_cli.imaging.operators.blur import Blur, fft, gradient_spectrum
 from restore_cli.psf import shapes as psf
 from training.scenes import log_uniform
 
@@ -60,7 +60,7 @@ def equivalent_sigma(error: Array, blur: Blur) -> float:
     spectrum = np.mean(np.abs(fft(error)) ** 2, axis=0) / error[0].size
     sigma = float(error.std()) + 1e-3
     for _ in range(2):
-        penalty = (sigma / 20) ** 2 * (roughness(blur.grid) + 0.02)
+        penalty = (sigma / 20) ** 2 * (gradient_spectrum(blur.grid) + 0.02)
         gain = blur.power / (blur.power + penalty) ** 2
         sigma = float(np.sqrt((gain * spectrum).sum() / gain.sum()))
     return sigma

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from restore_cli.imaging.colour import OPPONENT
-from restore_cli.imaging.operators.blur import roughness
+from restore_cli.imaging.operators.blur import gradient_spectrum
 from restore_cli.methods.network import content, names
 from restore_cli.methods.network.weights import parse
 
@@ -84,7 +84,7 @@ class Unrolled(nn.Module):
         target, grid = torch.fft.rfft2(estimate), observed.shape[-2:]
         power = transfer.real**2 + transfer.imag**2
         sigma = noise.square().mean((1, 2, 3), keepdim=True).sqrt()
-        frequency = torch.log(torch.from_numpy(roughness(grid)) / 4 + 0.01)
+        frequency = torch.log(torch.from_numpy(gradient_spectrum(grid)) / 4 + 0.01)
         noise, memory, estimates = noise[..., ::2, ::2], torch.zeros(1, dtype=COMPUTE_DTYPE), []
         for stage, weights in zip(self.stages, self.penalties[..., None, None], strict=True):
             base, by_sigma, by_frequency, by_kind = weights.unbind(1)

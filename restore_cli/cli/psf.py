@@ -103,7 +103,7 @@ def render(spec: str, **flags: Any) -> None:
     _check_outputs(flags, psfs.paths(source))
     cleaning = Cleaning(bool(flags["psf_background"]), bool(flags["psf_center"]))
     warn(*unused.of_psf(source, cleaning))
-    _write_outputs(psfs.rendered(source, cleaning, flags["voxel_size"]), flags)
+    _write_outputs(psfs.standalone_model(source, cleaning, flags["voxel_size"]), flags)
 
 
 @command.command(epilog=ESTIMATE_EXAMPLES)

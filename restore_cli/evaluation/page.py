@@ -19,7 +19,7 @@ from restore_cli.files import axes
 from restore_cli.files.microscopy import sections
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.imaging.stretch import stretch_for
+from restore_cli.imaging.stretch import choose_stretch
 
 LOSSLESS_IMAGES = 16
 """The number of worst images that are embedded losslessly, cropped to `LOSSLESS_SIDE` pixels."""
@@ -95,7 +95,7 @@ def _render_images(views: Views, side: int, lossless: bool) -> dict[str, Any]:
     parts, note = _displayed_regions(views, side, lossless)
     volume = note == sections.CAPTION  # deconvolution makes its peaks far brighter
     anchor = np.concatenate(list(parts.values())) if volume else next(iter(parts.values()))
-    stretch = None if volume else stretch_for(anchor)
+    stretch = None if volume else choose_stretch(anchor)
     low, high = (stretch.black, stretch.white) if stretch else _display_limits(anchor)
     levels = {
         name: (np.subtract(part, low, dtype=float) / (high - low)).astype(np.float32)

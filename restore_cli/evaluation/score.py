@@ -16,7 +16,7 @@ from restore_cli.evaluation import align, metrics
 from restore_cli.evaluation.compositing import BACKGROUNDS, Displayed, as_displayed, composite
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
-from restore_cli.imaging.units import extremes
+from restore_cli.imaging.units import finite_range
 from restore_cli.specs import Positive, Spec
 
 LUMA_WEIGHTS = np.array([65.481, 128.553, 24.966]) / 255
@@ -94,7 +94,7 @@ def _black_and_range(
     colours = reference.colours
     if reference.alpha is not None and reference.alpha.any():
         colours = np.where(reference.alpha > 0, colours, np.nan)
-    low, high = extremes(colours.reshape(1, -1, colours.shape[-1]))
+    low, high = finite_range(colours.reshape(1, -1, colours.shape[-1]))
     if reference.colours.dtype.kind == "f":
         return low, scoring.data_range or high - low or 1.0
     top = next((2**bits - 1 for bits in BIT_DEPTHS if max(high, -low) < 2**bits), math.inf)

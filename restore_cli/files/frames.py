@@ -11,7 +11,7 @@ from restore_cli.files.microscopy import lazy
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.units import cast, extremes
+from restore_cli.imaging.units import cast, finite_range
 
 
 class Foreign(NamedTuple):
@@ -148,7 +148,7 @@ def dtype_warnings(pictures: list[Picture], dtype: np.dtype[Any] | None) -> list
     if dtype is None or dtype.kind == "f":
         return []
     ends = [
-        end for picture in pictures for plane in picture.each_plane() for end in extremes(plane)
+        end for picture in pictures for plane in picture.each_plane() for end in finite_range(plane)
     ]
     low, high, limits = min(ends), max(ends), np.iinfo(dtype)
     slack = 0.25 * (high - low)

@@ -5,16 +5,16 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 
-FWHM = 2.3548
+FWHM_PER_SIGMA = 2.3548
 """A Gaussian's full width at half maximum in standard deviations, which is 2√(2 ln 2)."""
-MAD = 1.4826
+SIGMA_PER_MAD = 1.4826
 """A Gaussian's standard deviation in median absolute deviations, which is 1 / Φ⁻¹(3/4)."""
 
 PixelIndices = tuple[Array, Array]
 """The row indices and the column indices of some pixels."""
 
 
-def axes_of(kernel: Array) -> tuple[float, float]:
+def fwhm_axes(kernel: Array) -> tuple[float, float]:
     """Return the kernel's minor and major FWHM in pixels, from its half-maximum contour."""
     zoom = max(1, min(8, 256 // max(kernel.shape)))
     fine = ndimage.zoom(np.pad(kernel, 2), zoom, order=3, grid_mode=True, mode="grid-constant")
@@ -23,12 +23,12 @@ def axes_of(kernel: Array) -> tuple[float, float]:
     return float(short), float(long)
 
 
-def width_of(kernel: Array) -> float:
+def mean_fwhm(kernel: Array) -> float:
     """Return the geometric mean of the kernel's minor and major FWHM, in pixels."""
-    return float(np.sqrt(np.prod(axes_of(kernel))))
+    return float(np.sqrt(np.prod(fwhm_axes(kernel))))
 
 
-def spread(image: Array, variance: float) -> Array:
+def smooth_by_variance(image: Array, variance: float) -> Array:
     """Smooth by a Gaussian of exactly this variance in px², even if it is narrower than a pixel."""
     if variance > 1 / 3:
         return np.asarray(ndimage.gaussian_filter(image, variance**0.5, mode="nearest"))
@@ -40,11 +40,11 @@ def spread(image: Array, variance: float) -> Array:
 
 def difference_of_gaussians(image: Array, width: float) -> Array:
     """Band-pass the image at the scale of a star whose FWHM is `width` pixels."""
-    near = spread(image, (0.7 * width / FWHM) ** 2)
-    return np.asarray(near - spread(near, (1.2 * width / FWHM) ** 2))
+    near = smooth_by_variance(image, (0.7 * width / FWHM_PER_SIGMA) ** 2)
+    return np.asarray(near - smooth_by_variance(near, (1.2 * width / FWHM_PER_SIGMA) ** 2))
 
 
-def whitened_crests(image: Array, width: float) -> Array:
+def normalised_dog(image: Array, width: float) -> Array:
     """Return `difference_of_gaussians`, scaled so that white noise keeps its standard deviation."""
     point = np.pad(np.ones((1, 1), np.float32), int(2 * width) + 2)
     return np.asarray(
@@ -53,7 +53,7 @@ def whitened_crests(image: Array, width: float) -> Array:
     )
 
 
-def cells_of(image: Array, side: int) -> Array:
+def split_into_cells(image: Array, side: int) -> Array:
     """Return the pixels of each complete square of this side, as (cells, side²)."""
     rows, columns = (n // side for n in image.shape)
     cells = image[: rows * side, : columns * side].reshape(rows, side, columns, side)

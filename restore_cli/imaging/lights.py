@@ -45,7 +45,7 @@ OUTLIER_VARIANCE = 3.0
 """The residual's weight is halved where its local mean square is this many noise variances."""
 
 
-class Tones(Enum):
+class ToneCurve(Enum):
     """The transfer function between linear light (white is 1) and a file's values
     (white is 255)."""
 
@@ -55,16 +55,16 @@ class Tones(Enum):
     @property
     def gamma(self) -> float:
         """The exponent of the nearest power law."""
-        return 2.2 if self is Tones.SRGB else 1.0
+        return 2.2 if self is ToneCurve.SRGB else 1.0
 
-    def light(self, values: Array) -> Array:
+    def decode(self, values: Array) -> Array:
         """Decode a file's values to linear light."""
-        return srgb_to_linear(values / 255) if self is Tones.SRGB else values / 255
+        return srgb_to_linear(values / 255) if self is ToneCurve.SRGB else values / 255
 
-    def values(self, light: Array) -> Array:
+    def encode(self, light: Array) -> Array:
         """Clip linear light at black and white, and encode it as a file's values."""
         light = light.clip(0, 1)
-        return 255 * (linear_to_srgb(light) if self is Tones.SRGB else light)
+        return 255 * (linear_to_srgb(light) if self is ToneCurve.SRGB else light)
 
 
 def _tv_descent(light: Array) -> Array:
@@ -91,13 +91,13 @@ def _lower_bound(light: Array, blur: Blur, highlights: Array | float = 0.0) -> A
     return np.asarray(np.minimum(darkest, error).clip(1e-5))
 
 
-class Exposure(NamedTuple):
+class CameraImage(NamedTuple):
     """A photograph's values as (channels, height, width) on a blur's grid, with its tone curve."""
 
     values: Array
     valid: Array
     """True where a value is valid data or is clipped."""
-    tones: Tones
+    tone_curve: ToneCurve
 
     def scene(self, blur: Blur, *, bounded: bool = False) -> Array:
         """Estimate the scene in linear light. Clipped pixels act only as lower bounds.
@@ -106,7 +106,7 @@ class Exposure(NamedTuple):
         Technique 69, 2006) and Nesterov momentum. With `bounded`, the scene stays above
         `_lower_bound`.
         """
-        light = self.tones.light(self.values.clip(0)) + PEDESTAL
+        light = self.tone_curve.decode(self.values.clip(0)) + PEDESTAL
         least = np.where(self.values >= NEARLY_WHITE, np.float32(0), np.float32(-1))
         scene, extrapolated, bound = light, light, _lower_bound(light, blur) if bounded else 1e-5
         for count in range(ITERATIONS):
@@ -122,10 +122,10 @@ class Exposure(NamedTuple):
     def residual(self, expected: Array) -> Array:
         """Return the residual in the file's values. `expected` is the blurred scene in linear
         light."""
-        residual = self.values - self.tones.values(expected)
+        residual = self.values - self.tone_curve.encode(expected)
         return np.where(self.values >= NEARLY_WHITE, residual.clip(0), residual) * self.valid
 
-    def as_blurred_values(self, blur: Blur, sigma: float) -> Array:
+    def linearise(self, blur: Blur, sigma: float) -> Array:
         """Return the image that the method receives. `sigma` is the noise level on a
         scale of 255."""
         scene = self.scene(blur, bounded=True)
@@ -136,5 +136,5 @@ class Exposure(NamedTuple):
             OUTLIER_VARIANCE * sigma**2
         )
         return np.asarray(
-            blur(self.tones.values(scene)) + residual / (1 + glare**2) / (1 + outlier)
+            blur(self.tone_curve.encode(scene)) + residual / (1 + glare**2) / (1 + outlier)
         )

@@ -10,7 +10,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.imaging.resampling import HALF_BAND, halve_kernel
-from restore_cli.imaging.units import sample
+from restore_cli.imaging.units import sample_patches
 
 SITES = tuple(np.s_[:, row::2, column::2] for row, column in product((0, 1), repeat=2))
 """The slices that select the pixels behind each of the four filters."""
@@ -29,7 +29,7 @@ def green_parity(plane: Frame, *, detect: bool) -> int | None:
         return int(pattern[0] != pattern[3])
     if not detect or plane.lossy or plane.microscopic or min(plane.pixels.shape[1:]) < MIN_SIDE:
         return None
-    patches = sample(plane.pixels)[0]  # They start on even rows and columns.
+    patches = sample_patches(plane.pixels)[0]  # They start on even rows and columns.
     height, width = (n // 2 * 2 for n in patches.shape[1:])
     with np.errstate(invalid="ignore", over="ignore"):
         sites = [patches[:, :height, :width][site][:, ::2].astype(float) for site in SITES]
@@ -45,7 +45,7 @@ def green_parity(plane: Frame, *, detect: bool) -> int | None:
     return None
 
 
-def green_of(mosaic: Array, parity: int) -> Array:
+def interpolate_green(mosaic: Array, parity: int) -> Array:
     """Interpolate green to every pixel of a (height, width) mosaic, cubically
     along both diagonals."""
     taps, kernel = 2 * HALF_BAND[::2], np.zeros((7, 7), np.float32)
@@ -56,7 +56,7 @@ def green_of(mosaic: Array, parity: int) -> Array:
     return np.where((rows + columns) % 2 == parity, mosaic, between)
 
 
-def site_of(plane: Frame, site: tuple[slice, ...]) -> Frame:
+def extract_site(plane: Frame, site: tuple[slice, ...]) -> Frame:
     """Return the pixels behind one of the four filters as a frame of their own."""
     part = plane.part(*site)
     return replace(part, acquisition=replace(part.acquisition, colour_filter=None))
@@ -67,6 +67,6 @@ def _halved(field: Field) -> Field:
     return Field(kernels / kernels.sum(axis=(-2, -1), keepdims=True))
 
 
-def halved(model: BlurModel) -> BlurModel:
+def blur_for_site(model: BlurModel) -> BlurModel:
     """Return the blur model on the half-resolution grid of one filter's pixels."""
     return replace(model, fields=tuple(map(_halved, model.fields)))

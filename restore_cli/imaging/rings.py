@@ -20,7 +20,7 @@ MAX_RING_AMPLITUDE = 6.0
 """Within one octave, structure above this amplitude (of 255) is taken for an edge and kept."""
 
 
-def without_rings(scene: Array, blur: Blur) -> Array:
+def suppress_ringing(scene: Array, blur: Blur) -> Array:
     """Suppress ringing in a (channels, height, width) scene on the blur's grid, on a
     scale of 255."""
     grid = blur.grid

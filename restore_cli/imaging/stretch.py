@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
         return np.asarray((np.arcsinh(height) / top).clip(0, 1))
 
 
-def stretch_for(image: Array) -> Stretch | None:
+def choose_stretch(image: Array) -> Stretch | None:
     """Return a stretch for this image, or None if it can be viewed as it is.
 
     Use the same stretch for the input and the result, so that they can be compared.

@@ -63,7 +63,7 @@ def copy_into(out: Array, pixels: Array, blank: float) -> None:
         out[:, rows] = cast(pixels[:, rows], out.dtype, blank)
 
 
-def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
+def round_conserving_flux(values: Array, dtype: np.dtype[Any]) -> Array:
     """Round to integers, conserving the local flux that plain rounding and clipping would change.
 
     The rounding is dithered by the R2 low-discrepancy sequence (Roberts, "The unreasonable
@@ -86,7 +86,7 @@ def in_whole_counts(values: Array, dtype: np.dtype[Any]) -> Array:
     return np.asarray(whole)
 
 
-def sample(pixels: Array) -> Array:
+def sample_patches(pixels: Array) -> Array:
     """Return (channels, patches, height, width): a small image whole, or evenly spaced patches."""
     height, width = pixels.shape[1:]
     if height * width <= (PATCH * PATCHES) ** 2:
@@ -104,7 +104,7 @@ def strips(pixels: Array) -> list[slice]:
     return [slice(top, min(top + rows, height)) for top in range(0, height, rows)]
 
 
-def extremes(pixels: Array, skipped: Array | None = None) -> tuple[float, float]:
+def finite_range(pixels: Array, skipped: Array | None = None) -> tuple[float, float]:
     """Return the minimum and maximum finite value where `skipped` is 0, or zeros if
     there is none."""
     low, high = np.inf, -np.inf

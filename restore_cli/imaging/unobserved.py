@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import Blur, Grid, dot, fast_grid, ifft, roughness
+from restore_cli.imaging.operators.blur import Blur, Grid, dot, fast_grid, gradient_spectrum, ifft
 from restore_cli.imaging.resampling import bin_image
 
 DAMPING = 0.005
@@ -36,7 +36,7 @@ CELL = 32
 Box = tuple[range, ...]
 
 
-def interpolated(image: Array, known: Array) -> Array:
+def fill_holes(image: Array, known: Array) -> Array:
     """Fill each unknown pixel with the mean of the known ones at the finest scale that has any.
 
     This is pull-push interpolation (Gortler et al., "The Lumigraph", SIGGRAPH 1996).
@@ -52,13 +52,13 @@ def interpolated(image: Array, known: Array) -> Array:
         return bin_image(np.pad(array, ((0, 0), (0, height % 2), (0, width % 2))), 2)
 
     fraction = halve(known.astype(np.float32))
-    coarse = interpolated(halve(image) / np.maximum(fraction, 0.25), fraction > 0)
+    coarse = fill_holes(halve(image) / np.maximum(fraction, 0.25), fraction > 0)
     channel, row, column = np.nonzero(~known)
     image[channel, row, column] = coarse[channel, row // 2, column // 2]
     return image
 
 
-def extended(image: Array, grid: Grid) -> Array:
+def extend_periodically(image: Array, grid: Grid) -> Array:
     """Pad an image at its bottom and right to the grid, with a cosine fade to the opposite edge."""
     height, width = image.shape[-2:]
     grown = np.empty((len(image), *grid), np.float32)
@@ -182,16 +182,16 @@ def _cluster_boxes(rows: Array, columns: Array, grid: Grid, context: int) -> lis
 
 def gradient_penalty(grid: Grid, ratio: float) -> Array:
     """Return λ|∇|² at each frequency, where `ratio` is √λ."""
-    return ratio**2 * (roughness(grid) + 1e-5)
+    return ratio**2 * (gradient_spectrum(grid) + 1e-5)
 
 
 class Unobserved:
     """The unobserved pixels of a (channels, height, width) grid."""
 
-    def __init__(self, mask: Array, at_least: Array | None = None) -> None:
-        """`at_least` holds a lower bound for each masked pixel, in flat order, such as the
+    def __init__(self, mask: Array, lower_bounds: Array | None = None) -> None:
+        """`lower_bounds` holds a lower bound for each masked pixel, in flat order, such as the
         saturation level."""
-        self.mask, self.index, self.at_least = mask, np.flatnonzero(mask), at_least
+        self.mask, self.index, self.lower_bounds = mask, np.flatnonzero(mask), lower_bounds
 
     def complete(
         self, observed: Array, blur: Blur, ratio: float, steps: int, expected: Array | None = None
@@ -207,7 +207,9 @@ class Unobserved:
         else:
             self._improve_misfit(misfit := observed - expected, blur, ratio, steps)
             values = misfit.take(self.index) + expected.take(self.index)
-        observed.put(self.index, values if self.at_least is None else values.clip(self.at_least))
+        observed.put(
+            self.index, values if self.lower_bounds is None else values.clip(self.lower_bounds)
+        )
 
     def _improve(self, image: Array, blur: Blur, ratio: float, steps: int) -> None:
         change = _minimise(image, self.index, blur, ratio, steps)
@@ -225,7 +227,7 @@ class BandedUnobserved(Unobserved):
     """
 
     def __init__(self, plain: Unobserved, frame: Grid, psf: Array, context: int) -> None:
-        super().__init__(plain.mask, plain.at_least)
+        super().__init__(plain.mask, plain.lower_bounds)
         (height, width), (rows, columns) = frame, map(range, self.mask.shape[1:])
         margins = (rows[height:], columns), (rows, columns[width:])
         self.context = context
@@ -235,7 +237,7 @@ class BandedUnobserved(Unobserved):
         self.holes = self.shallow = self.index[(places[1] < height) & (places[2] < width)]
 
     @classmethod
-    def where_it_pays(cls, plain: Unobserved, frame: Grid, blur: Blur, ratio: float) -> Unobserved:
+    def if_faster(cls, plain: Unobserved, frame: Grid, blur: Blur, ratio: float) -> Unobserved:
         """Return the banded solver if its bands are a small part of the grid, and otherwise
         `plain`."""
         if frame == blur.grid or min(frame) <= 9 * _min_context(blur.psf):

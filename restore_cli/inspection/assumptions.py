@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
 
 
@@ -21,7 +21,7 @@ class Assumptions:
     """Whether the method needs a scene that is nowhere negative."""
     noise_factor: float = 1.0
     """A factor on the noise level, which makes the result smoother under an uncertain PSF."""
-    tones: Tones | None = None
+    tone_curve: ToneCurve | None = None
     """The transfer function of a photograph, if its blur is to be undone in linear light."""
 
     @property

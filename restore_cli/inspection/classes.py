@@ -61,14 +61,14 @@ def _mark_stated(plane: Frame, marks: Array) -> None:
 
 def _mark_found(plane: Frame, marks: Array, psf: Array | None) -> None:
     """All of these are known by detail that the PSF cannot have passed."""
-    if (bars := fill.bars(plane.pixels)).any():
+    if (bars := fill.find_border_bars(plane.pixels)).any():
         marks[:, bars] = PixelClass.FOREIGN
     stated = marks[0] == PixelClass.FOREIGN
     evidence = evidence_of(plane.pixels, stated, UNKNOWN_PSF.render() if psf is None else psf)
     for place in lines.bad_lines(evidence):
         marks[place] = np.maximum(marks[place], PixelClass.DEFECT.value)
     kinks = beside(evidence.kinks(), stated)
-    for areas in fill.flat_areas(evidence, kinks, stated):
+    for areas in fill.find_uniform_overlays(evidence, kinks, stated):
         # A dead line is of one value too, but is to be mended.
         if (marks[:, areas] == PixelClass.DEFECT).any(axis=0).mean() < 0.8:
             marks[:, areas] = PixelClass.FOREIGN

@@ -6,7 +6,7 @@ import numpy as np
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.units import sample, strips
+from restore_cli.imaging.units import sample_patches, strips
 from restore_cli.psf import shapes as psf
 
 UNKNOWN_PSF = psf.Gaussian(1.2)
@@ -63,7 +63,9 @@ def beside(places: Places, mask: Array) -> Places:
 
 
 def evidence_of(pixels: Array, foreign: Array, kernel: Array) -> Evidence:
-    values = np.where(sample(foreign[None])[:, :, ::3], np.nan, sample(pixels)[:, :, ::3])
+    values = np.where(
+        sample_patches(foreign[None])[:, :, ::3], np.nan, sample_patches(pixels)[:, :, ::3]
+    )
     bends = np.abs(np.diff(values, 2, axis=3))
     busy = np.isfinite(bends) & (values[..., 2:] != values[..., :-2])  # fill has no noise
     if not busy.any():

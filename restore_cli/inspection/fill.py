@@ -16,7 +16,7 @@ from scipy import ndimage
 from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.blur import Blur, fast_grid
-from restore_cli.imaging.units import extremes, strips
+from restore_cli.imaging.units import finite_range, strips
 from restore_cli.inspection.evidence import Evidence, Places
 
 MAX_COLOURS = 4
@@ -71,7 +71,7 @@ def _bar_height(view: Array) -> int:
     return rows if abrupt.mean() > 0.5 else 0
 
 
-def bars(pixels: Array) -> Array:
+def find_border_bars(pixels: Array) -> Array:
     """Return the mask of uniform bars along the border. They count as overlays under any PSF."""
     found = np.zeros(pixels.shape[1:], bool)
     for view, mask in zip(_sides(pixels), _sides(found), strict=True):
@@ -106,7 +106,7 @@ def _candidates(evidence: Evidence, kinks: Places) -> Iterator[_Candidate]:
     """Yield the commonest colours that are constant beside sharp pixels, then near-black and
     near-white."""
     pixels, (rows, columns) = evidence.pixels, (n[:: 1 + len(n) // 100_000] for n in kinks)
-    (black, white), own = extremes(pixels), evidence.at(rows, columns)
+    (black, white), own = finite_range(pixels), evidence.at(rows, columns)
     alike, steps = np.zeros(len(rows), int), np.zeros(len(rows))
     for down, across in product((-1, 0, 1), repeat=2):
         step = np.abs(evidence.at(rows + down, columns + across) - own.astype(float)).max(axis=0)
@@ -252,7 +252,7 @@ def _abrupt_areas(evidence: Evidence, candidate: _Candidate, kinks: Places) -> A
     return found
 
 
-def flat_areas(evidence: Evidence, kinks: Places, known: Array) -> Iterator[Array]:
+def find_uniform_overlays(evidence: Evidence, kinks: Places, known: Array) -> Iterator[Array]:
     """Yield a mask for each colour that forms overlays, apart from those already `known`."""
     for candidate in _candidates(evidence, kinks) if len(kinks[0]) else ():
         if known.any():

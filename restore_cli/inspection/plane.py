@@ -10,8 +10,8 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import extremes, sample
-from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.units import finite_range, sample_patches
+from restore_cli.imaging.unobserved import fill_holes
 from restore_cli.inspection import outliers
 from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.banding import banding_of
@@ -48,7 +48,7 @@ class PlaneInspection(Inspection):
         pixels, classes = tile.read(frame.pixels), self.marks_within(tile)
         image = self.scale.inward(pixels)
         classes[~np.isfinite(image)] = PixelClass.FOREIGN
-        image = interpolated(image, classes == PixelClass.DATA)
+        image = fill_holes(image, classes == PixelClass.DATA)
         for value in self.impulse_values:
             image[np.abs(image - value) < SAME] = value
         impulses = outliers.impulses(image, self.impulse_values)
@@ -57,7 +57,7 @@ class PlaneInspection(Inspection):
             bands = self.scale.inward(pixels) - self.scale.inward(pixels - offsets)
             np.subtract(image, bands, out=image, where=(classes == PixelClass.DATA) & ~impulses)
         if mend_impulses:
-            image, levels = interpolated(image, ~impulses), self.noise_map(image, tile)
+            image, levels = fill_holes(image, ~impulses), self.noise_map(image, tile)
             sigma = np.maximum(self.noise.sigma if levels is None else levels, self.count)
             defects = impulses | outliers.spikes(image, sigma, self.psf)
             image = outliers.mended(image, defects)
@@ -69,13 +69,13 @@ class PlaneInspection(Inspection):
 def is_constant(pixels: Array, marks: Array) -> bool:
     """Tell whether the data of each channel has only one value, or there is none."""
     channels = zip(pixels[:, None], marks[:, None], strict=True)
-    return all(np.ptp(extremes(*channel)) == 0 for channel in channels)
+    return all(np.ptp(finite_range(*channel)) == 0 for channel in channels)
 
 
 def _sample(plane: Frame, marks: Array) -> Sample:
-    patches = sample(plane.pixels).astype(np.result_type(plane.pixels, np.float32))
-    patches[sample(marks) != PixelClass.DATA] = np.nan
-    return Sample(patches, *extremes(plane.pixels, marks), plane.pixels.dtype)
+    patches = sample_patches(plane.pixels).astype(np.result_type(plane.pixels, np.float32))
+    patches[sample_patches(marks) != PixelClass.DATA] = np.nan
+    return Sample(patches, *finite_range(plane.pixels, marks), plane.pixels.dtype)
 
 
 def _inspect_channels(

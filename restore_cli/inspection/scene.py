@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from restore_cli.imaging import Array, mosaic
-from restore_cli.imaging.filters import axes_of, width_of
+from restore_cli.imaging.filters import fwhm_axes, mean_fwhm
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.units import Scale, full_scale, sample
+from restore_cli.imaging.units import Scale, full_scale, sample_patches
 from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.classes import marked
 from restore_cli.inspection.stars import recognition, screening, survey
-from restore_cli.inspection.stars.recognition import Look
+from restore_cli.inspection.stars.recognition import SkyEvidence
 from restore_cli.inspection.stars.survey import Patch
 
 MIDDLE = 256
@@ -41,7 +41,7 @@ class SkyView:
         if self.assumptions.linear:
             whole = np.iinfo(dtype).max if dtype.kind in "iu" else 1.0
             return Scale(0.0, full_scale(dtype, self.assumptions.data_range) or whole, linear=True)
-        values = sample(pixels)[..., ::3, ::3].astype(float)
+        values = sample_patches(pixels)[..., ::3, ::3].astype(float)
         values = values[np.isfinite(values) & ~np.isin(values, self.plane.nodata)]
         low, sky, high = np.quantile(values, [0.01, 0.5, 0.999]) if values.size else (0, 0, 0)
         return Scale(float(sky), float(high - low or abs(sky) or 1))
@@ -54,7 +54,9 @@ class SkyView:
         part = self.plane.part(channels, rows, columns)
         marks = marked(part, None, detect=self.assumptions.detect and self.green is None)
         image = np.where(marks, np.nan, self.scale.inward(part.pixels)).mean(axis=0)
-        return np.asarray(image if self.green is None else mosaic.green_of(image, self.green))
+        return np.asarray(
+            image if self.green is None else mosaic.interpolate_green(image, self.green)
+        )
 
     def middle(self, side: int) -> Array:
         rows, columns = (
@@ -63,15 +65,17 @@ class SkyView:
         return self.part(rows, columns)
 
     def pieces(self, most: int) -> list[Array]:
-        return [self.part(*part) for part in survey.parts_of(self.plane.pixels.shape[1:], most)]
+        return [self.part(*part) for part in survey.patch_boxes(self.plane.pixels.shape[1:], most)]
 
     def patches(
         self, widths: tuple[float, float], most: int, channel: int | None = None
     ) -> list[Patch]:
         """Up to `most` along each side. `widths` are the stars' shorter and longer."""
         return [
-            survey.patch_of(self.part(rows, columns, channel), (rows.start, columns.start), widths)
-            for rows, columns in survey.parts_of(self.plane.pixels.shape[1:], most)
+            survey.inspect_patch(
+                self.part(rows, columns, channel), (rows.start, columns.start), widths
+            )
+            for rows, columns in survey.patch_boxes(self.plane.pixels.shape[1:], most)
         ]
 
     def _glimpse(self, rows: slice, columns: slice) -> Array:
@@ -84,7 +88,7 @@ class SkyView:
     @property
     def is_starved(self) -> bool:
         """Whether it holds a few counts on a background of none, unlike any sky's glow."""
-        values = sample(self.plane.pixels)
+        values = sample_patches(self.plane.pixels)
         counted = np.mean(values == 0) > 0.5 and np.array_equal(values, np.rint(values))
         return bool(counted and values.max() < FEW_PHOTONS)
 
@@ -97,14 +101,18 @@ class SkyView:
             return True
         if self.is_starved:
             return False
-        if screening.is_full_of_edges([self._glimpse(*part) for part in screening.parts_of(shape)]):
+        if screening.is_full_of_edges(
+            [self._glimpse(*part) for part in screening.screening_boxes(shape)]
+        ):
             return False
-        middle = survey.patch_of(self.middle(MIDDLE), (0, 0), widths)
-        return not recognition.is_plainly_no_sky(middle, widths)
+        middle = survey.inspect_patch(self.middle(MIDDLE), (0, 0), widths)
+        return not recognition.is_clearly_not_sky(middle, widths)
 
-    def look(self, widths: tuple[float, float], *, forced: bool = False) -> Look:
+    def look(self, widths: tuple[float, float], *, forced: bool = False) -> SkyEvidence:
         patches, astronomical = self.patches(widths, 2), self.plane.astronomical
-        return recognition.look_at(patches, widths, astronomical=astronomical, forced=forced)
+        return recognition.gather_evidence(
+            patches, widths, astronomical=astronomical, forced=forced
+        )
 
 
 @dataclass(frozen=True)
@@ -126,17 +134,17 @@ class Scene:
         return self.model.of(channels[len(channels) // 2]).at(0.5, 0.5)
 
     @cached_property
-    def recognised_stars(self) -> Look | None:
+    def recognised_stars(self) -> SkyEvidence | None:
         """The stars of a plane that is recognised as a sky. None for any other frame."""
         if self.frame.volumetric or self.frame.microscopic or self.kernel.max() > NO_BLUR:
             return None
-        widths = axes_of(self.kernel)
+        widths = fwhm_axes(self.kernel)
         if not self.view.may_be_sky(widths):
             return None
         look = self.view.look(widths)
-        return look if look.is_sky_under(width_of(self.kernel)) else None
+        return look if look.is_sky_for_psf(mean_fwhm(self.kernel)) else None
 
     @cached_property
-    def stars(self) -> Look:
+    def stars(self) -> SkyEvidence:
         """The stars of a plane that is to be restored as a sky, even if it is not recognised."""
-        return self.recognised_stars or self.view.look(axes_of(self.kernel), forced=True)
+        return self.recognised_stars or self.view.look(fwhm_axes(self.kernel), forced=True)

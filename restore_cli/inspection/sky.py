@@ -1,4 +1,4 @@
-"""Inspect a sky, whose noise and blemishes are measured locally between its stars."""
+"""Inspect a sky, whose noise and defects are measured locally between its stars."""
 
 from dataclasses import dataclass, replace
 
@@ -6,21 +6,21 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
-from restore_cli.imaging.filters import width_of
+from restore_cli.imaging.filters import mean_fwhm
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.noise_model import NoiseModel, stated_noise
-from restore_cli.imaging.operators.varying import centres
+from restore_cli.imaging.operators.varying import relative_positions
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import extremes, sample
+from restore_cli.imaging.units import finite_range, sample_patches
 from restore_cli.inspection import outliers, saturation
 from restore_cli.inspection.banding import banding_of
 from restore_cli.inspection.base import Inspection
 from restore_cli.inspection.classes import Classified, PixelClass, marked
 from restore_cli.inspection.noise.sky import sky_noise
 from restore_cli.inspection.scene import Scene
-from restore_cli.inspection.stars import blemishes
-from restore_cli.inspection.stars.exposure import Exposure, StarShape, inspected
+from restore_cli.inspection.stars import defects
+from restore_cli.inspection.stars.exposure import SkyChannel, StarShape, inspect_channel
 
 NOISE_SAMPLE = 512
 """The side of the square in which the recorded noise level is measured, in pixels."""
@@ -37,10 +37,10 @@ class SkyInspection(Inspection):
     @property
     def star_width(self) -> float:
         """The PSF's FWHM at the centre of the frame, in pixels."""
-        return width_of(self.field.at(0.5, 0.5))
+        return mean_fwhm(self.field.at(0.5, 0.5))
 
     def kernel_at(self, tile: Tile) -> Array:
-        down, across = map(centres, (span.read for span in tile), self.shape[1:])
+        down, across = map(relative_positions, (span.read for span in tile), self.shape[1:])
         return self.field.at(down.mean(), across.mean())
 
     def _read(self, frame: Frame, tile: Tile) -> tuple[Array, Array, Array]:
@@ -59,13 +59,13 @@ class SkyInspection(Inspection):
             variance = tile.read(frame.variance)[0].astype(float) / self.unit**2
         return image, classes, sky_noise(image, self.star_width, variance, exact=bool(self.stated))
 
-    def exposure(self, frame: Frame, tile: Tile) -> tuple[Exposure, Array]:
+    def exposure(self, frame: Frame, tile: Tile) -> tuple[SkyChannel, Array]:
         """Return a tile with its noise map and background, and the class of each pixel."""
         image, classes, sigma = self._read(frame, tile)
-        shoulder = blemishes.shoulder_of(self.field.sharpest)
+        shoulder = defects.neighbour_ratio(self.field.sharpest)
         star = StarShape(self.star_width, shoulder, self.kernel_at(tile))
-        exposure = inspected(image, sigma, star, self.saturation)
-        classes[0, exposure.blemished] = PixelClass.DEFECT
+        exposure = inspect_channel(image, sigma, star, self.saturation)
+        classes[0, exposure.defective] = PixelClass.DEFECT
         classes[0, exposure.saturated] = PixelClass.LOWER_BOUND
         return exposure, classes
 
@@ -83,12 +83,12 @@ def _inspect_channel(scene: Scene, marks: Array, index: int) -> SkyInspection:
     region = slice(index, index + 1), *(slice(0, side) for side in marks.shape[1:])
     frame, marks, assumptions = scene.frame.part(*region), marks[region], scene.assumptions
     scale, field = scene.view.scale, scene.model.of(frame.first_channel)
-    samples = np.where(sample(marks), np.nan, scale.inward(sample(frame.pixels)))
+    samples = np.where(sample_patches(marks), np.nan, scale.inward(sample_patches(frame.pixels)))
     stated = None if scale.linear else stated_noise(assumptions.noise, samples, scale)
     stated = stated if stated and (stated.sigma or stated.gain) else None
     electrons = None if scale.linear else frame.acquisition.gain
     gain = stated.gain if stated else 255 / scale.span / electrons if electrons else 0.0
-    ends = scale.inward(np.array(extremes(frame.pixels, marks), frame.pixels.dtype)).tolist()
+    ends = scale.inward(np.array(finite_range(frame.pixels, marks), frame.pixels.dtype)).tolist()
     impulse_values = tuple(ends) if assumptions.has_impulses else ()
     inspection = SkyInspection(
         region=region,

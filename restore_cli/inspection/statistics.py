@@ -75,7 +75,7 @@ def _robust_limits(sample: Sample) -> tuple[float, float]:
 
 def _scale(sample: Sample, limits: tuple[float, float], assumptions: Assumptions) -> Scale:
     white, (bottom, top) = full_scale(sample.dtype, assumptions.data_range), limits
-    if assumptions.linear or assumptions.tones:
+    if assumptions.linear or assumptions.tone_curve:
         whole = np.iinfo(sample.dtype).max if sample.is_integer else 1.0
         return Scale(0.0, white or float(whole), assumptions.linear)
     if white:

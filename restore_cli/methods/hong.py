@@ -17,7 +17,7 @@ from msgspec import Meta
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import fft, ifft, roughness, spectral_dot
+from restore_cli.imaging.operators.blur import fft, gradient_spectrum, ifft, spectral_dot
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import NonNegative
 
@@ -45,7 +45,7 @@ class Rcls(Method, frozen=True):
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         blur, grid, estimate = problem.blur, problem.blur.grid, problem.observed
-        laplacian = (roughness(grid) / 4) ** 2
+        laplacian = (gradient_spectrum(grid) / 4) ** 2
         target = spectrum = fft(estimate)
         theta, projects = 2 * spectral_dot(target, target, grid), isinstance(self, Hybrid)
         # At high SNR the paper's tolerance is met only after the noise has been fitted, so the

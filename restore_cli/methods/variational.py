@@ -20,7 +20,7 @@ from msgspec.structs import replace
 from restore_cli.denoisers.compiled import kernel
 from restore_cli.denoisers.wavelet import sure_let
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import dot, fft, ifft, roughness
+from restore_cli.imaging.operators.blur import dot, fft, gradient_spectrum, ifft
 from restore_cli.imaging.unobserved import gradient_penalty
 from restore_cli.methods.base import Method, Problem, Step, Stop
 
@@ -118,7 +118,7 @@ class Variational(Method, frozen=True):
     def _majoriser(self, image: Array, smoothing: float) -> tuple[Callable[[Array], Array], Array]:
         """Return the Hessian of M's majoriser at `image`, and the spectrum of the nearest
         circulant."""
-        laplacian = roughness(image.shape[1:])
+        laplacian = gradient_spectrum(image.shape[1:])
         if self.prior == "laplacian":
             ones = np.ones_like(image[0])
             return lambda f: _weighted_laplacian(

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators import volume
-from restore_cli.imaging.operators.blur import Blur, fft, roughness
+from restore_cli.imaging.operators.blur import Blur, fft, gradient_spectrum
 from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 from restore_cli.specs import NonNegative, Positive
@@ -65,7 +65,9 @@ class Wiener(Method, frozen=True):
         grid = problem.blur.grid
         every = max(1, grid[0] * grid[1] // 60_000) | 1
         power = (np.abs(fft(problem.observed)) ** 2).mean(axis=0) / (grid[0] * grid[1])
-        spectra = (each.ravel()[1::every] for each in (power, problem.blur.power, roughness(grid)))
+        spectra = (
+            each.ravel()[1::every] for each in (power, problem.blur.power, gradient_spectrum(grid))
+        )
         balance, slope = _fit_prior(self, problem.sigma**2, *spectra)
         return replace(self, balance=balance, slope=slope)
 
@@ -77,7 +79,7 @@ class Wiener(Method, frozen=True):
 
     def _filter(self, blur: Blur, image: Array) -> Array:
         assert self.balance is not None
-        penalty = self.balance * roughness(blur.grid) ** self.slope
+        penalty = self.balance * gradient_spectrum(blur.grid) ** self.slope
         return blur.filter(image, blur.transfer.conj() / (blur.power + penalty))
 
 
@@ -103,7 +105,7 @@ class VolumeWiener(VolumeMethod, frozen=True):
         blur, every = problem.blur, max(1, problem.observed.size // 60_000) | 1
         spectrum = blur.spectrum(_extend_data(problem, problem.start()))
         power = np.abs(spectrum) ** 2 / max(1, np.count_nonzero(problem.weights))
-        laplacian = np.add(*volume.roughness(blur.grid, problem.aspect))
+        laplacian = np.add(*volume.gradient_spectra(blur.grid, problem.aspect))
         variance = 1 / np.abs(problem.weights[problem.weights != 0])
         spectra = (each.ravel()[1::every] for each in (power, blur.power, laplacian))
         balance, slope = _fit_prior(self, float(variance.mean(dtype=float)), *spectra)
@@ -112,7 +114,7 @@ class VolumeWiener(VolumeMethod, frozen=True):
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
         assert self.balance is not None
         blur, scene = problem.blur, problem.start()
-        laplacian = np.add(*volume.roughness(blur.grid, problem.aspect))
+        laplacian = np.add(*volume.gradient_spectra(blur.grid, problem.aspect))
         response = blur.transfer.conj() / (blur.power + self.balance * laplacian**self.slope)
         for _ in range(COMPLETIONS):
             scene = blur.filter(_extend_data(problem, scene), response)

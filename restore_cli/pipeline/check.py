@@ -12,11 +12,11 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.operators.varying import blurred
+from restore_cli.imaging.operators.varying import apply_blur
 from restore_cli.imaging.resampling import shrink_kernel
-from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.unobserved import fill_holes
 from restore_cli.inspection import Assumptions, Inspection, PixelClass
 
 REGION = 384, 1024
@@ -80,16 +80,16 @@ def shows_points(data: Array) -> bool:
 
 def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
     """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
-    from restore_cli.psf.estimate.spectral import LEAK, Spectrum
+    from restore_cli.psf.estimate.spectral import RESPONSE_FLOOR, Spectrum
 
     if slope > -1:  # bright points show that a PSF's zeros are deeper than the model lets them be
-        floor = np.sqrt(3 * LEAK * _detail(data).var() / np.square(kernel).sum())
+        floor = np.sqrt(3 * RESPONSE_FLOOR * _detail(data).var() / np.square(kernel).sum())
         data = data + np.random.default_rng(0).normal(0, floor, data.shape).astype(np.float32)
     spectrum = Spectrum(data, max(128, min(data.shape) // 3), slope)
     rivals = [shrink_kernel(kernel, factor) for factor in NARROWER]
     if not np.array_equal(kernel, kernel.T) or not np.allclose(kernel, kernel[::-1]):
         rivals += [ndimage.rotate(np.pad(kernel, 1), angle, order=1) for angle in TURNED]
-    return spectrum.surprise(kernel) - min(spectrum.surprise(k / k.sum()) for k in rivals)
+    return spectrum.nll(kernel) - min(spectrum.nll(k / k.sum()) for k in rivals)
 
 
 def _has_a_seam(pixels: Array, kernel: Array) -> bool:
@@ -101,9 +101,9 @@ def _has_a_seam(pixels: Array, kernel: Array) -> bool:
     return False
 
 
-def _in_light(values: Array, tones: Tones | None) -> Array:
+def _in_light(values: Array, tone_curve: ToneCurve | None) -> Array:
     """On the scale of 255 still. Only in linear light does a spectrum have the PSF's zeros."""
-    return 255 * tones.light(values.clip(0)) if tones else values
+    return 255 * tone_curve.decode(values.clip(0)) if tone_curve else values
 
 
 def diagnose(
@@ -119,11 +119,9 @@ def diagnose(
         return [NOT_PERIODIC]
     region = tiles.busiest(pixels, int(np.clip(8 * width, *REGION)), inspection.marks)
     image, classes = inspection.classify(frame, region)
-    scene = interpolated(
-        inspection.scale.inward(region.read(result)), classes != PixelClass.FOREIGN
-    )
-    scene, image = (_in_light(each, assumptions.tones).mean(axis=0) for each in (scene, image))
-    expected = blurred(scene[None], Field.uniform(kernel), "reflect")[0]
+    scene = fill_holes(inspection.scale.inward(region.read(result)), classes != PixelClass.FOREIGN)
+    scene, image = (_in_light(each, assumptions.tone_curve).mean(axis=0) for each in (scene, image))
+    expected = apply_blur(scene[None], Field.uniform(kernel), "reflect")[0]
     data = np.where((classes == PixelClass.DATA).all(axis=0), image, expected)
     growth, spread = _sharpening(scene, expected)
     excused = spread < SPARSER or growth < MILD or field.varies  # a mean kernel is nowhere exact

@@ -11,10 +11,10 @@ from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.noise import Gaussian
-from restore_cli.imaging.operators.varying import blurred
+from restore_cli.imaging.operators.varying import apply_blur
 from restore_cli.imaging.operators.volume import VolumeBlur
-from restore_cli.imaging.units import cast, copy_into, extremes, full_scale
-from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.units import cast, copy_into, finite_range, full_scale
+from restore_cli.imaging.unobserved import fill_holes
 from restore_cli.inspection import Assumptions
 from restore_cli.inspection.classes import marked
 from restore_cli.pipeline.foreign import put_back
@@ -61,12 +61,14 @@ def _blur_plane(frame: Frame, image: Array, known: Array, settings: Degradation)
     white = full_scale(dtype, assumptions.data_range) or (
         np.iinfo(dtype).max if dtype.kind in "iu" else 1.0
     )
-    image = interpolated(image, known)
+    image = fill_holes(image, known)
     image = srgb_to_linear(image / white) if assumptions.linear else image
     for channel, scene in zip(frame.channels, image[:, None], strict=True):
         # With the mean taken off, a large offset does not round the detail away.
         mean, field = float(scene.mean(dtype=float)), settings.model.of(channel)
-        scene[:] = blurred(scene - mean, field, "periodic" if assumptions.periodic else "reflect")
+        scene[:] = apply_blur(
+            scene - mean, field, "periodic" if assumptions.periodic else "reflect"
+        )
         scene += mean
     return linear_to_srgb(image) * white if assumptions.linear else image
 
@@ -81,7 +83,7 @@ def degrade_frame(frame: Frame, out: Array, settings: Degradation) -> PlaneRecor
         marked(frame, None, detect=False),
         full_scale(pixels.dtype, assumptions.data_range),
     )
-    limits = (0.0, white) if white else extremes(pixels, marks)
+    limits = (0.0, white) if white else finite_range(pixels, marks)
     blur = _blur_volume if frame.volumetric else _blur_plane
     image = blur(
         frame, pixels.astype(np.result_type(pixels, out, np.float32)), marks == 0, settings

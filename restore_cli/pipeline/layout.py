@@ -8,7 +8,7 @@ from restore_cli import container
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.operators.volume import widths
+from restore_cli.imaging.operators.volume import fwhm_per_axis
 from restore_cli.imaging.tiles import AxisRule, Tile
 from restore_cli.methods import Method
 from restore_cli.pipeline.settings import DEFAULT_MEMORY, RUNTIME, Restoration
@@ -88,7 +88,7 @@ def plane_tiles(shape: tuple[int, ...], field: Field, settings: Restoration) -> 
 
 def volume_rules(kernel: Array) -> list[AxisRule]:
     """Return the halo and the margin that a 3-D PSF needs along each axis."""
-    fwhm = widths(kernel.astype(np.float32))
+    fwhm = fwhm_per_axis(kernel.astype(np.float32))
     halos, margins = (np.ceil(fwhm * n).astype(int).tolist() for n in (HALO_WIDTHS, MARGIN_WIDTHS))
     return [
         rule._replace(halo=max(rule.halo, halo), margin=max(rule.margin, margin))

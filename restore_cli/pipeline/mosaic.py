@@ -28,8 +28,10 @@ def sites(scene: Scene, settings: Restoration) -> list[Site]:
     )
     if parity is None:
         return [Site((slice(None),) * 3, scene, settings)]
-    model = mosaic.halved(scene.model)
-    scenes = [Scene(mosaic.site_of(frame, key), model, scene.assumptions) for key in mosaic.SITES]
+    model = mosaic.blur_for_site(scene.model)
+    scenes = [
+        Scene(mosaic.extract_site(frame, key), model, scene.assumptions) for key in mosaic.SITES
+    ]
     if isinstance(method, DefaultParameters) and method.fwhm:
         method = structs.replace(method, fwhm=method.fwhm / 2)
     settings = replace(settings, method=method.resolve(scenes[parity]))

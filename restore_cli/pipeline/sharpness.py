@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.volume import VolumeBlur, cropped
+from restore_cli.imaging.operators.volume import VolumeBlur, crop_kernel
 
 BANDS = 10.0 ** np.arange(-8, 0, 0.5)
 """Frequencies are grouped by the power that the PSF passes."""
@@ -28,7 +28,7 @@ def excess(image: Array, variance: Array, kernel: Array) -> float:
     window = z * y * x
     power = np.abs(fft.rfftn((image - np.average(image, weights=window)) * window)) ** 2
     noise = float(np.sum(variance * window**2, dtype=float))
-    passed = VolumeBlur(cropped(kernel, [(n - 1) // 2 for n in image.shape]), image.shape).power
+    passed = VolumeBlur(crop_kernel(kernel, [(n - 1) // 2 for n in image.shape]), image.shape).power
     for axis, mode in enumerate(("wrap", "wrap", "mirror")):
         passed = ndimage.correlate1d(passed, LEAKAGE, axis, mode=mode)
     passed = np.maximum(passed / passed.max(), BANDS[0])

@@ -20,7 +20,7 @@ from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.units import copy_into
 from restore_cli.pipeline.run import restore_frame
 from restore_cli.pipeline.settings import Observer, Restoration
-from restore_cli.psf.measured import trimmed
+from restore_cli.psf.measured import trim_kernel
 from restore_cli.records import PlaneRecord
 
 TINY = 64 * 64
@@ -90,7 +90,7 @@ class _Layout(NamedTuple):
 
 
 def _layout(task: Task, periodic: bool) -> _Layout:
-    kernels = [trimmed(task.model.of(c).mean, STRAY_LIGHT) for c in task.frame.channels]
+    kernels = [trim_kernel(task.model.of(c).mean, STRAY_LIGHT) for c in task.frame.channels]
     reach = np.max([kernel.shape for kernel in kernels], axis=0).tolist()
     halo = max(reach) + SEAM if periodic else 0
     return _Layout(task.frame.pixels.shape[1:], halo, tuple(side + SEAM for side in reach))

@@ -58,7 +58,7 @@ def recentre(kernel: Array, offset: Array) -> Array:
     return np.pad(kernel, padding)
 
 
-def trimmed(kernel: Array, loss: float = PLANE_TRIM_LOSS) -> Array:
+def trim_kernel(kernel: Array, loss: float = PLANE_TRIM_LOSS) -> Array:
     """Remove borders that hold under `loss` of the sum, equally on both sides to
     keep the origin."""
     for _ in range(kernel.ndim):
@@ -172,7 +172,7 @@ def _clean_plane(kernel: Array, cleaning: Cleaning) -> tuple[Array, list[str]]:
             f"it is {np.hypot(*offset):.0f} px off centre, which shifts the image; "
             "--psf-center recentres it"
         )
-    kernel = trimmed(kernel)
+    kernel = trim_kernel(kernel)
     if max(kernel.shape) > MAX_SIZE:
         raise UsageError(f"it is {max(kernel.shape)} px wide; the limit is {MAX_SIZE}")
     return kernel, notes
@@ -267,7 +267,7 @@ def prepare_kernel(
     kernel, notes = (_clean_volume if is_volume else _clean_plane)(kernel, cleaning)
     if steps:
         kernel = resample_kernel(kernel, steps)
-    kernel = trimmed(kernel.clip(0), VOLUME_TRIM_LOSS) if is_volume else trimmed(kernel)
+    kernel = trim_kernel(kernel.clip(0), VOLUME_TRIM_LOSS) if is_volume else trim_kernel(kernel)
     return kernel / kernel.sum(dtype=float), notes
 
 

@@ -11,7 +11,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Optics, Spacing
 from restore_cli.psf import diffraction
 from restore_cli.psf.diffraction import Objective
-from restore_cli.psf.measured import trimmed
+from restore_cli.psf.measured import trim_kernel
 from restore_cli.specs import NonNegative, Positive, Spec
 
 PLAUSIBLE = {
@@ -161,7 +161,7 @@ class Widefield(Spec, frozen=True):
         kernel = diffraction.integrate_over_pixels(
             profiles, radii[1], (pixel[0], pixel[1]), (down, across)
         )
-        kernel = trimmed(kernel if half else kernel[0], TRIMMED_FRACTION)
+        kernel = trim_kernel(kernel if half else kernel[0], TRIMMED_FRACTION)
         return np.asarray(kernel / kernel.sum(dtype=float), np.float32)
 
     def sampling_warnings(self, spacing: Spacing, planes: int) -> list[str]:

@@ -44,9 +44,9 @@ KINDS: dict[str, type[shapes.Shape | Widefield | Auto | FieldFile]] = {
     "auto": Auto,
 }
 
-Stated = shapes.Shape | Widefield | FieldFile | Path | Array
+ExplicitPsf = shapes.Shape | Widefield | FieldFile | Path | Array
 """A PSF that the user gave, as opposed to one that is to be estimated."""
-Source = Stated | tuple[Stated, ...] | Auto
+Source = ExplicitPsf | tuple[ExplicitPsf, ...] | Auto
 """Anything that `--psf` or `psfs` may name. A tuple holds one PSF for each channel."""
 S = TypeVar("S", bound=Source)
 
@@ -61,7 +61,7 @@ def is_path(text: str) -> bool:
     return not wordy or os.path.isfile(text)  # noqa: PTH113  (pathlib raises for a long name.)
 
 
-def parse(spec: object) -> Stated | Auto:
+def parse(spec: object) -> ExplicitPsf | Auto:
     """Parse a PSF from a string, a mapping, a path, or rows of numbers."""
     if isinstance(spec, shapes.Shape | Widefield | Auto | FieldFile | Path | np.ndarray):
         return spec
@@ -89,7 +89,7 @@ def split(text: str) -> list[str]:
     return text.split(" | ") if " | " in text and not os.path.isfile(text) else []  # noqa: PTH113
 
 
-def parse_each(specs: object) -> tuple[Stated, ...]:
+def parse_each(specs: object) -> tuple[ExplicitPsf, ...]:
     """Parse the list under the key `psfs`."""
     if not isinstance(specs, list | tuple) or not specs:
         raise UsageError("psfs must be a list, with a PSF for each channel")
@@ -117,7 +117,7 @@ def with_paths(source: S, change: Callable[[Path], Path]) -> S:
     return cast(S, change(source)) if isinstance(source, Path) else source
 
 
-def _for_channel(source: Stated, channel: int) -> Stated:
+def _for_channel(source: ExplicitPsf, channel: int) -> ExplicitPsf:
     """Replace the channel placeholder in the source's path."""
     return with_paths(source, lambda path: Path(str(path).replace(CHANNEL, str(channel))))
 
@@ -153,7 +153,7 @@ def _from_array(values: Array, cleaning: Cleaning) -> _Loaded:
     return _Loaded([field], notes)
 
 
-def _load(source: Stated, picture: Picture | None, cleaning: Cleaning) -> _Loaded:
+def _load(source: ExplicitPsf, picture: Picture | None, cleaning: Cleaning) -> _Loaded:
     """Render or read one source at the image's sampling."""
     image = picture.acquisition if picture else Acquisition()
     if isinstance(source, shapes.Shape):
@@ -174,7 +174,7 @@ def _is_templated(source: Source) -> bool:
     return any(CHANNEL in str(path) and not path.exists() for path in paths(source))
 
 
-def _with_axes(given: list[Stated], picture: Picture, cleaning: Cleaning) -> Picture:
+def _with_axes(given: list[ExplicitPsf], picture: Picture, cleaning: Cleaning) -> Picture:
     """Interpret a cube's unnamed axis as Z under a 3-D PSF, and as channels otherwise."""
     if any(isinstance(source, Widefield) for source in given):
         return picture if len(given) > 1 and picture.stack_axes == "Q" else with_depth(picture)
@@ -184,7 +184,7 @@ def _with_axes(given: list[Stated], picture: Picture, cleaning: Cleaning) -> Pic
     return picture
 
 
-def _for_each_channel(given: list[Stated], picture: Picture | None) -> list[Stated]:
+def _for_each_channel(given: list[ExplicitPsf], picture: Picture | None) -> list[ExplicitPsf]:
     """Return one source, or one for each channel. Optical PSFs are completed from the file."""
     count, optics = (picture.all_channels, picture.acquisition.optics) if picture else (1, ())
     if picture and len(given) not in (1, count):
@@ -206,7 +206,9 @@ def _for_each_channel(given: list[Stated], picture: Picture | None) -> list[Stat
 
 
 def blur_model(
-    source: Stated | tuple[Stated, ...], cleaning: Cleaning, picture: Picture | None = None
+    source: ExplicitPsf | tuple[ExplicitPsf, ...],
+    cleaning: Cleaning,
+    picture: Picture | None = None,
 ) -> BlurModel:
     """Build the blur model for this image. Without an image, assume a plain grey one."""
     given = list(source) if isinstance(source, tuple) else [source]
@@ -228,7 +230,7 @@ def blur_model(
     return BlurModel(tuple(fields), origin, tuple(dict.fromkeys(warnings)))
 
 
-def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> BlurModel:
+def standalone_model(source: ExplicitPsf, cleaning: Cleaning, voxel_size: str | None) -> BlurModel:
     """Build a blur model with no image. It is 3-D if the voxel size has a Z, and otherwise 2-D."""
     if voxel_size is None and not isinstance(source, Widefield):
         return blur_model(source, cleaning)
@@ -242,7 +244,7 @@ def rendered(source: Stated, cleaning: Cleaning, voxel_size: str | None) -> Blur
         raise UsageError(f"PSF: {error}") from error
 
 
-def check(source: Stated | tuple[Stated, ...], cleaning: Cleaning) -> None:
+def check(source: ExplicitPsf | tuple[ExplicitPsf, ...], cleaning: Cleaning) -> None:
     """Raise an error if the PSF is invalid for every image. Optical PSFs are checked later."""
     each = source if isinstance(source, tuple) else (source,)
     distinct = {id(one) if isinstance(one, np.ndarray) else one: one for one in each}

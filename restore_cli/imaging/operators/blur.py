@@ -40,7 +40,7 @@ def transfer_function(kernel: Array, grid: Grid) -> Array:
     return fft(wrapped)
 
 
-def roughness(grid: Grid) -> Array:
+def gradient_spectrum(grid: Grid) -> Array:
     """Return |∇|² at each frequency: the response of the negated five-point Laplacian, from
     0 to 8."""
     down = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(grid[0]))

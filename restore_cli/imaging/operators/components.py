@@ -15,7 +15,7 @@ from restore_cli.imaging.operators.varying import Positions
 TOLERANCE = 0.04
 """The largest error of any kernel, as a fraction of its norm. It changes a star's width by about
 4%."""
-ROUGH = 0.12
+DIFFUSE_TOLERANCE = 0.12
 """The tolerance for diffuse light, which is regularised too strongly to show such an error."""
 MAX_COMPONENTS = 6
 """The largest number of principal components. Each costs one more FFT."""

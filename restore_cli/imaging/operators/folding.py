@@ -38,7 +38,7 @@ def _near_fraction(field: Field, frame: tuple[int, ...]) -> float:
     return float(field.kernels[..., rows, columns].sum() / field.kernels.sum())
 
 
-def within_reach(model: BlurModel, frame: tuple[int, ...]) -> BlurModel:
+def fold_to_frame(model: BlurModel, frame: tuple[int, ...]) -> BlurModel:
     """Return the blur model with its kernels folded for images of this height and width."""
     fields, light = [], 1.0
     for field in model.fields:

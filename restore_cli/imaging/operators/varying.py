@@ -14,7 +14,7 @@ import numpy as np
 from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.model import Field, shares
-from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid, roughness
+from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid, gradient_spectrum
 
 TAPER = 12
 """The width, in pixels, over which a patch fades to its mean, so that inverse filters see no cut
@@ -37,7 +37,7 @@ Positions = tuple[Array, Array]
 """The position of each row and each column of a frame within the whole image, from 0 to 1."""
 
 
-def centres(lines: range, side: int) -> Array:
+def relative_positions(lines: range, side: int) -> Array:
     """Return the centres of these rows or columns, from 0 to 1, in an image that has `side` of
     them."""
     return np.asarray((np.array(lines) + 0.5) / side)
@@ -152,7 +152,7 @@ def _mismatch(kernels: Array) -> float:
     axis.
     """
     grid, worst = fast_grid(*(2 * side for side in kernels.shape[2:])), 0.0
-    detail = 1 / (roughness(grid) + SPECTRUM_KNEE)
+    detail = 1 / (gradient_spectrum(grid) + SPECTRUM_KNEE)
     for first, second in (pair for line in kernels.swapaxes(0, 1) for pair in pairwise(line)):
         blurs = [Blur(kernel, grid) for kernel in (first, second, (first + second) / 2)]
         one, other, own = (blur.transfer.conj() / (blur.power + WIENER_PENALTY) for blur in blurs)
@@ -161,7 +161,7 @@ def _mismatch(kernels: Array) -> float:
     return worst
 
 
-def refined(field: Field, frame: tuple[int, ...]) -> Field:
+def subdivide_field(field: Field, frame: tuple[int, ...]) -> Field:
     """Return the same blur on a finer grid of cells, if adjacent kernels differ too much.
 
     `locally` blends the kernels' inverses, which equals the inverse of their blend only if they are
@@ -173,18 +173,18 @@ def refined(field: Field, frame: tuple[int, ...]) -> Field:
         for factor in REFINEMENTS:
             if cells * factor * least > side or _mismatch(kernels) <= MAX_MISMATCH:
                 break
-            weights = shares(centres(range(cells * factor), cells * factor), cells)
+            weights = shares(relative_positions(range(cells * factor), cells * factor), cells)
             kernels = np.einsum("ab,a...->b...", weights, given)
         kernels = kernels.swapaxes(0, 1)
     return field._replace(kernels=kernels)
 
 
-def operator(field: Field, positions: Positions, grid: Grid) -> Blur:
+def blur_operator(field: Field, positions: Positions, grid: Grid) -> Blur:
     """Return the blur operator for any field. Both `degrade` and `restore` use it."""
     return VaryingBlur(field, positions, grid) if field.varies else Blur(field.mean, grid)
 
 
-def blurred(scene: Array, field: Field, boundary: Literal["reflect", "periodic"]) -> Array:
+def apply_blur(scene: Array, field: Field, boundary: Literal["reflect", "periodic"]) -> Array:
     """Blur a (channels, height, width) scene, extending it beyond the frame as `boundary` says."""
     if field.kernel_shape == (1, 1):
         return scene.copy()
@@ -195,5 +195,7 @@ def blurred(scene: Array, field: Field, boundary: Literal["reflect", "periodic"]
     )
     padding = (0, 0), (top, grid[0] - height - top), (left, grid[1] - width - left)
     rows, columns = range(-top, grid[0] - top), range(-left, grid[1] - left)
-    blur = operator(field, (centres(rows, height), centres(columns, width)), grid)
+    blur = blur_operator(
+        field, (relative_positions(rows, height), relative_positions(columns, width)), grid
+    )
     return blur(np.pad(scene, padding, "symmetric"))[:, top : top + height, left : left + width]

@@ -13,7 +13,7 @@ Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 
 
-def cropped(kernel: Array, reach: Sequence[int]) -> Array:
+def crop_kernel(kernel: Array, reach: Sequence[int]) -> Array:
     """Crop a kernel to within `reach` voxels of its origin along each axis."""
     middles = (side // 2 for side in kernel.shape)
     spans = (slice(max(0, n - most), n + most + 1) for n, most in zip(middles, reach, strict=True))
@@ -32,7 +32,7 @@ def wrap_to_grid(kernel: Array, grid: Shape) -> Array:
     return kernel
 
 
-def widths(kernel: Array, peak: Shape | None = None) -> Array:
+def fwhm_per_axis(kernel: Array, peak: Shape | None = None) -> Array:
     """Return the FWHM in voxels along each axis, measured through the peak."""
     peak = peak or tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape)))
     z, y, x = peak
@@ -41,7 +41,7 @@ def widths(kernel: Array, peak: Shape | None = None) -> Array:
     return np.array([np.clip(2 * line / line.max() - 0.5, 0, 1).sum() for line in lines])
 
 
-def roughness(grid: Shape, aspect: float) -> tuple[Array, Array]:
+def gradient_spectra(grid: Shape, aspect: float) -> tuple[Array, Array]:
     """Return the axial and lateral parts of |∇|² at each frequency. Z differences are scaled by
     `aspect`."""
     z, y, x = (2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(side)) for side in grid)
@@ -49,7 +49,7 @@ def roughness(grid: Shape, aspect: float) -> tuple[Array, Array]:
     return (aspect**2 * z).astype(np.float32)[:, None, None], lateral.astype(np.float32)
 
 
-def along_z(spectrum: Array, *, inverse: bool = False) -> None:
+def fft_along_z(spectrum: Array, *, inverse: bool = False) -> None:
     """Apply the FFT or its inverse along the first axis, in place."""
     transform = scipy.fft.ifft if inverse else scipy.fft.fft
     result = transform(spectrum, axis=0, overwrite_x=True)
@@ -57,13 +57,13 @@ def along_z(spectrum: Array, *, inverse: bool = False) -> None:
         spectrum[:] = result
 
 
-def from_planes(spectra: Array, grid: Shape) -> Array:
+def ifft_planes(spectra: Array, grid: Shape) -> Array:
     """Invert `fft_planes`. It overwrites `spectra`."""
     columns = scipy.fft.ifft(spectra, axis=1, overwrite_x=True)
     return np.asarray(scipy.fft.irfft(columns, grid[2]))
 
 
-def of_planes(volume: Array) -> Array:
+def fft_planes(volume: Array) -> Array:
     """Return the real 2-D FFT of each plane."""
     return np.asarray(scipy.fft.rfft2(volume))
 
@@ -80,37 +80,39 @@ class VolumeBlur:
         """The squared magnitude |H|² of the transfer function."""
         return np.asarray(self.transfer.real**2 + self.transfer.imag**2)
 
-    def planar(self, volume: Array) -> Array:
+    def plane_spectra(self, volume: Array) -> Array:
         """Return the real 2-D FFT of each plane, computed in parallel."""
         spectra = np.empty((*self.grid[:2], self.grid[2] // 2 + 1), np.complex64)
-        in_pieces(lambda z: np.copyto(spectra[z], of_planes(volume[z])), len(volume), volume.size)
+        in_pieces(lambda z: np.copyto(spectra[z], fft_planes(volume[z])), len(volume), volume.size)
         return spectra
 
     def spectrum(self, volume: Array) -> Array:
         """Return the real 3-D FFT of a volume."""
-        spectra = self.planar(volume)
-        in_pieces(lambda rows: along_z(spectra[:, rows]), self.grid[1], volume.size)
+        spectra = self.plane_spectra(volume)
+        in_pieces(lambda rows: fft_along_z(spectra[:, rows]), self.grid[1], volume.size)
         return spectra
 
-    def in_planes(self, volume: Array, response: Array, *, conjugate: bool = False) -> Array:
+    def filter_to_plane_spectra(
+        self, volume: Array, response: Array, *, conjugate: bool = False
+    ) -> Array:
         """Filter a volume, and return the result as the 2-D FFT of each plane."""
-        spectra = self.planar(volume)
+        spectra = self.plane_spectra(volume)
 
         def multiply(rows: slice) -> None:
-            along_z(part := spectra[:, rows])
+            fft_along_z(part := spectra[:, rows])
             part *= response[:, rows].conj() if conjugate else response[:, rows]
-            along_z(part, inverse=True)
+            fft_along_z(part, inverse=True)
 
         in_pieces(multiply, self.grid[1], volume.size)
         return spectra
 
     def filter(self, volume: Array, response: Array, *, conjugate: bool = False) -> Array:
         """Apply any frequency response on this grid."""
-        spectra = self.in_planes(volume, response, conjugate=conjugate)
+        spectra = self.filter_to_plane_spectra(volume, response, conjugate=conjugate)
         result = np.empty(self.grid, np.float32)
 
         def back(planes: slice) -> None:
-            result[planes] = from_planes(spectra[planes], self.grid)
+            result[planes] = ifft_planes(spectra[planes], self.grid)
 
         in_pieces(back, self.grid[0], volume.size)
         return result

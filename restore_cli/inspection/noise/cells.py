@@ -3,7 +3,7 @@
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import MAD
+from restore_cli.imaging.filters import SIGMA_PER_MAD
 
 CELL = 24
 """The default side of a cell, in pixels."""
@@ -28,7 +28,7 @@ def cell_sigmas(image: Array, side: int = CELL) -> Array:
     ordered = np.sort(squares, axis=2)  # NaN comes last.
     median = np.take_along_axis(ordered, np.isfinite(squares).sum(2, keepdims=True) // 2, 2)
     limit = np.where(
-        median > 0, (CLIP * MAD) ** 2 * median, np.inf
+        median > 0, (CLIP * SIGMA_PER_MAD) ** 2 * median, np.inf
     )  # Few photons give a median of 0.
     kept = squares <= limit
     mean = np.where(kept, squares, 0).sum(axis=2) / np.maximum(kept.sum(axis=2), 1)

@@ -8,7 +8,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.noise_model import NoiseModel, VarianceMap
 from restore_cli.imaging.resampling import bin_image
-from restore_cli.imaging.units import Scale, sample
+from restore_cli.imaging.units import Scale, sample_patches
 from restore_cli.inspection.noise.cells import CELL, cell_sigmas
 
 GAIN_TOLERANCE = 1.5
@@ -56,7 +56,9 @@ def _calibration(frame: Frame, scale: Scale) -> float:
     """Return the measured variance on the working scale over the file's, or 0 if unknown."""
     assert frame.variance is not None
     middle = slice(frame.shape[0] // 2, frame.shape[0] // 2 + 1)
-    patches, variances = (sample(each[middle])[0] for each in (frame.pixels, frame.variance))
+    patches, variances = (
+        sample_patches(each[middle])[0] for each in (frame.pixels, frame.variance)
+    )
     ratios = []
     with np.errstate(all="ignore"):
         for patch, variance in zip(patches, variances, strict=True):

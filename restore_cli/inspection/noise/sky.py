@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import cells_of, whitened_crests
+from restore_cli.imaging.filters import normalised_dog, split_into_cells
 from restore_cli.imaging.resampling import bin_image, enlarge_image
 from restore_cli.inspection.noise.cells import CELL, cell_sigmas
 
@@ -44,7 +44,7 @@ def _blotchiness(image: Array, sigma: Array, width: float) -> float:
 
     It is 1 unless the quieter cells hold noise alone.
     """
-    cells = cells_of(whitened_crests(image, width) / sigma, int(5 * width) + 1)
+    cells = split_into_cells(normalised_dog(image, width) / sigma, int(5 * width) + 1)
     cells = cells[np.isfinite(cells).all(axis=1)]
     if len(cells) < LEAST_CELLS:
         return 1.0

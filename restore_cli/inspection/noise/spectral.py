@@ -15,8 +15,8 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.noise_model import NoiseModel
-from restore_cli.imaging.operators.blur import Blur, fft, ifft, roughness
-from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.operators.blur import Blur, fft, gradient_spectrum, ifft
+from restore_cli.imaging.unobserved import fill_holes
 
 BLOCK = 16
 WINDOW = 256
@@ -43,7 +43,9 @@ def _blurred_scene_spectrum(psf: Array, size: int) -> Array:
     """What `_spectra` gives on average for a blurred scene whose power falls as 1/f²."""
     grid = (192, 192)
     white = np.random.default_rng(0).standard_normal((1, *grid), np.float32)
-    scene = ifft(fft(white) * Blur(psf, grid).transfer / np.sqrt(roughness(grid) + 1e-3), grid)
+    scene = ifft(
+        fft(white) * Blur(psf, grid).transfer / np.sqrt(gradient_spectrum(grid) + 1e-3), grid
+    )
     return np.asarray(_spectra(_blocks(scene, size)).mean(axis=0) + 1e-12)
 
 
@@ -103,10 +105,10 @@ def _valleys(patches: Array, psf: Array) -> list[float]:
     if not known.all():  # fade out smoothly around what is unknown
         clear = ndimage.minimum_filter(known, (1, 19, 19)).astype(np.float32)
         weights = window * ndimage.gaussian_filter(clear, (0, 4, 4))
-        patches = interpolated(patches, known)
+        patches = fill_holes(patches, known)
     power = (np.abs(fft((patches - patches.mean((1, 2), keepdims=True)) * weights)) ** 2).mean(0)
     power /= np.square(weights).sum(axis=(1, 2)).mean() + 1e-6
-    rough = roughness(grid) + 0.003
+    rough = gradient_spectrum(grid) + 0.003
     # The window spreads each frequency over its neighbours.
     expected = ifft(Blur(psf, grid).power / rough, grid) * ifft(np.abs(fft(window)) ** 2, grid)
     expected = np.maximum(fft(expected).real, 1e-7)

@@ -51,7 +51,7 @@ def _weighted_smooth(image: Array, weights: Array, width: float) -> Array:
     )
 
 
-def refitted(rest: Array, hidden: Array, known: Array, width: float) -> Array:
+def refit_background(rest: Array, hidden: Array, known: Array, width: float) -> Array:
     """Fit the background to `rest`, which is the image with its sources subtracted.
 
     `hidden` is the sources' height in σ. Under a bright source, an error in the PSF would bias the
@@ -69,10 +69,12 @@ def estimate_background(image: Array, sigma: Array, known: Array, width: float) 
     smooth = ndimage.uniform_filter(image, int(width) | 1, mode="nearest")
     envelope = ndimage.grey_opening(smooth, int(OPENING * width) | 1, mode="nearest")
     above = np.maximum(smooth - envelope - sigma / 2, 0)
-    return refitted(image - above, 2 * above / sigma, known, width)
+    return refit_background(image - above, 2 * above / sigma, known, width)
 
 
-def lowered(background: Array, image: Array, sigma: Array, known: Array, width: float) -> Array:
+def lower_background(
+    background: Array, image: Array, sigma: Array, known: Array, width: float
+) -> Array:
     """Lower the background by the typical local height of the diffuse light, so that dust lanes can
     deepen.
 

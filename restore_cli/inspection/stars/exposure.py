@@ -5,20 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.unobserved import interpolated
-from restore_cli.inspection.stars import background, blemishes, saturation
+from restore_cli.imaging.unobserved import fill_holes
+from restore_cli.inspection.stars import background, defects, saturation
 
 
-class Exposure(NamedTuple):
+class SkyChannel(NamedTuple):
     """One channel with its maps of noise and background, and its masks of valid, defective and
     saturated pixels."""
 
     image: Array
     """The pixels, with defects and missing values interpolated."""
     noise: Array
-    floor: Array
+    background: Array
     known: Array
-    blemished: Array
+    defective: Array
     saturated: Array
 
 
@@ -32,13 +32,15 @@ class StarShape(NamedTuple):
     kernel: Array | None = None
 
 
-def inspected(pixels: Array, noise: Array, star: StarShape, limit: float | None = None) -> Exposure:
+def inspect_channel(
+    pixels: Array, noise: Array, star: StarShape, limit: float | None = None
+) -> SkyChannel:
     """Inspect float32 `pixels`, with NaN for missing data. `limit` is the saturation level."""
     (width, psf_ratio, kernel), present = star, np.isfinite(pixels)
-    image, blemished = blemishes.repair_defects(
-        interpolated(pixels[None], present[None])[0], noise, psf_ratio
+    image, defective = defects.repair_defects(
+        fill_holes(pixels[None], present[None])[0], noise, psf_ratio
     )
-    known = present & ~blemished
+    known = present & ~defective
     saturated = saturation.find_saturated(image, noise, kernel, limit) & known
-    floor = background.estimate_background(image, noise, known, width)
-    return Exposure(image, noise, floor, known, blemished & present, saturated)
+    smooth = background.estimate_background(image, noise, known, width)
+    return SkyChannel(image, noise, smooth, known, defective & present, saturated)

@@ -8,7 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM, cut_stamps, find_peaks, spread, whitened_crests
+from restore_cli.imaging.filters import (
+    FWHM_PER_SIGMA,
+    cut_stamps,
+    find_peaks,
+    normalised_dog,
+    smooth_by_variance,
+)
 from restore_cli.inspection.stars.survey import (
     Patch,
     Sources,
@@ -74,16 +80,16 @@ MANY = 20
 def _peak_heights(patch: Patch, widths: tuple[float, float]) -> tuple[Array, Array]:
     """Return the heights in σ of round sources, and those of edges, lines and dark spots."""
     width = widths[1] + TRAIL_ALLOWANCE * (widths[1] - widths[0])
-    image, noise, _, known, blemished, saturated = patch.exposure
-    detail = whitened_crests(image, width)
+    image, noise, _, known, defective, saturated = patch.exposure
+    detail = normalised_dog(image, width)
     radius, reach = max(1, int(width / 2)), 2 * int(1.5 * width + 1) + 1
-    clear = ndimage.minimum_filter((known | blemished) & ~saturated, reach, mode="constant")
+    clear = ndimage.minimum_filter((known | defective) & ~saturated, reach, mode="constant")
     highest = ndimage.maximum_filter(detail, 2 * reach - 1)
     bright = find_peaks(detail, clear & (detail > SIGNIFICANT * noise), radius)
     dark = find_peaks(
         -detail, clear & (-detail > np.maximum(SIGNIFICANT * noise, MAX_TROUGH * highest)), radius
     )
-    around = cut_stamps(spread(detail, (0.3 * width / FWHM) ** 2), bright, 1)
+    around = cut_stamps(smooth_by_variance(detail, (0.3 * width / FWHM_PER_SIGMA) ** 2), bright, 1)
     down, across = (np.diff(line, 2)[:, 0] for line in (around[:, :, 1], around[:, 1]))
     twist = np.diff(np.diff(around[:, ::2, ::2], axis=1), axis=2)[:, 0, 0] / 4
     mean, split = -(down + across) / 2, np.hypot((down - across) / 2, twist)
@@ -106,7 +112,7 @@ def _purity(patches: list[Patch], widths: tuple[float, float]) -> Purity:
     )
 
 
-def is_plainly_no_sky(patch: Patch, widths: tuple[float, float]) -> bool:
+def is_clearly_not_sky(patch: Patch, widths: tuple[float, float]) -> bool:
     """Whether one patch has so many edges that the image cannot be a sky."""
     sources, others = _peak_heights(patch, widths)
     return len(others) >= MANY and sources.sum() < REJECTION_PURITY * (sources.sum() + others.sum())
@@ -124,7 +130,7 @@ def _contour_fwhm(stars: Sources) -> float:
 
 
 @dataclass(frozen=True)
-class Look:
+class SkyEvidence:
     """The evidence that an image is a sky. Unless its file is astronomical, it must also show
     stars."""
 
@@ -156,14 +162,14 @@ class Look:
     @property
     def signal(self) -> float:
         """The signal-to-noise ratio of the brighter sources."""
-        return float(np.median(self.sources.signals[:10])) if self.sources else 0.0
+        return float(np.median(self.sources.snr[:10])) if self.sources else 0.0
 
-    def stars_under(self, width: float) -> Sources | None:
+    def stars_matching(self, width: float) -> Sources | None:
         """Return the stars if they are about as wide as a PSF of this FWHM, and otherwise None."""
         stars = self.stars
         return stars if stars and 0.6 < np.median(stars.profiles.widths) / width < 1.3 else None
 
-    def is_sky_under(self, width: float) -> bool:
+    def is_sky_for_psf(self, width: float) -> bool:
         """Whether the image is a sky whose sources are points under a PSF of this FWHM."""
         if self.astronomical or not self.is_sky:
             return self.is_sky
@@ -175,12 +181,12 @@ class Look:
             POINT_WIDTH_RANGE[0] < ratio < (RELAXED_WIDTH_LIMIT if varied else POINT_WIDTH_RANGE[1])
         )
 
-    def own_width(self, width: float) -> float:
+    def intrinsic_fwhm(self, width: float) -> float:
         """Return the sources' intrinsic FWHM beyond the PSF's. It is 0 in an astronomical file."""
         return 0.0 if self.astronomical else float(np.sqrt(max(0.0, self.outline**2 - width**2)))
 
     @property
-    def shows_its_psf(self) -> bool:
+    def psf_is_measurable(self) -> bool:
         """Whether the sources agree in shape well enough for the PSF to be measured from them."""
         if not (self.is_sky and (stars := self.stars)):
             return False
@@ -205,18 +211,18 @@ class Look:
 
 def _lift(patches: list[Patch]) -> float:
     """Compute `SkyEvidence.lift`, with an allowance for noise."""
-    light = np.concatenate([patch.exposure.floor[::4, ::4].ravel() for patch in patches])
+    light = np.concatenate([patch.exposure.background[::4, ::4].ravel() for patch in patches])
     sky, bright = np.quantile(light, [0.3, 0.99])
     noise, top = np.median(patches[0].exposure.noise), max(p.exposure.image.max() for p in patches)
     return float((bright - sky - 3 * noise) / (top - sky + 30 * noise))
 
 
-def look_at(
+def gather_evidence(
     patches: list[Patch], widths: tuple[float, float], *, astronomical: bool, forced: bool
-) -> Look:
+) -> SkyEvidence:
     """Gather the evidence. Sources are fitted only if the image may be a sky, or is `forced` to be
     one."""
-    evidence = Look(_purity(patches, widths), None, astronomical, _lift(patches))
+    evidence = SkyEvidence(_purity(patches, widths), None, astronomical, _lift(patches))
     wanted = forced or evidence.is_sky
     return (
         replace(evidence, sources=find_sources(patches, widths[1], FITTED_SOURCES))

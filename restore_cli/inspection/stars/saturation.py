@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import MAD
-from restore_cli.inspection.stars.blemishes import WELL_SAMPLED, shoulder_of
+from restore_cli.imaging.filters import SIGMA_PER_MAD
+from restore_cli.inspection.stars.defects import WELL_SAMPLED, neighbour_ratio
 
 VIGNETTING = 0.5
 """After flat-fielding, a saturated pixel is at least this fraction of the brightest pixel."""
@@ -101,7 +101,7 @@ def _has_pits(light: Array, within: Array) -> bool:
 def _saturated_pixels(light: Array, own: Array, kernel: Array | None) -> Array:
     """Return the mask of one bright source's saturated pixels."""
     height = light[own].max()
-    if kernel is not None and shoulder_of(kernel) > WELL_SAMPLED:
+    if kernel is not None and neighbour_ratio(kernel) > WELL_SAMPLED:
         body = ndimage.binary_fill_holes(_component_above(light, PITTED_LEVEL * height, own))
         if _has_pits(light, body) and _is_round(body, kernel) and not _has_pits(kernel, kernel > 0):
             return np.asarray(body)
@@ -157,14 +157,16 @@ def _fit_star_to_rim(
     centre = least_squares(misfit, start, loss="soft_l1", f_scale=0.2, max_nfev=8).x
     flux = np.median(heights - profile(centre, places))
     star = np.exp(flux + profile(centre, np.indices(light.shape).reshape(2, -1)))
-    fits = MAD * np.median(np.abs(misfit(centre))) < MAX_FIT_SCATTER
+    fits = SIGMA_PER_MAD * np.median(np.abs(misfit(centre))) < MAX_FIT_SCATTER
     likely = 0.7 * light[core].max() < star.max() < MAX_OVEREXPOSURE * light[core].max()
     star = star.reshape(light.shape)
     covered = np.count_nonzero(star[core] > light[core] / 2) > MIN_COVERAGE * np.count_nonzero(core)
     return (star, centre) if fits and likely and covered else None
 
 
-def fill(image: Array, background: Array, saturated: Array, kernel: Array) -> list[Core]:
+def reconstruct_cores(
+    image: Array, background: Array, saturated: Array, kernel: Array
+) -> list[Core]:
     """Replace each saturated core, in place, by the star that fits its rim. Return those cores."""
     labels, cores = ndimage.label(saturated, np.ones((3, 3)))[0], []
     for label, box in enumerate(ndimage.find_objects(labels), 1):
@@ -181,7 +183,7 @@ def fill(image: Array, background: Array, saturated: Array, kernel: Array) -> li
     return cores
 
 
-def unexplained(saturated: Array, cores: list[Core]) -> Array:
+def unexplained_pixels(saturated: Array, cores: list[Core]) -> Array:
     """Return the saturated pixels that no fitted star explains, such as bleed trails."""
     rest: Array = saturated.copy()
     for core in cores:
@@ -189,7 +191,7 @@ def unexplained(saturated: Array, cores: list[Core]) -> Array:
     return rest
 
 
-def left_as_they_came(result: Array, image: Array, rest: Array, width: float) -> Array:
+def blend_in_input(result: Array, image: Array, rest: Array, width: float) -> Array:
     """Blend the input back into the result in and around the mask `rest`."""
     if not rest.any():
         return result
@@ -200,7 +202,7 @@ def left_as_they_came(result: Array, image: Array, rest: Array, width: float) ->
     return np.asarray(result + weight * (image - result))
 
 
-def spill(image: Array, top: float, saturated: Array) -> bool:
+def spread_overflow(image: Array, top: float, saturated: Array) -> bool:
     """Diffuse light above `top` to neighbouring pixels, in place, and return whether there was any.
 
     Stars that were `saturated` in the input are only clipped, or they would grow into large discs.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import cells_of, difference_of_gaussians
+from restore_cli.imaging.filters import difference_of_gaussians, split_into_cells
 from restore_cli.imaging.resampling import bin_image
 
 SIDE, MAX_PATCHES = 128, 3
@@ -31,7 +31,7 @@ MIN_STAR_FRACTION = 0.4
 peaks and troughs."""
 
 
-def parts_of(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
+def screening_boxes(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
     """Return the evenly spaced patches that the test samples."""
 
     def spans(length: int) -> list[slice]:
@@ -46,7 +46,7 @@ def _extremes(part: Array) -> Array:
     """Return each cell's highest peak, deepest trough, and highest peak in or beside it, as (3,
     cells)."""
     detail = difference_of_gaussians(bin_image(part, 2), WIDTH)
-    cells = cells_of(detail, CELL)
+    cells = split_into_cells(detail, CELL)
     highest = cells.max(axis=1)
     nearby = ndimage.maximum_filter(np.nan_to_num(highest).reshape(len(detail) // CELL, -1), 3)
     return np.stack([highest, -cells.min(axis=1), nearby.ravel()])[:, np.isfinite(highest)]

@@ -7,10 +7,16 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM, MAD, cut_stamps, find_peaks, spread
+from restore_cli.imaging.filters import (
+    FWHM_PER_SIGMA,
+    SIGMA_PER_MAD,
+    cut_stamps,
+    find_peaks,
+    smooth_by_variance,
+)
 from restore_cli.inspection.noise.sky import sky_noise
 from restore_cli.inspection.stars import moffat
-from restore_cli.inspection.stars.exposure import Exposure, StarShape, inspected
+from restore_cli.inspection.stars.exposure import SkyChannel, StarShape, inspect_channel
 from restore_cli.inspection.stars.moffat import Profiles
 
 PATCH = 400
@@ -45,7 +51,7 @@ class Patch(NamedTuple):
     """An inspected part of a frame, and the row and column of its top-left corner."""
 
     corner: tuple[int, int]
-    exposure: Exposure
+    exposure: SkyChannel
 
 
 class Sources(NamedTuple):
@@ -71,17 +77,17 @@ class Sources(NamedTuple):
         return len(self.places)
 
     @property
-    def signals(self) -> Array:
+    def snr(self) -> Array:
         """The sources' signal-to-noise ratios."""
         return np.asarray(self.profiles.heights * self.profiles.widths * 0.75 / self.scatter)
 
     @property
     def errors(self) -> Array:
         """The relative standard error of each source's FWHM."""
-        return np.asarray(np.hypot(2 / self.signals, 2 / SNR_CEILING))
+        return np.asarray(np.hypot(2 / self.snr, 2 / SNR_CEILING))
 
 
-def parts_of(shape: tuple[int, ...], most: int) -> list[tuple[slice, slice]]:
+def patch_boxes(shape: tuple[int, ...], most: int) -> list[tuple[slice, slice]]:
     """Return all of a small frame, or up to `most` by `most` patches that span a large one."""
     if shape[0] * shape[1] <= (most * PATCH) ** 2:
         return [(slice(0, shape[0]), slice(0, shape[1]))]
@@ -91,10 +97,10 @@ def parts_of(shape: tuple[int, ...], most: int) -> list[tuple[slice, slice]]:
     return [(slice(r, r + PATCH), slice(c, c + PATCH)) for r, c in product(*starts)]
 
 
-def patch_of(pixels: Array, corner: tuple[int, int], widths: tuple[float, float]) -> Patch:
+def inspect_patch(pixels: Array, corner: tuple[int, int], widths: tuple[float, float]) -> Patch:
     """Inspect one patch. `widths` are the stars' approximate minor and major FWHM."""
     star = StarShape(widths[1], psf_ratio=2 ** (-4 / max(widths[0], MIN_FWHM) ** 2))
-    return Patch(corner, inspected(pixels, sky_noise(pixels, star.width), star))
+    return Patch(corner, inspect_channel(pixels, sky_noise(pixels, star.width), star))
 
 
 def _contour_moments(stamp: Array) -> tuple[Array, Array] | None:
@@ -104,20 +110,22 @@ def _contour_moments(stamp: Array) -> tuple[Array, Array] | None:
     places = np.array(np.nonzero(labels == labels[middle, middle])) - middle
     if not labels[middle, middle] or np.abs(places).max() == middle:
         return None
-    return places.mean(axis=1), (np.cov(places, bias=True) + np.eye(2) / 12) * 16 / FWHM**2
+    return places.mean(axis=1), (
+        np.cov(places, bias=True) + np.eye(2) / 12
+    ) * 16 / FWHM_PER_SIGMA**2
 
 
 def _candidates(patch: Patch, width: float, radius: int, most: int) -> list[tuple[Array, ...]]:
     """Return the position, stamp, noise, height, centre and covariance of the brightest unsaturated
     peaks."""
     image, noise, background, known, _, saturated = patch.exposure
-    light, variance = (image - background) / noise, (0.7 * width / FWHM) ** 2
-    smooth = spread(light, variance)
+    light, variance = (image - background) / noise, (0.7 * width / FWHM_PER_SIGMA) ** 2
+    smooth = smooth_by_variance(light, variance)
     clear = ~ndimage.maximum_filter(saturated, 2 * int(width) + 1) if saturated.any() else True
     above = smooth * np.sqrt(4 * np.pi * variance + 1) > MIN_SNR
     peaks = np.array(find_peaks(smooth, above & clear, max(1, int(width / 2))))
     peaks = peaks[:, np.argsort(-smooth[tuple(peaks)], kind="stable")[: 2 * most]]
-    soft = cut_stamps(spread(light, variance / 4), (peaks[0], peaks[1]), radius)
+    soft = cut_stamps(smooth_by_variance(light, variance / 4), (peaks[0], peaks[1]), radius)
     found: dict[tuple[int, int], tuple[Array, ...]] = {}
     for peak, stamp in zip(peaks.T, soft, strict=True):
         if len(found) < most and (outline := _contour_moments(stamp)):
@@ -147,7 +155,7 @@ def find_sources(patches: list[Patch], width: float, most: int = MAX_SOURCES) ->
     places, cut, noise, heights, centres, covariances = map(np.array, zip(*found, strict=True))
     start = Profiles(heights, centres, covariances, np.full(len(found), DEFAULT_Q))
     profiles, residuals = moffat.fit_profiles(cut, start, wings=False)
-    scatter = MAD * np.nanmedian(np.abs(residuals).reshape(len(found), -1), axis=1)
+    scatter = SIGMA_PER_MAD * np.nanmedian(np.abs(residuals).reshape(len(found), -1), axis=1)
     sources, stars = (
         Sources(places, cut, noise, profiles, np.maximum(scatter, 1)),
         moffat.render_profiles(profiles, radius),
@@ -156,7 +164,7 @@ def find_sources(patches: list[Patch], width: float, most: int = MAX_SOURCES) ->
     power = (np.nan_to_num(residuals**2 - 1) * core).sum(axis=(1, 2))
     good = power <= MAX_RESIDUAL**2 * (stars**2).sum(axis=(1, 2))
     good &= np.hypot(*profiles.centres.T) < 1 + profiles.widths / 2
-    good &= sources.signals > MIN_SNR
+    good &= sources.snr > MIN_SNR
     good &= profiles.axes[:, 1] < 1.3 * radius
     # If the stars are well sampled, a source as narrow as one pixel is a cosmic ray.
     sampled = good & (profiles.axes[:, 0] > SINGLE_PIXEL_FWHM)
@@ -165,7 +173,7 @@ def find_sources(patches: list[Patch], width: float, most: int = MAX_SOURCES) ->
         and stellar_fwhm(sources.select(sampled)) > 1.5 * SINGLE_PIXEL_FWHM
     ):
         good = sampled
-    order = np.argsort(-sources.signals, kind="stable")
+    order = np.argsort(-sources.snr, kind="stable")
     return sources.select(order[good[order]]) if good.any() else None
 
 
@@ -175,13 +183,11 @@ def stellar_fwhm(sources: Sources) -> float:
     Galaxies and blends are wider by varying amounts, and any remaining defects are faint.
     """
     logs, spreads = np.log(sources.profiles.widths), np.hypot(LOCUS_WIDTH, sources.errors)
-    weights = np.minimum(sources.signals, SNR_CEILING) / spreads
+    weights = np.minimum(sources.snr, SNR_CEILING) / spreads
     near = weights * np.exp(-0.5 * ((logs[:, None] - logs) / spreads) ** 2)
     density = near.sum(axis=1)
     # A few faint stars outweigh a bright galaxy, unless they are narrow enough to be defects.
-    similar = ((np.abs(logs[:, None] - logs) < 2 * LOCUS_WIDTH) & (sources.signals > 15)).sum(
-        axis=1
-    )
+    similar = ((np.abs(logs[:, None] - logs) < 2 * LOCUS_WIDTH) & (sources.snr > 15)).sum(axis=1)
     few = (similar >= max(2, 0.2 * sources.number)) & (logs > np.log(2.2))
     centre = logs[(density >= 0.5 * density.max()) | few].min()
     for _ in range(10):
@@ -217,7 +223,7 @@ def initial_fwhm(pieces: list[Array]) -> tuple[float, float] | None:
     sources."""
     width, found = INITIAL_FWHM, None
     for _ in range(3):
-        patches = [patch_of(piece, (0, 0), (MIN_FWHM, width)) for piece in pieces]
+        patches = [inspect_patch(piece, (0, 0), (MIN_FWHM, width)) for piece in pieces]
         if sources := find_sources(patches, width, 40):
             stars = sources.select(on_locus(sources, stellar_fwhm(sources)))
             short, long = np.median(stars.profiles.axes[:20], axis=0).clip(MIN_FWHM, MAX_FWHM)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.unobserved import fill_holes
 
 STEPS = 8
 """The number of interpolated samples across a third of a star's FWHM."""
@@ -34,7 +34,7 @@ def contour_fwhm(image: Array, centre: Array, width: float) -> float:
     radius = int(2 * width) + 3
     corner = np.maximum(np.rint(centre).astype(int) - radius, 0)
     stamp = image[tuple(slice(n, n + 2 * radius + 1) for n in corner)].astype(float)
-    [stamp] = interpolated(stamp[None], np.isfinite(stamp[None]))
+    [stamp] = fill_holes(stamp[None], np.isfinite(stamp[None]))
     rim = np.concatenate([stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1]])
     step = width / (3 * STEPS)
     grid = np.mgrid[-4 * STEPS : 4 * STEPS + 1, -4 * STEPS : 4 * STEPS + 1] * step
@@ -46,7 +46,7 @@ def contour_fwhm(image: Array, centre: Array, width: float) -> float:
     return float(2 * step * np.sqrt(area / np.pi)) if labels[4 * STEPS, 4 * STEPS] else np.nan
 
 
-def median_width(image: Array, centres: Array, width: float) -> float | None:
+def median_fwhm(image: Array, centres: Array, width: float) -> float | None:
     """Return the median `contour_fwhm` of the stars at these centres, or None if none can be
     measured."""
     found = np.array([contour_fwhm(image, centre, width) for centre in centres])

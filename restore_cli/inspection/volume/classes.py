@@ -8,7 +8,7 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.unobserved import interpolated
+from restore_cli.imaging.unobserved import fill_holes
 from restore_cli.inspection import outliers
 from restore_cli.inspection.base import Inspection
 from restore_cli.inspection.classes import Classified, PixelClass
@@ -85,7 +85,7 @@ class VolumeInspection(Inspection):
                 values -= offsets[planes] / np.float32(self.unit) * (kinds == PixelClass.DATA)
             defects, foreign = kinds == PixelClass.DEFECT, kinds == PixelClass.FOREIGN
             if defects.any():
-                values[:] = interpolated(values, ~(defects | foreign))
+                values[:] = fill_holes(values, ~(defects | foreign))
             values[foreign] = 0
             if self.sharpness is not None:
                 self._mend_hot_pixels(values, kinds, gains)

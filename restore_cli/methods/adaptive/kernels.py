@@ -177,7 +177,9 @@ def shrink(
 
 
 @kernel
-def gather(scene: Array, cells: Array, planes: tuple[int, int], aspect: np.float32) -> None:
+def structure_tensors(
+    scene: Array, cells: Array, planes: tuple[int, int], aspect: np.float32
+) -> None:
     """Write the structure tensor's six entries and the mean intensity of each 2×2
     cell to `cells`."""
     depth, height, width = scene.shape
@@ -213,7 +215,7 @@ def smooth(values: Array) -> None:
 
 
 @kernel
-def into_gains(cells: Array, sizes: Array, isotropy: np.float32) -> None:
+def tensors_to_gains(cells: Array, sizes: Array, isotropy: np.float32) -> None:
     """Replace each structure tensor by the Wiener gain I − (I + C)⁻¹.
 
     The prior covariance C has the tensor's shape, blended toward isotropy, and the mean variance

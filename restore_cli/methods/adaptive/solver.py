@@ -20,7 +20,12 @@ from msgspec.structs import replace
 from restore_cli import threads
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.volume import along_z, from_planes, of_planes, roughness
+from restore_cli.imaging.operators.volume import (
+    fft_along_z,
+    fft_planes,
+    gradient_spectra,
+    ifft_planes,
+)
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods.adaptive import kernels
 from restore_cli.methods.parameters import DefaultParameters
@@ -85,7 +90,7 @@ class Admm:
         on_scene = SCENE_PENALTY * prior.weight + firmness * on_data
         self.penalties = np.array([on_data, on_scene, on_gradient, CURVATURE * on_gradient], "f4")
         self.aspect, (depth, height, width) = np.float32(problem.aspect), scene.shape
-        self.predicted = problem.blur.in_planes(scene, problem.blur.transfer)
+        self.predicted = problem.blur.filter_to_plane_spectra(scene, problem.blur.transfer)
         self.spectra, self.target = np.empty_like(self.predicted), np.empty_like(scene)
         self.data_state = np.empty_like(scene)
         self.state = np.zeros((depth, height, 5, width), np.float32)
@@ -95,7 +100,9 @@ class Admm:
 
     def _reweight(self) -> None:
         cells, (depth, rows, columns) = self.gains, self.gains.shape[:3]
-        threads.for_all(lambda z: kernels.gather(self.scene, cells, z, self.aspect), self.slabs)
+        threads.for_all(
+            lambda z: kernels.structure_tensors(self.scene, cells, z, self.aspect), self.slabs
+        )
         own = cells[..., 6].copy()
         kernels.smooth(cells.reshape(1, depth, -1))
 
@@ -105,7 +112,7 @@ class Admm:
             kernels.smooth(part.reshape(-1, columns, 7))
             brightness = OWN_BRIGHTNESS * own[planes] + (1 - OWN_BRIGHTNESS) * part[..., 6]
             sizes = GRADIENT_PENALTY * self.prior.variance(brightness).ravel()
-            kernels.into_gains(part.reshape(-1, 7), sizes, np.float32(ISOTROPY))
+            kernels.tensors_to_gains(part.reshape(-1, 7), sizes, np.float32(ISOTROPY))
 
         in_pieces(finish, depth, self.scene.size)
 
@@ -115,26 +122,26 @@ class Admm:
 
     def _aim(self, planes: slice) -> None:
         problem = self.problem
-        predicted = from_planes(self.predicted[planes], self.scene.shape)
+        predicted = ifft_planes(self.predicted[planes], self.scene.shape)
         arrays = self.data_state[planes], problem.observed[planes], problem.weights[planes]
         kernels.fit_data(predicted, *arrays, self.penalties[0], not self.done)
-        self.predicted[planes] = of_planes(predicted)
-        self.spectra[planes] = of_planes(self.target[planes])
+        self.predicted[planes] = fft_planes(predicted)
+        self.spectra[planes] = fft_planes(self.target[planes])
 
     def step(self) -> None:
         grid, size, transfer = self.scene.shape, self.scene.size, self.problem.blur.transfer
-        axial, lateral = roughness(grid, self.problem.aspect)
+        axial, lateral = gradient_spectra(grid, self.problem.aspect)
 
         def solve(rows: slice) -> None:
             spectra, span = (self.predicted, self.spectra), rows.indices(grid[1])[:2]
             for each in spectra:
-                along_z(each[:, rows])
+                fft_along_z(each[:, rows])
             kernels.solve_spectrum(*spectra, transfer, span, axial, lateral, self.penalties)
             for each in spectra:
-                along_z(each[:, rows], inverse=True)
+                fft_along_z(each[:, rows], inverse=True)
 
         def back(planes: slice) -> None:
-            self.target[planes] = from_planes(self.spectra[planes], grid)
+            self.target[planes] = ifft_planes(self.spectra[planes], grid)
 
         if self.done % 3 == 0 or self.done == 1:
             self._reweight()
@@ -162,7 +169,7 @@ def _likelier(problem: VolumeProblem, scene: Array, prior: Prior) -> float:
     rough = (sum(d * d for d in forward) + CURVATURE * np.square(bend))[problem.frame]
     variance = prior.variance(ndimage.uniform_filter(scene.clip(0), (1, 3, 3)))[problem.frame]
     observed = problem.weights > 0
-    spectrum = np.add(*roughness(scene.shape, problem.aspect))
+    spectrum = np.add(*gradient_spectra(scene.shape, problem.aspect))
     passed = (problem.blur.power / (spectrum * (1 + CURVATURE * spectrum) + 1e-6)).ravel()[::7]
     ratios = np.logspace(-4, 8, 25)
     decided = [np.mean(1 - 1 / (1 + ratio * passed)) for ratio in ratios]

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.colour import from_opponent, to_opponent
-from restore_cli.imaging.operators.blur import Blur, Grid, fft, ifft, roughness
+from restore_cli.imaging.operators.blur import Blur, Grid, fft, gradient_spectrum, ifft
 from restore_cli.methods.base import Problem, Step
 from restore_cli.methods.network import sparse
 from restore_cli.methods.network.stages import STRIDE, Inputs, Stage, gpu, stages_for
@@ -131,7 +131,7 @@ class Network(DefaultParameters, frozen=True):
         noise: Array = np.full((1, *(-(-side // 2) for side in grid)), sigma, np.float32)
         if problem.noise_map is not None:
             noise = problem.noise_map[:, ::2, ::2] * self.strength
-        frequency = cache(lambda grid: np.log(roughness(grid) / 4 + 0.01))
+        frequency = cache(lambda grid: np.log(gradient_spectrum(grid) / 4 + 0.01))
         conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
         memories = dict.fromkeys(VIEWS[: self.views])
         scene = problem.observed

@@ -12,14 +12,14 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.filters import (
-    FWHM,
+    FWHM_PER_SIGMA,
     PixelIndices,
     add_stamps,
-    axes_of,
     cut_stamps,
     difference_of_gaussians,
     find_peaks,
-    width_of,
+    fwhm_axes,
+    mean_fwhm,
 )
 from restore_cli.imaging.model import Field
 from restore_cli.inspection.stars.saturation import Core
@@ -69,48 +69,48 @@ class Stars(NamedTuple):
     """Point sources, each with a small stamp of its deconvolved light."""
 
     places: PixelIndices
-    clumps: Array
+    stamps: Array
     """Each star's light around its position, as (stars, side, side)."""
 
     def image(self, shape: tuple[int, ...]) -> Array:
         """Add all the stamps into an image of this shape."""
         light = np.zeros(shape, np.float32)
-        add_stamps(light, self.places, self.clumps)
+        add_stamps(light, self.places, self.stamps)
         return light
 
     def scaled(self, factors: Array) -> "Stars":
         """Multiply each stamp by the corresponding pixels of the image `factors`."""
-        radius = self.clumps.shape[1] // 2
-        return Stars(self.places, self.clumps * cut_stamps(factors, self.places, radius, 1))
+        radius = self.stamps.shape[1] // 2
+        return Stars(self.places, self.stamps * cut_stamps(factors, self.places, radius, 1))
 
-    def moved(self, matched: Array, beneath: Array, kernel: Array) -> "Stars":
+    def refine_positions(self, matched: Array, beneath: Array, kernel: Array) -> "Stars":
         """Refine the positions by one least-squares step.
 
         `matched` is the residual, correlated with the kernel. The step is limited to the bias that
         the slope of the light `beneath` the stars can have caused.
         """
-        around, clumps = cut_stamps(matched, self.places, 1), self.clumps
-        fluxes = _centroids(clumps)[0]
-        ground = cut_stamps(beneath, self.places, clumps.shape[1], np.nan)
+        around, stamps = cut_stamps(matched, self.places, 1), self.stamps
+        fluxes = _centroids(stamps)[0]
+        ground = cut_stamps(beneath, self.places, stamps.shape[1], np.nan)
         variation = np.nanmax(ground, axis=(1, 2)) - np.nanmin(ground, axis=(1, 2))
         limit = np.minimum(variation / (fluxes * kernel.max()), MAX_SHIFT)
         for axis, line in ((1, around[:, :, 1]), (2, around[:, 1])):
             curvature = np.square(np.diff(kernel, axis=axis - 1)).sum() + 1e-30
             step = ((line[:, 2] - line[:, 0]) / 2 / curvature / fluxes).clip(-limit, limit)
-            slope = ndimage.correlate1d(clumps, [-0.5, 0, 0.5], axis, mode="constant")
-            clumps = clumps - step[:, None, None] * (slope - slope.mean(axis, keepdims=True))
-        return Stars(self.places, clumps)
+            slope = ndimage.correlate1d(stamps, [-0.5, 0, 0.5], axis, mode="constant")
+            stamps = stamps - step[:, None, None] * (slope - slope.mean(axis, keepdims=True))
+        return Stars(self.places, stamps)
 
 
-def seeing_of(field: Field) -> Seeing:
+def measure_seeing(field: Field) -> Seeing:
     """Measure the widths and the peak of a PSF field."""
-    kernel, short = field.at(0.5, 0.5), axes_of(field.sharpest)[0]
+    kernel, short = field.at(0.5, 0.5), fwhm_axes(field.sharpest)[0]
     widest = min(field.kernels.reshape(-1, *field.kernel_shape), key=np.max)
-    narrowing = min(GRID_VARIANCE, (short / FWHM) ** 2 / 2)
-    return Seeing(width_of(kernel), axes_of(widest)[1], narrowing, kernel.max())
+    narrowing = min(GRID_VARIANCE, (short / FWHM_PER_SIGMA) ** 2 / 2)
+    return Seeing(mean_fwhm(kernel), fwhm_axes(widest)[1], narrowing, kernel.max())
 
 
-def narrowed(kernels: Array, variance: float) -> Array:
+def narrow_kernels(kernels: Array, variance: float) -> Array:
     """Remove this variance (px²) from the kernels, so that a point spread on the grid gives the
     true PSF."""
     padded = np.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + [(1, 1)] * 2, "edge")
@@ -120,7 +120,7 @@ def narrowed(kernels: Array, variance: float) -> Array:
     return np.asarray(result / result.sum(axis=(-2, -1), keepdims=True))
 
 
-def with_wings(kernel: Array, width: float) -> Array:
+def add_wings(kernel: Array, width: float) -> Array:
     """Raise a kernel to the Moffat wings of real stars, which a Gaussian or a truncated kernel
     lacks."""
     more = [max(0, int(WING_RADIUS * width) - side // 2) for side in kernel.shape]
@@ -135,10 +135,10 @@ def _offsets(radius: int) -> Array:
     return np.mgrid[-radius : radius + 1, -radius : radius + 1]
 
 
-def _centroids(clumps: Array) -> tuple[Array, Array]:
+def _centroids(stamps: Array) -> tuple[Array, Array]:
     """Return the stamps' fluxes, and their centroids as (2, stamps) offsets from the centre."""
-    fluxes = clumps.sum(axis=(1, 2)) + 1e-30
-    return fluxes, np.einsum("nrc,arc->an", clumps, _offsets(clumps.shape[1] // 2)) / fluxes
+    fluxes = stamps.sum(axis=(1, 2)) + 1e-30
+    return fluxes, np.einsum("nrc,arc->an", stamps, _offsets(stamps.shape[1] // 2)) / fluxes
 
 
 def _ramp(values: Array, ends: tuple[float, float]) -> Array:
@@ -150,27 +150,27 @@ def _ramp(values: Array, ends: tuple[float, float]) -> Array:
 def _weight_stars(stars: Stars, weights: Array) -> Stars:
     """Scale each star by its weight, and drop those whose weight is zero."""
     (rows, columns), kept = stars.places, weights > 0
-    return Stars((rows[kept], columns[kept]), stars.clumps[kept] * weights[kept, None, None])
+    return Stars((rows[kept], columns[kept]), stars.stamps[kept] * weights[kept, None, None])
 
 
 def _radius(seeing: Seeing) -> int:
     return max(2, round(APERTURE_RADIUS * (seeing.width * seeing.length) ** 0.5))
 
 
-def take_cores(light: Array, cores: list[Core], seeing: Seeing) -> Stars:
+def extract_saturated(light: Array, cores: list[Core], seeing: Seeing) -> Stars:
     """Remove the light inside each saturated star from `light`, in place, and return it
     as a point."""
     places, radius = np.zeros((2, len(cores)), int), _radius(seeing)
-    clumps = np.zeros((len(cores), 2 * radius + 1, 2 * radius + 1))
+    stamps = np.zeros((len(cores), 2 * radius + 1, 2 * radius + 1))
     for index, (box, mask, centre) in enumerate(cores):
         places[:, index] = nearest = np.rint(centre).clip(0, np.array(light.shape) - 1)
         near = np.abs(_offsets(radius) - (centre - nearest).clip(-1, 1)[:, None, None])
-        clumps[index] = np.maximum(1 - near, 0).prod(axis=0) * light[box][mask].sum()
+        stamps[index] = np.maximum(1 - near, 0).prod(axis=0) * light[box][mask].sum()
         light[box][mask] = 0
-    return Stars((places[0], places[1]), clumps)
+    return Stars((places[0], places[1]), stamps)
 
 
-def find(light: Array, model: Array, error: Array, seeing: Seeing) -> Stars:
+def find_candidates(light: Array, model: Array, error: Array, seeing: Seeing) -> Stars:
     """Return the compact sources in the deconvolved `light` that may be stars.
 
     `model` is that light blurred by the PSF, and `error` is the standard error of a star's flux at
@@ -178,31 +178,31 @@ def find(light: Array, model: Array, error: Array, seeing: Seeing) -> Stars:
     """
     radius = _radius(seeing)
     places = find_peaks(light, light > SNR_RAMP[0] * error / (2 * radius) ** 2, radius)
-    offsets, clumps = _offsets(radius), cut_stamps(light, places, radius).astype(float)
+    offsets, stamps = _offsets(radius), cut_stamps(light, places, radius).astype(float)
     distance = np.hypot(*offsets)
-    pedestal = np.median(clumps[:, distance > radius - 0.5], axis=1)
-    clumps = np.maximum(clumps - pedestal[:, None, None], 0) * (distance < radius + 0.3)
-    fluxes, shifts = _centroids(clumps)
-    moments = np.einsum("nrc,arc,brc->nab", clumps, offsets, offsets) / fluxes[:, None, None]
+    pedestal = np.median(stamps[:, distance > radius - 0.5], axis=1)
+    stamps = np.maximum(stamps - pedestal[:, None, None], 0) * (distance < radius + 0.3)
+    fluxes, shifts = _centroids(stamps)
+    moments = np.einsum("nrc,arc,brc->nab", stamps, offsets, offsets) / fluxes[:, None, None]
     longest = np.linalg.eigvalsh(moments - shifts.T[:, None] * shifts.T[..., None])[:, 1]
     snr = fluxes / error[places]
     allowed = (
         (MAX_EXCESS_VARIANCE + NOISE_TOLERANCE / np.maximum(snr, 20))
         * seeing.width
         * seeing.length
-        / FWHM**2
+        / FWHM_PER_SIGMA**2
     )
     weights = _ramp((longest - seeing.narrowing) / allowed, (2, 1))
     weights *= _ramp(fluxes * seeing.peak / (model[places] + 1e-30), DOMINANCE_RAMP)
-    return _weight_stars(Stars(places, clumps), weights * (snr > SNR_RAMP[0]))
+    return _weight_stars(Stars(places, stamps), weights * (snr > SNR_RAMP[0]))
 
 
-def confirmed(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
+def confirm_stars(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
     """Keep the stars that stand out from the confusion noise of `rest`, the image without them.
 
     A nebula or a spiral arm has structure at every scale, and its highest peaks are not stars.
     """
-    width = width_of(kernel)
+    width = mean_fwhm(kernel)
     response = difference_of_gaussians(np.pad(kernel, 4), width).max()
     point = np.pad(np.ones((1, 1)), int(2 * width) + 2)
     white = (
@@ -216,25 +216,25 @@ def confirmed(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
     ]
     excess = np.maximum(np.pi / 2 * confusion**2 - white**2, 0)
     # Subtracting a spurious star leaves a negative residual, which counts against it.
-    height = _centroids(stars.clumps)[0] * response + np.minimum(left[stars.places], 0)
+    height = _centroids(stars.stamps)[0] * response + np.minimum(left[stars.places], 0)
     return _weight_stars(
         stars, _ramp(height / np.sqrt(white**2 + CONFUSION_WEIGHT**2 * excess), SNR_RAMP)
     )
 
 
-def joined(first: Stars, second: Stars) -> Stars:
+def join_stars(first: Stars, second: Stars) -> Stars:
     """Concatenate two sets of stars."""
     rows, columns = np.hstack([first.places, second.places])
-    return Stars((rows, columns), np.concatenate([first.clumps, second.clumps]))
+    return Stars((rows, columns), np.concatenate([first.stamps, second.stamps]))
 
 
-def drawn(stars: Stars, fwhm: float, shape: tuple[int, ...]) -> Array:
+def render_stars(stars: Stars, fwhm: float, shape: tuple[int, ...]) -> Array:
     """Render each star as a round Gaussian of this FWHM, with the star's flux and centroid."""
-    (fluxes, shifts), radius = _centroids(stars.clumps), int(2 * fwhm) + stars.clumps.shape[1] // 2
+    (fluxes, shifts), radius = _centroids(stars.stamps), int(2 * fwhm) + stars.stamps.shape[1] // 2
     pixels, middles = np.arange(-radius, radius + 1), shifts
     for _ in range(3):  # Correct the small bias that sampling gives the centroid.
         offsets = pixels - middles[..., None]
-        lines = np.exp(-0.5 * (offsets * FWHM / fwhm) ** 2)
+        lines = np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / fwhm) ** 2)
         lines = lines if fwhm >= MIN_GAUSSIAN_FWHM else np.maximum(1 - np.abs(offsets), 0)
         down, across = lines = lines / (lines.sum(axis=2, keepdims=True) + 1e-30)
         middles = middles + shifts - lines @ pixels

@@ -20,8 +20,8 @@ from msgspec import structs
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM, spread, width_of
-from restore_cli.imaging.operators.blur import Blur, roughness
+from restore_cli.imaging.filters import FWHM_PER_SIGMA, mean_fwhm, smooth_by_variance
+from restore_cli.imaging.operators.blur import Blur, gradient_spectrum
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.stars import background
 from restore_cli.inspection.stars.saturation import Core
@@ -29,7 +29,7 @@ from restore_cli.inspection.stars.widths import target_width
 from restore_cli.methods.base import Problem, Step
 from restore_cli.methods.parameters import DefaultParameters
 from restore_cli.methods.starlight import points
-from restore_cli.methods.starlight.points import Seeing, Stars, with_wings
+from restore_cli.methods.starlight.points import Seeing, Stars, add_wings
 
 STAR_ROUNDS = (8, 16)
 DIFFUSE_ROUNDS = (14, 14, 14)
@@ -123,12 +123,12 @@ def _stars(problem: SkyProblem, pace: Array) -> tuple[Stars, Array]:
         model = problem.model(descent.light)
         # Wings that the stars turn out not to have must dig no moat.
         hidden, rest = model / sigma, np.maximum(image - model, np.minimum(image, floor))
-        floor = background.refitted(rest, hidden, problem.known, problem.seeing.width)
-    blown = points.take_cores(descent.light, problem.cores, problem.seeing)
-    stars = points.find(descent.light, model, sigma / norm, problem.seeing)
-    rest = (image - floor - blur(points.joined(blown, stars).image(blur.grid))) * problem.known
-    stars = points.confirmed(stars, rest, sigma / norm, blur.psf)
-    return points.joined(blown, stars), floor
+        floor = background.refit_background(rest, hidden, problem.known, problem.seeing.width)
+    blown = points.extract_saturated(descent.light, problem.cores, problem.seeing)
+    stars = points.find_candidates(descent.light, model, sigma / norm, problem.seeing)
+    rest = (image - floor - blur(points.join_stars(blown, stars).image(blur.grid))) * problem.known
+    stars = points.confirm_stars(stars, rest, sigma / norm, blur.psf)
+    return points.join_stars(blown, stars), floor
 
 
 def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Array]:
@@ -137,29 +137,32 @@ def _without(stars: Stars, floor: Array, problem: SkyProblem) -> tuple[Stars, Ar
     light = stars.image(image.shape)
     model, haloed = (
         problem.model(light),
-        Blur(with_wings(problem.blur.psf, width), problem.blur.grid),
+        Blur(add_wings(problem.blur.psf, width), problem.blur.grid),
     )
     reach = np.maximum(haloed(light), 0)
     rest, starless = image - model, floor
     error = PSF_ERROR * model + np.maximum(reach - model, 0)
     # A neighbour's light must not be carried under a star, or a bridge would join the two.
-    envelope = ndimage.grey_opening(spread(image, 1 / 3), int(NEIGHBOUR * width) | 1) + 2 * sigma
+    envelope = (
+        ndimage.grey_opening(smooth_by_variance(image, 1 / 3), int(NEIGHBOUR * width) | 1)
+        + 2 * sigma
+    )
     # The second pass carries a halo that the PSF lacks across its star, or it would be a ring.
     for _ in range(2):
         hidden = error / (sigma + np.maximum(starless - floor, 0) / 3)
         seen = np.minimum(rest if starless is floor else starless, envelope)
-        trend = background.refitted(seen, CANCELLED * hidden, problem.known, width)
-        detail = background.refitted(seen - trend, hidden, problem.known, width / 2)
+        trend = background.refit_background(seen, CANCELLED * hidden, problem.known, width)
+        detail = background.refit_background(seen - trend, hidden, problem.known, width / 2)
         beneath = np.maximum(trend + detail, floor)
         # A star that is sharper than the PSF has in its middle what it lacks around that.
-        lacking = spread(np.maximum(beneath - rest, 0), (width / FWHM) ** 2)
+        lacking = smooth_by_variance(np.maximum(beneath - rest, 0), (width / FWHM_PER_SIGMA) ** 2)
         own = np.minimum(rest - beneath, error + SHARPER * lacking + GRAIN_LIMIT * sigma)
         share = own * problem.known / (reach + DEEPEST * sigma)
         starless = beneath + share * DEEPEST * sigma + (rest - beneath - own) * problem.known
     stars = stars.scaled(np.maximum(1 + haloed.adjoint(share), 0))
     # The floor under a star was a guess, which on a galaxy's slope misplaces it a little.
     matched = problem.blur.adjoint(own * problem.known)
-    return stars.moved(matched, beneath, problem.blur.psf), starless
+    return stars.refine_positions(matched, beneath, problem.blur.psf), starless
 
 
 def _laplacian(image: Array) -> Array:
@@ -184,8 +187,8 @@ class Starlight(DefaultParameters, frozen=True):
         """Choose the stars' width in the result from their signal-to-noise ratio."""
         if scene.frame.volumetric:
             return self
-        width, stars = width_of(scene.kernel), scene.stars
-        fwhm = self.fwhm or max(target_width(width, stars.signal), stars.own_width(width))
+        width, stars = mean_fwhm(scene.kernel), scene.stars
+        fwhm = self.fwhm or max(target_width(width, stars.signal), stars.intrinsic_fwhm(width))
         return structs.replace(self, fwhm=fwhm, sky=self.sky is not False)
 
     def idle_parameters(self) -> Mapping[str, str]:
@@ -217,10 +220,12 @@ class Starlight(DefaultParameters, frozen=True):
         pace = 1 / np.maximum(blur.adjoint(problem.known.astype(np.float32)), np.float32(0.2))
         stars, floor = _stars(problem, pace)
         stars, starless = _without(stars, floor, problem)
-        floor = background.lowered(floor, starless, sigma, problem.known, width)
+        floor = background.lower_background(floor, starless, sigma, problem.known, width)
         rest = problem.observed[0] - floor - problem.model(stars.image(blur.grid))
-        base = points.drawn(stars, self.fwhm, blur.grid) + floor
-        soft = np.exp(-0.5 * (GRAIN_SIZE * width / FWHM) ** 2 * roughness(blur.grid))
+        base = points.render_stars(stars, self.fwhm, blur.grid) + floor
+        soft = np.exp(
+            -0.5 * (GRAIN_SIZE * width / FWHM_PER_SIGMA) ** 2 * gradient_spectrum(blur.grid)
+        )
         smooth = soft * (2 - soft)  # twice over, so that it widens no faint star
         for diffuse in self._diffuse(problem, starless - floor, pace):
             model = problem.model(diffuse)
@@ -228,8 +233,9 @@ class Starlight(DefaultParameters, frozen=True):
             # Under a source, the misfit is that source's own light, and goes back to it.
             share = misfit * problem.known / (model + DEEPEST * sigma)
             factors, left = np.maximum(1 + blur.adjoint(share), 0), share * DEEPEST * sigma
-            result = spread(
-                diffuse * factors, max((self.fwhm / FWHM) ** 2 - problem.seeing.narrowing, 0)
+            result = smooth_by_variance(
+                diffuse * factors,
+                max((self.fwhm / FWHM_PER_SIGMA) ** 2 - problem.seeing.narrowing, 0),
             )
             result += base + blur.filter(left, smooth)
             problem.unexplained = (rest - model) * problem.known

@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.volume import Box, Shape, VolumeBlur, cropped
+from restore_cli.imaging.operators.volume import Box, Shape, VolumeBlur, crop_kernel
 from restore_cli.imaging.resampling import bin_kernel
 from restore_cli.methods.volume import VolumeProblem
 from restore_cli.threads import in_pieces
@@ -162,7 +162,7 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> CoarseSol
     nearby = np.sqrt(nearby.clip(0) * np.float32(_bright_level(light, 0.0)))
     signs = np.where(cells.saturated, np.float32(-1), np.float32(1)) * known
     reach = grid[0], *((side - 1) // 2 for side in grid[1:])
-    blur = VolumeBlur(cropped(bin_kernel(kernel, cells.bin), reach), grid)
+    blur = VolumeBlur(crop_kernel(bin_kernel(kernel, cells.bin), reach), grid)
     deviation = float(least[known].mean(dtype=float)) ** 0.5
     scene: Array = np.full(grid, max(0.0, float(light[known].mean(dtype=float))), np.float32)
     brightness, error = 2 * _bright_level(light, deviation), 0.0

@@ -7,19 +7,24 @@ import numpy as np
 
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import NEARLY_WHITE, Exposure, Tones
+from restore_cli.imaging.lights import NEARLY_WHITE, CameraImage, ToneCurve
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid
-from restore_cli.imaging.operators.varying import blurred, centres, operator, refined
-from restore_cli.imaging.rings import without_rings
+from restore_cli.imaging.operators.varying import (
+    apply_blur,
+    blur_operator,
+    relative_positions,
+    subdivide_field,
+)
+from restore_cli.imaging.rings import suppress_ringing
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import in_whole_counts
+from restore_cli.imaging.units import round_conserving_flux
 from restore_cli.imaging.unobserved import (
     BandedUnobserved,
     Unobserved,
-    extended,
+    extend_periodically,
+    fill_holes,
     gradient_penalty,
-    interpolated,
 )
 from restore_cli.inspection import Classified, PixelClass
 from restore_cli.inspection.plane import PlaneInspection, inspect_plane
@@ -55,25 +60,27 @@ def _unobserved(classes: Array, problem: Problem, saturation: float) -> Unobserv
     mask = np.pad(classes != PixelClass.DATA, margin, constant_values=True)
     if not mask.any():
         return None
-    at_least, bounded = None, classes == PixelClass.LOWER_BOUND
+    lower_bounds, bounded = None, classes == PixelClass.LOWER_BOUND
     if bounded.any():
-        at_least = np.where(np.pad(bounded, margin)[mask], saturation, -np.inf)
-    plain = Unobserved(mask, at_least)
+        lower_bounds = np.where(np.pad(bounded, margin)[mask], saturation, -np.inf)
+    plain = Unobserved(mask, lower_bounds)
     # The rim of a foreign area needs the same care as the frame's, which bands alone would get.
     if np.count_nonzero(classes == PixelClass.FOREIGN) > blur.psf.size:
         return plain
-    return BandedUnobserved.where_it_pays(plain, frame, blur, problem.ratio())
+    return BandedUnobserved.if_faster(plain, frame, blur, problem.ratio())
 
 
-def without_camera(tile: Classified, blur: Blur, tones: Tones, sigma: float) -> Classified:
+def without_camera(tile: Classified, blur: Blur, tone_curve: ToneCurve, sigma: float) -> Classified:
     """As if the finished picture had been blurred, with no tone curve and no light above white."""
     (image, classes), (height, width) = tile, tile.image.shape[1:]
-    if tones is Tones.LINEAR and image.max() < NEARLY_WHITE:
+    if tone_curve is ToneCurve.LINEAR and image.max() < NEARLY_WHITE:
         return tile
     classes = np.where(classes == PixelClass.LOWER_BOUND, PixelClass.DATA.value, classes)
     margin = (0, 0), (0, blur.grid[0] - height), (0, blur.grid[1] - width)
     seen = np.pad(classes == PixelClass.DATA, margin)
-    values = Exposure(extended(image, blur.grid), seen, tones).as_blurred_values(blur, sigma)
+    values = CameraImage(extend_periodically(image, blur.grid), seen, tone_curve).linearise(
+        blur, sigma
+    )
     return Classified(values[:, :height, :width], classes)
 
 
@@ -83,7 +90,7 @@ def _problem(tile: Tile, classified: Classified, blur: Blur, found: PlaneInspect
     bounded = classes == PixelClass.LOWER_BOUND
     if blur.psf.size == 1:  # without blur, nothing tells how bright a blown pixel was
         classes, bounded = np.where(bounded, PixelClass.DATA, classes), np.zeros(1, bool)
-    image = image if image.shape[1:] == blur.grid else extended(image, blur.grid)
+    image = image if image.shape[1:] == blur.grid else extend_periodically(image, blur.grid)
     problem = Problem(
         image,
         blur,
@@ -129,7 +136,9 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
     def build(cls, scene: Scene, inspection: PlaneInspection, settings: Restoration) -> Self:
         field = scene.model.of(scene.frame.channels[inspection.region[0]][0])
         shape, inverts = scene.frame.extent, field.varies and settings.method.takes_fields
-        return cls(inspection, settings, field, refined(field, shape) if inverts else field, shape)
+        return cls(
+            inspection, settings, field, subdivide_field(field, shape) if inverts else field, shape
+        )
 
     def split(self) -> list[Tile]:
         return layout.plane_tiles(self.inspection.shape, self.field, self.settings)
@@ -156,12 +165,12 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         if not (whole and assumptions.periodic):
             grid = grid_for(grid, self.field.kernel_shape)
         rows, columns = (
-            centres(span.read, side) + crop.start / side
+            relative_positions(span.read, side) + crop.start / side
             for span, crop, side in zip(tile, found.region[1:], self.frame_shape, strict=True)
         )
-        blur = operator(self.invertible, (rows, columns), grid)
-        if assumptions.tones:
-            classified = without_camera(classified, blur, assumptions.tones, found.noise.sigma)
+        blur = blur_operator(self.invertible, (rows, columns), grid)
+        if assumptions.tone_curve:
+            classified = without_camera(classified, blur, assumptions.tone_curve, found.noise.sigma)
         problem = _problem(tile, classified, blur, found)
         if self.field.varies and not method.takes_fields:
             problem = with_one_kernel(problem)
@@ -173,18 +182,20 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         self, frame: Frame, posed: Posed[Problem], solution: Solution, dtype: np.dtype[Any]
     ) -> Output:
         estimate = solution.estimate
-        if self.settings.assumptions.tones:  # A photograph's PSF was estimated, and is never exact.
-            estimate = without_rings(estimate, posed.problem.blur)
+        if (
+            self.settings.assumptions.tone_curve
+        ):  # A photograph's PSF was estimated, and is never exact.
+            estimate = suppress_ringing(estimate, posed.problem.blur)
         values = self.to_file_units(estimate[posed.tile.inner], dtype)
         counted = self.inspection.count and dtype.kind in "iu"
-        return Output(in_whole_counts(values, dtype) if counted else values)
+        return Output(round_conserving_flux(values, dtype) if counted else values)
 
     def whole_residual(self, frame: Frame, result: Array, out: Array) -> None:
         """Write the input minus the blurred result."""
         boundary: Any = "periodic" if self.settings.assumptions.periodic else "reflect"
         for index, known in enumerate(self.inspection.marks != PixelClass.FOREIGN):
-            scene = interpolated(result[index, None].astype(np.float32), known[None])
-            [expected] = blurred(scene, self.field, boundary)
+            scene = fill_holes(result[index, None].astype(np.float32), known[None])
+            [expected] = apply_blur(scene, self.field, boundary)
             out[index] = np.where(known, frame.pixels[index] - expected, np.nan)
 
     def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:

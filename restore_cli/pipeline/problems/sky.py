@@ -9,21 +9,21 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
-from restore_cli.imaging.filters import width_of
+from restore_cli.imaging.filters import mean_fwhm
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur, fast_grid
-from restore_cli.imaging.operators.components import ROUGH, TOLERANCE, ComponentBlur
-from restore_cli.imaging.operators.varying import centres
+from restore_cli.imaging.operators.components import DIFFUSE_TOLERANCE, TOLERANCE, ComponentBlur
+from restore_cli.imaging.operators.varying import relative_positions
 from restore_cli.imaging.tiles import AxisRule, Tile
-from restore_cli.imaging.units import in_whole_counts
-from restore_cli.imaging.unobserved import extended
+from restore_cli.imaging.units import round_conserving_flux
+from restore_cli.imaging.unobserved import extend_periodically
 from restore_cli.inspection import PixelClass
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.sky import SkyInspection, inspect_sky
 from restore_cli.inspection.stars import saturation
-from restore_cli.inspection.stars.recognition import Look
-from restore_cli.inspection.stars.widths import median_width
+from restore_cli.inspection.stars.recognition import SkyEvidence
+from restore_cli.inspection.stars.widths import median_fwhm
 from restore_cli.methods import Problem
 from restore_cli.methods.loop import Solution
 from restore_cli.methods.starlight import points
@@ -57,11 +57,11 @@ class _TileProblem(SkyProblem):
     """The tile before its saturated stars were filled in."""
 
 
-def _measurable_stars(look: Look, width: float) -> Array | None:
+def _measurable_stars(look: SkyEvidence, width: float) -> Array | None:
     """Return the positions of the stars whose widths go into the record."""
-    if not (stars := look.stars_under(width)):
+    if not (stars := look.stars_matching(width)):
         return None
-    count = np.clip(np.count_nonzero(stars.signals > CLEAR), 3, MEASURED)
+    count = np.clip(np.count_nonzero(stars.snr > CLEAR), 3, MEASURED)
     return np.asarray((stars.places + stars.profiles.centres)[:count])
 
 
@@ -89,8 +89,8 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
 
     @classmethod
     def build(cls, scene: Scene, inspection: SkyInspection, settings: Restoration) -> Self:
-        stars = _measurable_stars(scene.stars, width_of(scene.kernel))
-        seeing = points.seeing_of(inspection.field)
+        stars = _measurable_stars(scene.stars, mean_fwhm(scene.kernel))
+        seeing = points.measure_seeing(inspection.field)
         return cls(inspection, settings, seeing, stars, _warnings(scene, inspection))
 
     def split(self) -> list[Tile]:
@@ -109,11 +109,15 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
 
     def _blurs(self, tile: Tile, grid: tuple[int, int]) -> tuple[Blur, Blur]:
         """Return the operators for stars and for diffuse light."""
-        field = Field(points.narrowed(self.inspection.field.kernels, self.seeing.narrowing))
+        field = Field(points.narrow_kernels(self.inspection.field.kernels, self.seeing.narrowing))
         if not field.varies:
             return (blur := Blur(field.mean, grid)), blur
-        down, across = map(centres, (span.read for span in tile), self.inspection.shape[1:])
-        exact, rough = (ComponentBlur(field, (down, across), grid, t) for t in (TOLERANCE, ROUGH))
+        down, across = map(
+            relative_positions, (span.read for span in tile), self.inspection.shape[1:]
+        )
+        exact, rough = (
+            ComponentBlur(field, (down, across), grid, t) for t in (TOLERANCE, DIFFUSE_TOLERANCE)
+        )
         return exact, rough
 
     def pose(self, frame: Frame, tile: Tile) -> Posed[Problem]:
@@ -122,11 +126,15 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
             self.inspection.kernel_at(tile),
         )
         filled = exposure.image.copy()
-        cores = saturation.fill(filled, exposure.floor, exposure.saturated, kernel)
+        cores = saturation.reconstruct_cores(
+            filled, exposure.background, exposure.saturated, kernel
+        )
         grid = fast_grid(*(n + m // 2 + 8 for n, m in zip(filled.shape, kernel.shape, strict=True)))
         blur, rough = self._blurs(tile, grid)
-        known = exposure.known & ~saturation.unexplained(exposure.saturated, cores)
-        image, noise, floor = extended(np.stack([filled, exposure.noise, exposure.floor]), grid)
+        known = exposure.known & ~saturation.unexplained_pixels(exposure.saturated, cores)
+        image, noise, floor = extend_periodically(
+            np.stack([filled, exposure.noise, exposure.background]), grid
+        )
         problem = _TileProblem(
             image[None],
             blur,
@@ -148,15 +156,15 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
         tile, problem, [classes] = posed
         assert isinstance(problem, _TileProblem)
         saturated, result = classes == PixelClass.LOWER_BOUND, solution.estimate[0]
-        unfitted = saturation.unexplained(saturated, problem.cores)
+        unfitted = saturation.unexplained_pixels(saturated, problem.cores)
         result = result[: len(classes), : classes.shape[1]]
-        result = saturation.left_as_they_came(result, problem.image, unfitted, self.seeing.width)
+        result = saturation.blend_in_input(result, problem.image, unfitted, self.seeing.width)
         values, overflowed = self.to_file_units(result, dtype), False
         if dtype.kind in "iu" and dtype.itemsize > 1 and not self.inspection.scale.linear:
             blown = ndimage.maximum_filter(saturated, 5)
-            overflowed = saturation.spill(values, np.iinfo(dtype.name).max, blown)
+            overflowed = saturation.spread_overflow(values, np.iinfo(dtype.name).max, blown)
         if dtype.kind in "iu" and problem.sigma * self.inspection.unit < FEW_LEVELS:
-            [values] = in_whole_counts(values[None], dtype)
+            [values] = round_conserving_flux(values[None], dtype)
         return Output(values[None][tile.inner], overflow=float(overflowed))
 
     def residual(self, frame: Frame, posed: Posed[Problem], solution: Solution) -> Array:
@@ -173,7 +181,7 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
         found = self.inspection
         if self.stars is not None:
             widths = (
-                median_width(each[0], self.stars, found.star_width)
+                median_fwhm(each[0], self.stars, found.star_width)
                 for each in (frame.pixels, result)
             )
             before, after = widths

@@ -13,9 +13,9 @@ from scipy.fft import next_fast_len
 from restore_cli.errors import InputError
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.operators.volume import Shape, VolumeBlur, cropped, widths
+from restore_cli.imaging.operators.volume import Shape, VolumeBlur, crop_kernel, fwhm_per_axis
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import in_whole_counts
+from restore_cli.imaging.units import round_conserving_flux
 from restore_cli.inspection import Classified, PixelClass
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.volume.survey import VolumeSurvey, busiest, inspect_volume
@@ -81,7 +81,7 @@ def _local_mean(values: Array) -> Array:
 
 def _aspect(volume: Frame, kernel: Array) -> float:
     """Return the pixel size over the z step."""
-    (z, _, x), (axial, _, lateral) = volume.acquisition.spacing, widths(kernel)
+    (z, _, x), (axial, _, lateral) = volume.acquisition.spacing, fwhm_per_axis(kernel)
     return float(np.clip(x / z if x and z else axial / lateral / ELONGATION, *ASPECTS))
 
 
@@ -225,7 +225,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         weights, kernel, grid = self._weights(light, piece, tile), self.kernel, light.shape
         if not self.settings.assumptions.periodic:
             grid = self._grid(grid)
-            kernel = cropped(kernel, [(side - 1) // 2 for side in grid])
+            kernel = crop_kernel(kernel, [(side - 1) // 2 for side in grid])
             light -= solved.haze(box, grid, kernel)
         light /= brightness
         start = partial(replace(solved, scene=solved.scene / brightness).first_estimate, box, grid)
@@ -274,7 +274,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
             return Output(values, light)
         overflow = float(np.maximum(values - np.iinfo(dtype).max, 0).sum(dtype=float))
         faint = (float(np.nanmean(found.means)) - found.background) * found.unit < FAINT
-        return Output(in_whole_counts(values, dtype) if faint else values, light, overflow)
+        return Output(round_conserving_flux(values, dtype) if faint else values, light, overflow)
 
     def residual(self, frame: Frame, posed: Posed[VolumeProblem], solution: Solution) -> Array:
         problem, scene = posed.problem, solution.padded

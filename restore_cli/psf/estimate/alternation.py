@@ -127,7 +127,8 @@ def _solve_for_kernel(
 
 
 def _prune_kernel(kernel: Array, threshold: float) -> Array:
-    """Remove values below `cut` times the peak and small detached components, then normalise."""
+    """Remove values below `threshold` times the peak and small detached
+    components, then normalise."""
     labels, _ = ndimage.label(kernel > threshold * kernel.max(), np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), kernel.ravel())
     masses[0] = 0

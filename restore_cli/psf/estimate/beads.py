@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.volume import widths
-from restore_cli.psf.measured import VOLUME_TRIM_LOSS, denoise_volume, trimmed
+from restore_cli.imaging.operators.volume import fwhm_per_axis
+from restore_cli.psf.measured import VOLUME_TRIM_LOSS, denoise_volume, trim_kernel
 
 DETECTION_SIGMAS = 8
 """The detection threshold, in standard deviations of the smoothed background."""
@@ -118,7 +118,7 @@ def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
         return None
     window = np.minimum(signal.shape, (MAX_HALF_SIZE, 24, 24))
     brightest = (np.nan_to_num(_cutout(signal, peak, window)) for peak in peaks[:5])
-    fwhm = np.median([widths(cutout, tuple(window)) for cutout in brightest], axis=0).clip(1)
+    fwhm = np.median([fwhm_per_axis(cutout, tuple(window)) for cutout in brightest], axis=0).clip(1)
     peaks = _drop_axial_lobes(peaks, fwhm)
     tree = spatial.KDTree(peaks[:, 1:] / fwhm[1:])
     separation = tree.query(tree.data, [2])[0][:, 0]
@@ -148,7 +148,7 @@ def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
         background = mean[half_size[0]][periphery]
         mean = (mean - np.median(background)) * (count > 0)
         mean = denoise_volume(mean, float(background.std())) if background.std() else mean
-    mean = trimmed(mean.clip(0), VOLUME_TRIM_LOSS)
+    mean = trim_kernel(mean.clip(0), VOLUME_TRIM_LOSS)
     return BeadAverage(mean / mean.sum(), int(count.max())) if mean.any() else None
 
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.resampling import shrink_kernel
 from restore_cli.inspection import Assumptions
@@ -100,9 +100,11 @@ class _BlindEstimator:
 
     @cached_property
     def scorer(self) -> Scorer:
-        stated = Tones.SRGB if self.assumptions.linear else self.assumptions.tones
-        tones = Tones if is_photograph(self.plane) and not stated else [stated or Tones.LINEAR]
-        return Scorer(most_informative_square(self.region, SCORED_SIDE), self.max_side, tones)
+        stated = ToneCurve.SRGB if self.assumptions.linear else self.assumptions.tone_curve
+        tone_curve = (
+            ToneCurve if is_photograph(self.plane) and not stated else [stated or ToneCurve.LINEAR]
+        )
+        return Scorer(most_informative_square(self.region, SCORED_SIDE), self.max_side, tone_curve)
 
     @cached_property
     def coarse_scorers(self) -> dict[int, Scorer]:
@@ -122,10 +124,8 @@ class _BlindEstimator:
         is compared with."""
         others = (free_form.similarity(kernel, other) for other in shakes if other is not kernel)
         score = self.scorer(kernel)
-        nlls = {1: score.surprise}
-        nlls |= {
-            n: each.surprise(shrink_kernel(kernel, n)) for n, each in self.coarse_scorers.items()
-        }
+        nlls = {1: score.nll}
+        nlls |= {n: each.nll(shrink_kernel(kernel, n)) for n, each in self.coarse_scorers.items()}
         coarse = tuple(nlls[min(n, max(nlls))] for n in COARSE_FITS)
         features = Features(score, coarse, max(others, default=1.0), self.edge_width)
         return Candidate(kernel, features, shape)
@@ -145,21 +145,23 @@ class _BlindEstimator:
         if settled or self.max_side < 1.5 * free_form.LONG_PATH:
             return found
         kernels += free_form.search_from_arcs(
-            self.pyramid, self.max_side, self.scorer.best_fit(best.kernel).tones
+            self.pyramid, self.max_side, self.scorer.best_fit(best.kernel).tone_curve
         )
         return make_candidates(kernels)
 
     def _fit_parametric(
-        self, kind: str, tones: Tones, factor: int = 1
+        self, kind: str, tone_curve: ToneCurve, factor: int = 1
     ) -> tuple[float, str, ParametricShape]:
         """Fit one parametric kind to the spectrum. Return its relative cost, the kind and the
         shape."""
-        curve_scorer = (self.coarse_scorers[factor] if factor > 1 else self.scorer).by_curve[tones]
+        curve_scorer = (self.coarse_scorers[factor] if factor > 1 else self.scorer).by_curve[
+            tone_curve
+        ]
         max_side, by_default = self.max_side // factor, self.search == Auto(field=self.search.field)
         max_side = min(max_side, MAX_DISK_DIAMETER) if by_default and kind != "motion" else max_side
-        surprise, shape = COARSE_FITS.get(factor, FITS)[kind](curve_scorer.spectrum, max_side)
+        nll, shape = COARSE_FITS.get(factor, FITS)[kind](curve_scorer.spectrum, max_side)
         assert isinstance(shape, ParametricShape)
-        return surprise - curve_scorer.sharp_nll, kind, binning.scale_shape(shape, factor)
+        return nll - curve_scorer.sharp_nll, kind, binning.scale_shape(shape, factor)
 
     def candidates(self) -> tuple[list[Candidate], dict[str, float]]:
         """Return the candidates, and the spectrum's negative log-likelihood under each kind.
@@ -168,21 +170,21 @@ class _BlindEstimator:
         spectrum can tell a disk from a Gaussian.
         """
         found = self._search_free_form() if self.search.kind in ("any", "shake") else []
-        tones, nlls = list(self.scorer.by_curve), {"none": 0.0}
+        tone_curve, nlls = list(self.scorer.by_curve), {"none": 0.0}
         if shakes := [each.kernel for each in found]:
             best = best_candidate(found)
-            tones = [(curve_scorer := self.scorer.best_fit(best.kernel)).tones]
-            nlls["shake"] = curve_scorer.surprise(best.kernel)
+            tone_curve = [(curve_scorer := self.scorer.best_fit(best.kernel)).tone_curve]
+            nlls["shake"] = curve_scorer.nll(best.kernel)
         kinds = [kind for kind in FITS if self.search.kind in ("any", kind)]
         if fits := list(
-            threads.each(lambda each: self._fit_parametric(*each), product(kinds, tones))
+            threads.each(lambda each: self._fit_parametric(*each), product(kinds, tone_curve))
         ):
             fits.sort(key=lambda fit: -fit[0] - FLEXIBILITY_PENALTY[fit[1]])
-            nlls |= {kind: surprise for surprise, kind, _ in fits}
+            nlls |= {kind: nll for nll, kind, _ in fits}
             factors = [
                 n for n in self.coarse_scorers if self.max_side // n >= MIN_COARSE_KERNEL_SIDE
             ]
-            wanted = [(k, tones[-1], n) for n in factors for k in COARSE_FITS[n] if k in kinds]
+            wanted = [(k, tone_curve[-1], n) for n in factors for k in COARSE_FITS[n] if k in kinds]
             fits = [fits[-1], *threads.each(lambda each: self._fit_parametric(*each), wanted)]
             found += threads.each(
                 lambda fit: self._make_candidate(fit[2].render(), shakes, fit[2]), fits
@@ -192,10 +194,9 @@ class _BlindEstimator:
     def choose(self, candidates: list[Candidate]) -> Candidate:
         """Return the best candidate. Among equivalent kernels, the best spectral fit wins."""
 
-        def surprise(each: Candidate) -> float:
+        def nll(each: Candidate) -> float:
             return (
-                self.scorer.best_fit(each.kernel).surprise(each.kernel)
-                + FLEXIBILITY_PENALTY[each.kind]
+                self.scorer.best_fit(each.kernel).nll(each.kernel) + FLEXIBILITY_PENALTY[each.kind]
             )
 
         best, shakes = best_candidate(candidates), [each for each in candidates if not each.shape]
@@ -208,7 +209,7 @@ class _BlindEstimator:
             for each in rivals
             if free_form.similarity(each.kernel, best.kernel) > EQUIVALENT_SIMILARITY
         )
-        return min((best, *equivalent), key=surprise)
+        return min((best, *equivalent), key=nll)
 
     @cached_property
     def subject(self) -> Region | None:
@@ -226,7 +227,7 @@ class _BlindEstimator:
     def edge_width(self) -> float:
         return min(self.subject_width, focus.edge_width(self.region))
 
-    def refine(self, found: Candidate, tones: Tones) -> Array:
+    def refine(self, found: Candidate, tone_curve: ToneCurve) -> Array:
         """Refine a free-form kernel on a larger part of the image.
 
         In a JPEG, block edges can pull the kernel toward a delta, so the refinement is discarded if
@@ -237,7 +238,7 @@ class _BlindEstimator:
             self.region.image.size, lossy=self.plane.lossy
         ):
             kernel = free_form.refine_on_large_window(
-                self.pyramid, kernel, tones.gamma, self.max_side, schedule
+                self.pyramid, kernel, tone_curve.gamma, self.max_side, schedule
             )
         if not self.plane.lossy:
             return kernel
@@ -255,14 +256,16 @@ class _BlindEstimator:
         if not self.subject or self.subject_width > SHARP_EDGE_WIDTH:
             return False
         score = Scorer(self.subject, 0, self.scorer.by_curve)(kernel)
-        return score.surprise > 0 and score.sparsity_cost > 0
+        return score.nll > 0 and score.sparsity_cost > 0
 
-    def field(self, kernel: Array, shape: ParametricShape | None, tones: Tones) -> Field | None:
+    def field(
+        self, kernel: Array, shape: ParametricShape | None, tone_curve: ToneCurve
+    ) -> Field | None:
         """Return a spatially varying PSF, if the options allow one and the image supports it."""
         if self.search.field is False:
             return None
         cells, requested = (
-            local.CellGrid(self.plane, self.assumptions, tones),
+            local.CellGrid(self.plane, self.assumptions, tone_curve),
             bool(self.search.field),
         )
         if isinstance(shape, shapes.Gaussian | shapes.Disk):
@@ -320,13 +323,13 @@ def _without_psf(
 
 def _with_psf(estimator: _BlindEstimator, best: Candidate, evidence: dict[str, float]) -> Estimate:
     """Build the estimate from an accepted candidate, with its tone curve and spatial variation."""
-    kernel, tones = (
+    kernel, tone_curve = (
         best.kernel,
         likeliest_tone_curve(estimator.plane, estimator.scorer, best.kernel),
     )
     if not best.shape:
-        kernel = estimator.refine(best, tones)
-    field, text = estimator.field(kernel, best.shape, tones), None
+        kernel = estimator.refine(best, tone_curve)
+    field, text = estimator.field(kernel, best.shape, tone_curve), None
     kind = "gaussian" if field and best.kind == "disk" else best.kind
     if best.shape and not field:
         shape = binning.scale_shape(best.shape, estimator.binning)
@@ -337,10 +340,10 @@ def _with_psf(estimator: _BlindEstimator, best: Candidate, evidence: dict[str, f
         best.is_mild_blur or best.is_slight_softness
     )
     # A parametric PSF on linear, lossless data is accurate, so deringing would only remove detail.
-    exact = text and tones is Tones.LINEAR and not estimator.plane.lossy
-    known = tones if is_photograph(estimator.plane) and not exact else None
+    exact = text and tone_curve is ToneCurve.LINEAR and not estimator.plane.lossy
+    known = tone_curve if is_photograph(estimator.plane) and not exact else None
     remark = DOUBTFUL_WARNING if doubtful else ""
-    return Estimate((field,), kind, text, remark, doubtful, evidence, tones=known)
+    return Estimate((field,), kind, text, remark, doubtful, evidence, tone_curve=known)
 
 
 def _estimate_at_one_scale(estimator: _BlindEstimator) -> Estimate:

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.operators.blur import fast_grid, ifft, transfer_function
 from restore_cli.imaging.resampling import zoom_kernel
 from restore_cli.psf import shapes
@@ -24,7 +24,7 @@ from restore_cli.psf.estimate.alternation import Schedule, refine_kernel
 from restore_cli.psf.estimate.pyramid import SCALE_STEP, Pyramid
 from restore_cli.psf.estimate.scoring import CurveScorer
 from restore_cli.psf.estimate.window import Window
-from restore_cli.psf.measured import centre_of_mass, recentre, trimmed
+from restore_cli.psf.measured import centre_of_mass, recentre, trim_kernel
 
 STRONG_EDGES = Schedule(sparsity=(400, 100), ridge=(0.5, 0.08), bounded=False)
 """Uses only the strongest edges. It finds long shakes and is robust to noise."""
@@ -97,7 +97,7 @@ def similarity(first: Array, second: Array) -> float:
 
 def centre_kernel(kernel: Array) -> Array:
     """Move the kernel's centre of mass to its origin, trim its empty border and normalise it."""
-    kernel = trimmed(recentre(kernel.astype(float), centre_of_mass(kernel)))
+    kernel = trim_kernel(recentre(kernel.astype(float), centre_of_mass(kernel)))
     return np.asarray(kernel / kernel.sum())
 
 
@@ -187,7 +187,7 @@ def _arc(angle: float, length: float) -> Array:
     return shapes.rasterise_path(path.real, path.imag, int(length + 3) | 1)
 
 
-def search_from_arcs(pyramid: Pyramid, max_side: int, tones: Tones) -> list[Array]:
+def search_from_arcs(pyramid: Pyramid, max_side: int, tone_curve: ToneCurve) -> list[Array]:
     """Return more kernels, for use when the first searches disagree.
 
     From an isotropic start, a long arc and its mirror image grow equally and neither prevails.
@@ -203,10 +203,12 @@ def search_from_arcs(pyramid: Pyramid, max_side: int, tones: Tones) -> list[Arra
         assert search.kernel is not None
         return curve_scorer(search.kernel).cost, search
 
-    curve_scorer = CurveScorer(pyramid.part(ARC_COMPARISON_LEVEL, 2 * SEARCH_SIDE, 0), 0, tones)
+    curve_scorer = CurveScorer(
+        pyramid.part(ARC_COMPARISON_LEVEL, 2 * SEARCH_SIDE, 0), 0, tone_curve
+    )
     angles = np.linspace(0, 2 * np.pi, 8, endpoint=False).tolist()
     searches = [
-        _Search(max_side, STRONG_EDGES, span, _arc(angle, span / 2), tones.gamma)
+        _Search(max_side, STRONG_EDGES, span, _arc(angle, span / 2), tone_curve.gamma)
         for span, angle in product(ARC_SPANS, angles)
     ]
     best = [

@@ -14,7 +14,7 @@ from scipy import ndimage
 from restore_cli import threads
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.resampling import shrink_kernel
 from restore_cli.inspection import Assumptions
@@ -23,7 +23,7 @@ from restore_cli.psf.estimate import focus, spectral
 from restore_cli.psf.estimate.pyramid import Pyramid
 from restore_cli.psf.estimate.region import Region, extract_region
 from restore_cli.psf.estimate.scoring import CurveScorer
-from restore_cli.psf.measured import centre_of_mass, trimmed
+from restore_cli.psf.measured import centre_of_mass, trim_kernel
 
 MIN_CELL_SIDE, MAX_CELLS = 230, 3
 """The smallest side of a cell in pixels, and the largest number of cells along an axis."""
@@ -60,7 +60,7 @@ class CellGrid(NamedTuple):
 
     plane: Frame
     assumptions: Assumptions
-    tones: Tones
+    tone_curve: ToneCurve
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,7 +117,7 @@ def _assemble_field(kernels: list[Array], cells: tuple[int, ...]) -> Field:
     shape = np.max([kernel.shape for kernel in kernels], axis=0) + 2
     padded = (np.pad(k, np.repeat((shape - k.shape)[:, None] // 2, 2, 1)) for k in kernels)
     moved = np.stack([ndimage.shift(k, -centre_of_mass(k), order=2).clip(0) for k in padded])
-    height, width = trimmed(moved.mean(axis=0), 1e-4).shape
+    height, width = trim_kernel(moved.mean(axis=0), 1e-4).shape
     top, left = (shape - (height, width)) // 2
     moved = moved[:, top : top + height, left : left + width]
     return Field((moved / moved.sum(axis=(1, 2), keepdims=True)).reshape(*cells, height, width))
@@ -134,11 +134,11 @@ def estimate_roll_field(cells: CellGrid, kernel: Array, *, requested: bool) -> F
     def spectrum(region: Region) -> spectral.Spectrum | None:
         if not _is_usable(region, max(kernel.shape)):
             return None
-        return CurveScorer(Pyramid(region).downsampled_by(2), 0, cells.tones).spectrum
+        return CurveScorer(Pyramid(region).downsampled_by(2), 0, cells.tone_curve).spectrum
 
     def cost(model: Array) -> float:
         found = [
-            each.surprise(shrink_kernel(_kernel_under_roll(kernel, position, model), 2))
+            each.nll(shrink_kernel(_kernel_under_roll(kernel, position, model), 2))
             for position, each in usable
         ]
         return float(np.mean(found))

@@ -14,7 +14,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Optics
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
-from restore_cli.imaging.operators.volume import widths
+from restore_cli.imaging.operators.volume import fwhm_per_axis
 from restore_cli.psf import optics as optical
 from restore_cli.psf import sources as psfs
 from restore_cli.psf.estimate.options import Auto
@@ -46,7 +46,7 @@ class Finding(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def _model_for(optics: Optics) -> psfs.Stated:
+def _model_for(optics: Optics) -> psfs.ExplicitPsf:
     """Return the PSF model for a channel's modality. Transmitted light is not deblurred."""
     if optics.modality == "brightfield":
         return Identity()
@@ -123,7 +123,7 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Finding:
     for volume in frames_at(picture, list(places.values()), foreign, transparent=True):
         image = _bead_region(volume)
         found = beads.average_beads(image, search.size) if np.isfinite(image).any() else None
-        if not found or not (named or spacing.z or widths(found.kernel)[0] > MIN_AXIAL_FWHM):
+        if not found or not (named or spacing.z or fwhm_per_axis(found.kernel)[0] > MIN_AXIAL_FWHM):
             no_beads = (
                 f"no isolated, unsaturated bead comes into focus within the stack; {FALLBACK}"
             )
@@ -133,7 +133,7 @@ def _from_beads(picture: Picture, search: Auto, foreign: Foreign) -> Finding:
             if not all(spacing):
                 raise InputError("a bead size needs the voxel size; give --voxel-size Z,Y,X")
             diameter = search.bead / np.array(spacing)
-            if diameter[2] > MAX_BEAD_DIAMETER * (width := widths(kernel)[2]):
+            if diameter[2] > MAX_BEAD_DIAMETER * (width := fwhm_per_axis(kernel)[2]):
                 raise InputError(
                     f"the beads look {width * search.bead / diameter[2]:.2g} µm wide, so their "
                     f"size cannot be {search.bead:g}; give it in µm"

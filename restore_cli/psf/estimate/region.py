@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import NEARLY_WHITE, Tones
+from restore_cli.imaging.lights import NEARLY_WHITE, ToneCurve
 from restore_cli.imaging.noise import Gaussian
 from restore_cli.imaging.operators.blur import Blur, fast_grid
-from restore_cli.imaging.unobserved import Unobserved, extended
+from restore_cli.imaging.unobserved import Unobserved, extend_periodically
 from restore_cli.inspection import Assumptions, PixelClass
 from restore_cli.inspection.plane import inspect_as_one
 from restore_cli.psf import shapes
@@ -58,7 +58,7 @@ def _inpaint(image: Array, holes: Array) -> Array:
     (height, width), kernel = image.shape, FILLING_BLUR.render()
     grid = fast_grid(height + len(kernel), width + len(kernel))
     mask = np.pad(holes, ((0, grid[0] - height), (0, grid[1] - width)), constant_values=True)
-    whole = extended(image[None], grid)
+    whole = extend_periodically(image[None], grid)
     Unobserved(mask[None]).complete(whole, Blur(kernel, grid), FILLING_RATIO, FILLING_STEPS)
     return whole[0, :height, :width]
 
@@ -67,8 +67,8 @@ def extract_region(plane: Frame, rows: slice, columns: slice, assumptions: Assum
     """Extract a region in the file's own encoding, without masked rows and columns along its
     border."""
     part = plane.part(slice(None), rows, columns)
-    tones = Tones.LINEAR if is_photograph(plane) or assumptions.linear else None
-    assumptions = replace(assumptions, noise=(Gaussian(0.0),), linear=False, tones=tones)
+    tone_curve = ToneCurve.LINEAR if is_photograph(plane) or assumptions.linear else None
+    assumptions = replace(assumptions, noise=(Gaussian(0.0),), linear=False, tone_curve=tone_curve)
     inspection = inspect_as_one(part, assumptions)
     image, classes = inspection.classify(
         inspection.part_of(part), tiles.whole(inspection.shape[1:])
@@ -76,7 +76,7 @@ def extract_region(plane: Frame, rows: slice, columns: slice, assumptions: Assum
     clipped, foreign = (
         (classes == kind).any(axis=0) for kind in (PixelClass.LOWER_BOUND, PixelClass.FOREIGN)
     )
-    if tones:
+    if tone_curve:
         clipped |= image.max(axis=0) >= NEARLY_WHITE
     grey = image.mean(axis=0)
     return Region(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from restore_cli.imaging.lights import Tones
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.inspection import Assumptions
 from restore_cli.records import EstimateRecord
@@ -31,18 +31,18 @@ class Estimate:
     """The number of stars or beads from which the PSF was measured."""
     warnings: tuple[str, ...] = ()
     """Warnings about the optics that the file states."""
-    tones: Tones | None = None
+    tone_curve: ToneCurve | None = None
     """For a photograph, the tone curve under which the PSF explains it best."""
 
     @property
     def sharp(self) -> bool:
         return self.kind == "none"
 
-    def informing(self, assumptions: Assumptions) -> Assumptions:
+    def update_assumptions(self, assumptions: Assumptions) -> Assumptions:
         """Add the tone curve and the uncertainty of this PSF to the assumptions."""
         factor = DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0
-        linear = assumptions.linear and not self.tones
-        return replace(assumptions, noise_factor=factor, linear=linear, tones=self.tones)
+        linear = assumptions.linear and not self.tone_curve
+        return replace(assumptions, noise_factor=factor, linear=linear, tone_curve=self.tone_curve)
 
     def model(self, origin: str) -> BlurModel:
         warnings = (*self.warnings, self.remark) if self.remark else self.warnings
@@ -65,7 +65,7 @@ class Estimate:
             self.evidence,
             self.sources,
             None if self.text or kernel.ndim == 3 else kernel.round(7).tolist(),
-            self.tones and self.tones.value,
+            self.tone_curve and self.tone_curve.value,
         )
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.lights import Tones
-from restore_cli.imaging.operators.blur import Blur, fast_grid, roughness
-from restore_cli.imaging.unobserved import Unobserved, extended
+from restore_cli.imaging.lights import ToneCurve
+from restore_cli.imaging.operators.blur import Blur, fast_grid, gradient_spectrum
+from restore_cli.imaging.unobserved import Unobserved, extend_periodically
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate.pyramid import INVALID_THRESHOLD
 from restore_cli.psf.estimate.region import Region
@@ -59,23 +59,23 @@ def local_contrast(image: Array) -> Array:
 class Score(NamedTuple):
     """A kernel's two costs, in nats. Lower is better for both."""
 
-    surprise: float
+    nll: float
     """The negative log-likelihood of the image's power spectrum."""
     sparsity_cost: float
     """The cost of the restored image's gradients under a sparse (logarithmic) prior."""
 
     @property
     def cost(self) -> float:
-        return self.surprise + self.sparsity_cost
+        return self.nll + self.sparsity_cost
 
 
 class CurveScorer:
     """Scores kernels of up to `reach` pixels, assuming one tone curve."""
 
-    def __init__(self, region: Region, reach: int, tones: Tones) -> None:
-        self.region, self.reach, self.tones = region, reach, tones
+    def __init__(self, region: Region, reach: int, tone_curve: ToneCurve) -> None:
+        self.region, self.reach, self.tone_curve = region, reach, tone_curve
         self.light, self.contrast = (
-            apply_gamma(region.image, tones.gamma),
+            apply_gamma(region.image, tone_curve.gamma),
             local_contrast(region.image),
         )
         self.weights = _weights_away_from(region.invalid > INVALID_THRESHOLD)
@@ -96,7 +96,7 @@ class CurveScorer:
     def _encode(self, scene: Array) -> Array:
         """Apply the tone curve, extrapolated linearly, since clipping would hide a wrong kernel's
         ringing."""
-        within, power = scene.clip(self.light.min(), 255), 1 / self.tones.gamma
+        within, power = scene.clip(self.light.min(), 255), 1 / self.tone_curve.gamma
         slope = np.minimum(power * ((within + 3) / 255) ** (power - 1), MAX_CURVE_SLOPE)
         return np.asarray(apply_gamma(within, power) + slope * (scene - within))
 
@@ -105,11 +105,11 @@ class CurveScorer:
         of its gradients."""
         height, width = self.light.shape
         blur = Blur(kernel, fast_grid(*np.add(self.light.shape, kernel.shape) + 4))
-        light = extended(self.light[None], blur.grid)
+        light = extend_periodically(self.light[None], blur.grid)
         margin = np.ones(light.shape, bool)
         margin[:, :height, :width] = False
         Unobserved(margin).complete(light, blur, WIENER_WEIGHT**0.5, 4)
-        inverse = blur.transfer.conj() / (blur.power + WIENER_WEIGHT * roughness(blur.grid))
+        inverse = blur.transfer.conj() / (blur.power + WIENER_WEIGHT * gradient_spectrum(blur.grid))
         scene = self._encode(blur.filter(light[0], inverse)[:height, :width])
         squares = np.square(gradients(scene)).sum(axis=0) / self.contrast
         # Normalise by the mean magnitude. A few strong rings would dominate the mean square.
@@ -119,7 +119,7 @@ class CurveScorer:
     @cached_property
     def _sharp(self) -> tuple[float, float]:
         """The lowest negative log-likelihood among `SHARP_SIGMAS`, and the σ that reaches it."""
-        return min((self.spectrum.surprise(shapes.Gaussian(s).render()), s) for s in SHARP_SIGMAS)
+        return min((self.spectrum.nll(shapes.Gaussian(s).render()), s) for s in SHARP_SIGMAS)
 
     @property
     def sharp_nll(self) -> float:
@@ -129,20 +129,20 @@ class CurveScorer:
     def sharp_sparsity_cost(self) -> float:
         return self._sparsity_cost(shapes.Gaussian(self._sharp[1]).render())
 
-    def surprise(self, kernel: Array) -> float:
+    def nll(self, kernel: Array) -> float:
         """Return the spectrum's negative log-likelihood, relative to that of a sharp image."""
-        return self.spectrum.surprise(kernel) - self.sharp_nll
+        return self.spectrum.nll(kernel) - self.sharp_nll
 
     def __call__(self, kernel: Array) -> Score:
         """Score a kernel relative to no blur, so that a useful kernel has negative costs."""
-        return Score(self.surprise(kernel), self._sparsity_cost(kernel) - self.sharp_sparsity_cost)
+        return Score(self.nll(kernel), self._sparsity_cost(kernel) - self.sharp_sparsity_cost)
 
 
 class Scorer:
     """Averages a kernel's scores over the tone curves that the image may have."""
 
-    def __init__(self, region: Region, reach: int, tones: Iterable[Tones]) -> None:
-        self.by_curve = {each: CurveScorer(region, reach, each) for each in tones}
+    def __init__(self, region: Region, reach: int, tone_curve: Iterable[ToneCurve]) -> None:
+        self.by_curve = {each: CurveScorer(region, reach, each) for each in tone_curve}
 
     def __call__(self, kernel: Array) -> Score:
         return Score(
@@ -151,10 +151,8 @@ class Scorer:
             ).tolist()
         )
 
-    def surprise(self, kernel: Array) -> float:
-        return float(
-            np.mean([curve_scorer.surprise(kernel) for curve_scorer in self.by_curve.values()])
-        )
+    def nll(self, kernel: Array) -> float:
+        return float(np.mean([curve_scorer.nll(kernel) for curve_scorer in self.by_curve.values()]))
 
     @property
     def sharp_nll(self) -> float:
@@ -163,4 +161,4 @@ class Scorer:
 
     def best_fit(self, kernel: Array) -> CurveScorer:
         """Return the scorer of the tone curve under which the kernel fits the spectrum best."""
-        return min(self.by_curve.values(), key=lambda curve_scorer: curve_scorer.surprise(kernel))
+        return min(self.by_curve.values(), key=lambda curve_scorer: curve_scorer.nll(kernel))

@@ -18,7 +18,7 @@ from restore_cli.psf import shapes
 
 SAMPLED_FREQUENCIES = 5000
 """The approximate number of frequencies at which the likelihood is evaluated."""
-LEAK = 3e-5
+RESPONSE_FLOOR = 3e-5
 """This is added to |H|², because no real transfer function has perfect zeros."""
 PRIOR_MEAN = np.array([0, -2.3, -0.05, 0, 0, 0, 0, 0, 0, 0, 0, 0])
 """The mean of the Gaussian prior on the coefficients of `Spectrum.terms`,
@@ -72,13 +72,13 @@ class Spectrum:
         )
         """Nine basis functions for the log power of the scene, then three for the noise."""
 
-    def surprise(self, kernel: Array) -> float:
+    def nll(self, kernel: Array) -> float:
         """Return the spectrum's negative log-likelihood under this PSF, in nats.
         Lower is better."""
         slope = self.radius**-2
         response = np.abs(transfer_function(kernel, self.grid)) ** 2
         response = fft(ifft(response * slope, self.grid) * self.window_autocorrelation).real / slope
-        response = np.maximum(response[self.chosen], 0) + LEAK
+        response = np.maximum(response[self.chosen], 0) + RESPONSE_FLOOR
         values, coarse = self.prior_mean.copy(), self.terms[1] < np.quantile(self.terms[1], 0.1)
         values[0] = np.median(np.log(self.power / response)[coarse] - (values @ self.terms)[coarse])
         values[9] = np.log(np.quantile(self.power, 0.15))
@@ -127,7 +127,7 @@ def _fit_shape(
     from scipy import optimize
 
     def cost(values: Iterable[float]) -> float:
-        return spectrum.surprise(make(*values).render())
+        return spectrum.nll(make(*values).render())
 
     start = np.array(min(starts, key=cost))
     simplex = np.vstack([start, start + np.diag(steps)])

@@ -13,7 +13,7 @@ from restore_cli.imaging.model import Field
 from restore_cli.inspection.stars import moffat
 from restore_cli.inspection.stars.moffat import Profiles
 from restore_cli.inspection.stars.survey import Sources, on_locus, stellar_fwhm
-from restore_cli.psf.measured import trimmed
+from restore_cli.psf.measured import trim_kernel
 
 DEGREES = (1, 2, 4)
 """The polynomial degrees that are tried. Lens aberrations are even in the radius, so
@@ -148,7 +148,7 @@ def _refit_with_common_wings(stars: Sources) -> tuple[Sources, Array]:
     """Refit all stars with the brightest ones' Moffat β, and return them with their residuals."""
     bright = stars.select(np.arange(min(stars.number, 25)))
     wings = moffat.fit_profiles(bright.stamps, bright.profiles, wings=True)[0].wings
-    weights = np.minimum(bright.signals, 1000) ** 2
+    weights = np.minimum(bright.snr, 1000) ** 2
     common = np.quantile(wings, 0.5, weights=weights, method="inverted_cdf")
     start = stars.profiles._replace(wings=np.full(stars.number, common))
     profiles, residuals = moffat.fit_profiles(stars.stamps, start, wings=False)
@@ -200,5 +200,5 @@ def fit_psf_field(
     cell_residuals = np.tensordot(_polynomial_terms(cells, degree), residual, 1)
     kernels = _render_kernels(logs, float(stars.profiles.wings[0]), cell_residuals, size)
     if not varies:
-        return Field.uniform(trimmed(kernels[0])), stars.number
+        return Field.uniform(trim_kernel(kernels[0])), stars.number
     return Field(kernels.reshape(CELLS, CELLS, *kernels.shape[1:])), stars.number

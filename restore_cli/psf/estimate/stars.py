@@ -70,7 +70,7 @@ def estimate_if_sky(plane: Frame, search: Auto, assumptions: Assumptions) -> Est
     if view.may_be_sky(guess):
         widths = survey.initial_fwhm(view.pieces(2))
         look = view.look(widths or guess)
-        if widths and look.shows_its_psf and (found := _measure_psf(view, widths, search)):
+        if widths and look.psf_is_measurable and (found := _measure_psf(view, widths, search)):
             return found
         if look.is_sky and plane.astronomical:
             return unknown_blur("shows a sky, but too few clear stars to measure the PSF from")

@@ -10,9 +10,9 @@ import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
-from restore_cli.imaging.lights import NEARLY_WHITE, Exposure, Tones
+from restore_cli.imaging.lights import NEARLY_WHITE, CameraImage, ToneCurve
 from restore_cli.imaging.operators.blur import Blur, fast_grid
-from restore_cli.imaging.unobserved import extended
+from restore_cli.imaging.unobserved import extend_periodically
 from restore_cli.psf.estimate.pyramid import most_informative_square
 from restore_cli.psf.estimate.scoring import CurveScorer, Scorer, local_contrast
 from restore_cli.psf.estimate.window import gradients
@@ -37,11 +37,14 @@ def _restoration_cost(curve_scorer: CurveScorer, kernel: Array) -> float:
     blur = Blur(kernel, fast_grid(*np.add(image.shape, kernel.shape) + 7))
     valid, frame = np.zeros((1, *blur.grid), bool), np.s_[0, : len(image), : image.shape[1]]
     valid[frame] = True
-    exposure = Exposure(extended(image[None], blur.grid), valid, curve_scorer.tones)
+    exposure = CameraImage(
+        extend_periodically(image[None], blur.grid), valid, curve_scorer.tone_curve
+    )
     scene = exposure.scene(blur)
     residual = np.abs(exposure.residual(blur(scene))[frame]).mean()
     slopes = (
-        np.hypot(*gradients(curve_scorer.tones.values(scene)[frame])) / local_contrast(image) ** 0.5
+        np.hypot(*gradients(curve_scorer.tone_curve.encode(scene)[frame]))
+        / local_contrast(image) ** 0.5
     )
     return float(residual * slopes[:-1, :-1].mean()) + 1e-9
 
@@ -55,16 +58,16 @@ def _srgb_log_odds(plane: Frame) -> float:
     return SRGB_PRIOR + LOSSY_BONUS * plane.lossy + HIGHLIGHT_BONUS * bool(has_highlights)
 
 
-def likeliest_tone_curve(plane: Frame, scorer: Scorer, kernel: Array) -> Tones:
+def likeliest_tone_curve(plane: Frame, scorer: Scorer, kernel: Array) -> ToneCurve:
     """Return the most probable of the tone curves that the scorer considers."""
 
-    def cost(tones: Tones) -> float:
+    def cost(tone_curve: ToneCurve) -> float:
         curve_scorer, prior = (
-            scorer.by_curve[tones],
-            _srgb_log_odds(plane) if tones is Tones.SRGB else 0,
+            scorer.by_curve[tone_curve],
+            _srgb_log_odds(plane) if tone_curve is ToneCurve.SRGB else 0,
         )
         return (
-            curve_scorer.surprise(kernel)
+            curve_scorer.nll(kernel)
             + RESTORATION_WEIGHT * math.log(_restoration_cost(curve_scorer, kernel))
             - prior
         )

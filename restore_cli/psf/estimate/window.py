@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import fast_grid, roughness
-from restore_cli.imaging.unobserved import Unobserved, extended
+from restore_cli.imaging.operators.blur import fast_grid, gradient_spectrum
+from restore_cli.imaging.unobserved import Unobserved, extend_periodically
 from restore_cli.psf.estimate.pyramid import INVALID_THRESHOLD
 from restore_cli.psf.estimate.region import Region
 
@@ -51,10 +51,12 @@ class Window:
         margin = (0, grid[0] - height), (0, grid[1] - width)
         beyond = np.pad(np.zeros_like(image, bool), margin, constant_values=True)
         self.margin = Unobserved(beyond[None])
-        self.roughness = roughness(grid)
+        self.roughness = gradient_spectrum(grid)
 
         energy = sum(float(np.square(np.diff(image, axis=axis)).mean()) for axis in (0, 1)) / 2
-        self.image = extended(image[None] * (RMS_GRADIENT / (energy + 1) ** 0.5), grid)[0]
+        self.image = extend_periodically(image[None] * (RMS_GRADIENT / (energy + 1) ** 0.5), grid)[
+            0
+        ]
         self.darkest, self.edges = self.image.min(), gradients(self.image)
         self.seen = np.zeros_like(self.edges)
         self.seen[0, : height - 1, :width] = self.seen[1, :height, : width - 1] = 1

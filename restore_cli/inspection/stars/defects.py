@@ -21,7 +21,7 @@ ROUNDS = 2
 """The number of passes. The second finds defects that lay beside a brighter one."""
 
 
-def shoulder_of(kernel: Array) -> float:
+def neighbour_ratio(kernel: Array) -> float:
     """Return the neighbour ratio of the kernel's peak, along the axis on which it is lower."""
     [around] = cut_stamps(kernel, np.divmod(np.array([kernel.argmax()]), kernel.shape[1]), 1)
     return float(min(around[1, ::2].mean(), around[::2, 1].mean()) / around[1, 1])
