@@ -93,7 +93,8 @@ def record_of(
     found = [warning for model in models for warning in model.warnings]
     found += [warning for plane in planes for warning in plane.warnings]
     warnings = list(dict.fromkeys(found)) + dtype_warnings(pictures, settings.options.output_dtype)
-    record = Record(psf=models[0].origin, planes=planes, warnings=warnings)
+    notes = list(dict.fromkeys(note for plane in planes for note in plane.notes))
+    record = Record(psf=models[0].origin, planes=planes, warnings=warnings, notes=notes)
     if not settings.restoration:
         return structs.replace(
             record,

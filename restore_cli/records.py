@@ -61,6 +61,7 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
     volume: VolumeRecord | None = None
     channels: "list[PlaneRecord] | None" = None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @staticmethod
     def joined(groups: "list[PlaneRecord]") -> "PlaneRecord":
@@ -68,7 +69,8 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
         if len(groups) == 1:
             return groups[0]
         warnings = list(dict.fromkeys(warning for group in groups for warning in group.warnings))
-        return msgspec.structs.replace(groups[0], channels=groups, warnings=warnings)
+        notes = list(dict.fromkeys(note for group in groups for note in group.notes))
+        return msgspec.structs.replace(groups[0], channels=groups, warnings=warnings, notes=notes)
 
 
 class EstimateRecord(Struct, frozen=True):
@@ -114,6 +116,9 @@ class Record(Struct, omit_defaults=True, kw_only=True):
     format: str | None = None
     dtype: str | None = None
     warnings: list[str] = field(default_factory=list)
+    """What a person should look at."""
+    notes: list[str] = field(default_factory=list)
+    """What is merely worth knowing."""
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, with the first plane's at the top level."""
@@ -121,7 +126,7 @@ class Record(Struct, omit_defaults=True, kw_only=True):
         values: dict[str, Any] = plain
         planes = values.pop("planes", [])
         if planes:
-            values |= planes[0] | {"warnings": self.warnings}
+            values |= planes[0] | {"warnings": self.warnings, "notes": self.notes}
         return values | ({"planes": planes} if len(planes) > 1 else {})
 
 

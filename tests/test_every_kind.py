@@ -129,7 +129,10 @@ def test_banding_is_removed(kind):
 def test_an_overlay_stays_as_it_is(kind):
     counts, bar = kind.exposure(), np.s_[..., 6:12, 60:100]
     counts[bar] = counts.max()
-    assert np.array_equal(kind.restore(counts).image[bar], counts[bar])
+    result, record = kind.restore(counts)
+    assert np.array_equal(result[bar], counts[bar])
+    assert "overlay" in record.as_json()["notes"][0] and not kind.plain.record.notes
+    assert not kind.restore(counts, nodata=counts.max()).record.notes
 
 
 @pytest.mark.parametrize(

@@ -143,6 +143,8 @@ def _print_messages(record: Record, quiet: bool) -> None:
     if record.error:
         print_message("error", f"{name}: {record.error}")
     warn(*(each if each.startswith("PSF ") else f"{name}: {each}" for each in record.warnings))
+    for note in record.notes:
+        logger.info("%s: %s", name, note)
     if record.resumed and not quiet:
         print_message("", f"{name}: resumed, reusing {record.resumed} finished pieces")
     if record.psf_estimate and not quiet:

@@ -16,6 +16,7 @@ from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord
 
 COUNTED_AT_ONCE = (4, 1024, 1024)
 """The shape of the boxes in which a large frame's pixel classes are counted."""
+OVERLAY = "an overlay, border or padding was left as it came; --no-detect restores it too"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,8 @@ class Inspection(ABC):
     noise: NoiseModel
     marks: Array
     """The classes that only a view of the whole frame reveals. They broadcast to the region."""
+    has_overlay: bool = False
+    """Whether foreign pixels were detected, beyond those that the file or the user marks."""
     banding: Banding
     saturation: float = np.inf
     """The value from which a pixel is only a lower bound, on the working scale."""
@@ -81,4 +84,5 @@ class Inspection(ABC):
             sigma=sigma,
             noise=NoiseRecord(sigma, noise.correlated, gain, self.impulse_fraction, banding),
             pixels=PixelCounts(data, defect, lower_bound, samples - data - defect - lower_bound),
+            notes=[OVERLAY] if self.has_overlay else [],
         )

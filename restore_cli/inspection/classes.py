@@ -87,6 +87,18 @@ def marked(plane: Frame, psf: Array | None, *, detect: bool) -> Array:
     return marks
 
 
+def has_overlay(plane: Frame, marks: Array) -> bool:
+    """Tell whether any pixel is marked as foreign although it is not stated to be missing."""
+    for rows in strips(plane.pixels):
+        foreign = marks[:, rows] == PixelClass.FOREIGN.value
+        if (
+            foreign.any()
+            and not plane.part(slice(None), rows, slice(None)).missing()[foreign].all()
+        ):
+            return True
+    return False
+
+
 def extent_of_data(marks: Array) -> tuple[slice, slice] | None:
     """The least rectangle around all that is not foreign, if anything is."""
     rows, columns = (np.flatnonzero(marks.min(axis=(0, a)) < PixelClass.FOREIGN) for a in (2, 1))

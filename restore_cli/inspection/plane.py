@@ -16,7 +16,13 @@ from restore_cli.inspection import outliers
 from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.banding import banding_of
 from restore_cli.inspection.base import Inspection
-from restore_cli.inspection.classes import Classified, PixelClass, extent_of_data, marked
+from restore_cli.inspection.classes import (
+    Classified,
+    PixelClass,
+    extent_of_data,
+    has_overlay,
+    marked,
+)
 from restore_cli.inspection.evidence import UNKNOWN_PSF
 from restore_cli.inspection.statistics import Sample, measure
 
@@ -84,12 +90,14 @@ def _inspect_channels(
     marks, whole = marks[channels], (slice(0, marks.shape[1]), slice(0, marks.shape[2]))
     cropped = marks.any() and not assumptions.periodic
     rows, columns = (cropped and extent_of_data(marks)) or whole
+    overlaid = has_overlay(plane.part(channels, *whole), marks)
     plane, marks = plane.part(channels, rows, columns), marks[:, rows, columns]
     field = model and model.of(plane.first_channel)
     psf = field.sharpest if field else UNKNOWN_PSF.render()
     return PlaneInspection(
         region=(channels, rows, columns),
         marks=marks,
+        has_overlay=overlaid,
         banding=banding_of(plane.pixels, marks if assumptions.detect else None, psf),
         constant=is_constant(plane.pixels, marks),
         psf=psf,

@@ -16,7 +16,7 @@ from restore_cli.imaging.units import finite_range, sample_patches
 from restore_cli.inspection import outliers, saturation
 from restore_cli.inspection.banding import banding_of
 from restore_cli.inspection.base import Inspection
-from restore_cli.inspection.classes import Classified, PixelClass, marked
+from restore_cli.inspection.classes import Classified, PixelClass, has_overlay, marked
 from restore_cli.inspection.noise.sky import sky_noise
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.stars import defects
@@ -95,6 +95,7 @@ def _inspect_channel(scene: Scene, marks: Array, index: int) -> SkyInspection:
         scale=scale,
         noise=NoiseModel(0.0, gain),
         marks=marks,
+        has_overlay=has_overlay(frame, marks),
         banding=banding_of(frame.pixels, marks if assumptions.detect else None, field.sharpest),
         saturation=saturation.stated_level(frame, scale, typical=0.0),
         impulse_values=impulse_values,

@@ -101,6 +101,7 @@ def _inspect_samples(volume: Frame, kernel: Array, assumptions: Assumptions) -> 
         scale=scale,
         noise=NoiseModel(0.0),
         marks=marks,
+        has_overlay=overlay is not None or fill is not None,
         banding=banding,
         impulse_values=tuple(scale.inward(np.array(ends, volume.pixels.dtype)).tolist()),
         impulse_fraction=float(np.mean([outliers.impulses(each, ends).mean() for each in samples])),
