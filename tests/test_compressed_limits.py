@@ -14,6 +14,8 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
 
 from restore_cli import files
 from restore_cli.errors import InputError
@@ -77,6 +79,18 @@ def test_compressed_and_plain_fits_count_alike(tmp_path):
     (tmp_path / "a.fits").write_bytes(plain)
     (tmp_path / "a.fits.gz").write_bytes(gzip.compress(plain))
     assert [files.measure(path)[0] for path in tmp_path.iterdir()] == [2 * IMAGE.size + 30] * 2
+
+
+@given(st.lists(st.tuples(st.integers(10, 640), st.sampled_from(b" -019ET'\0")), max_size=3))
+def test_a_damaged_compressed_header_gives_an_image_or_one_line(tmp_path_factory, changes):
+    content = bytearray(encode(fits.PrimaryHDU(IMAGE), fits.ImageHDU(IMAGE)))
+    for offset, value in changes:
+        content[offset] = value
+    (path := tmp_path_factory.getbasetemp() / "damaged.fits.gz").write_bytes(gzip.compress(content))
+    try:
+        assert 0 < sum(picture.pixels.size for picture in files.read(path, 10**4)) <= 10**4
+    except InputError as error:
+        assert changes and "\n" not in str(error)
 
 
 def test_a_chunk_far_larger_than_its_image_counts_in_its_place(tmp_path):

@@ -63,6 +63,16 @@ def test_an_mrc_s_first_row_is_at_the_bottom(tmp_path):
     assert read_one(tmp_path / "a.mrc").pixels[0, :, 0, 0].tolist() == [0, 0, 0, 7]
 
 
+@pytest.mark.parametrize("side", [7, 8])
+def test_an_mrc_psf_blurs_an_mrc_image_as_in_their_stored_order(run, side):
+    image, kernel = np.zeros((21, 21), "f4"), np.zeros((side, side), "f4")
+    image[6, 9], kernel[side // 2 : side // 2 + 2, side // 2] = 1, (0.75, 0.25)
+    mrcfile.new("a.mrc", image).close()
+    mrcfile.new("psf.mrc", kernel).close()
+    run("degrade a.mrc -o b.npy --psf psf.mrc")
+    assert np.load("b.npy")[::-1][5:9, 9] == pytest.approx([0, 0.75, 0.25, 0], abs=1e-5)
+
+
 @pytest.mark.parametrize("order", ["czt", "ctz", "zct", "ztc", "tcz", "tzc"])
 def test_a_hyperstack_is_read_and_written_in_its_stated_order(run, order):
     stored = STACK.transpose(["TCZYX".index(axis) for axis in order.upper()[::-1] + "YX"])
@@ -150,6 +160,12 @@ def test_scanimage_s_frames_are_no_slices_unless_it_says_so(run, options, axes, 
     save_scanimage(STACK, framesPerSlice=1, **options)
     first = files.read(Path("a.tif"))[0]
     assert (first.axes, bool(first.warnings)) == (axes, warned)
+
+
+def test_a_vendor_s_single_page_needs_no_order(run):
+    save_scanimage(STACK[0, 0, 0], header=False)
+    picture = read_one("a.tif")
+    assert np.array_equal(picture.pixels[..., 0], STACK[0, 0, 0]) and not picture.warnings
 
 
 def test_a_fluoview_stack_gets_its_axes(tmp_path):

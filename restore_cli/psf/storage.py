@@ -16,6 +16,8 @@ from restore_cli.imaging.model import Field
 from restore_cli.psf.measured import Cleaning, prepare_field, prepare_kernel, stack_kernels
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
+BOTTOM_UP = ("dv", "mrc")
+"""The formats whose rows are flipped when they are read."""
 MAX_TEXT_BYTES = 2**25
 MAX_FILE_PIXELS = 2**26
 MAX_CELLS = 2**12
@@ -53,6 +55,9 @@ def _read_picture(path: Path) -> Picture:
     # An oversampled PSF may be followed by the same PSF at the detector's sampling.
     if others and first.acquisition.oversampling is None:
         raise UsageError(f"it holds {1 + len(others)} images; a PSF file holds one")
+    if name in BOTTOM_UP and first.pixels.shape[-3] % 2 == 0:
+        # Flipping an even number of rows moved the origin. Without the last row, it is central.
+        first.pixels = first.pixels[..., :-1, :, :]
     return first
 
 

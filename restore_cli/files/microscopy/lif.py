@@ -77,7 +77,7 @@ def _read_detectors(hardware: Element) -> list[tuple[str | None, Optics]]:
 def _read_objective(hardware: Element) -> Optics:
     setting = next(iter(hardware.findall("*[@NumericalAperture]")), Element(""))
     return Optics(
-        units.parse_modality(setting.tag, "sted" * (setting.get("IsSTEDActive") == "1")),
+        units.parse_modality(setting.tag, "sted" if setting.get("IsSTEDActive") == "1" else ""),
         units.parse_positive(setting.get("NumericalAperture")),
         units.parse_positive(setting.get("RefractionIndex"))
         or units.refractive_index(setting.get("Immersion")),

@@ -23,7 +23,7 @@ def _read_optics(channel: Any) -> Optics:
         units.parse_positive(microscope.objectiveNumericalAperture),
         microscope.modalityFlags,
     )
-    modality = units.parse_modality(*flags, "widefield" * ("fluorescence" in flags))
+    modality = units.parse_modality(*flags, "widefield" if "fluorescence" in flags else "")
     pinhole = units.parse_positive(microscope.pinholeDiameterUm) if modality == "confocal" else None
     return Optics(
         modality,

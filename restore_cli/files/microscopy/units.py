@@ -71,7 +71,8 @@ def parse_positive(value: object, factor: float = 1.0) -> float | None:
 
 def _unit_factor(unit: object, known: dict[str, float]) -> float:
     name = str(unit).strip().lower().replace("metre", "meter")
-    return known.get(name) or known.get(name.removesuffix("s") * (len(name) > 3), math.nan)
+    singular = name.removesuffix("s") if len(name) > 3 else name  # "ms" is not the plural of "m".
+    return known.get(name) or known.get(singular, math.nan)
 
 
 def to_microns(value: object, unit: object) -> float | None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
+from restore_cli.files.diagnostics import capture_logs
 from restore_cli.files.microscopy.pages import Pages, make_stack
 from restore_cli.files.microscopy.scenes import UNKNOWN
 from restore_cli.files.picture import Picture
@@ -88,8 +89,9 @@ def _layout(pages: Pages) -> Layout | None:
 def read_stack(pages: Pages) -> list[Picture] | None:
     """Return the stack, or None if the order of its pages is not known."""
     try:
-        layout = _layout(pages)
-    except (ValueError, LookupError, RuntimeError):  # The vendor's metadata is damaged.
+        with capture_logs():
+            layout = _layout(pages)
+    except Exception:  # Damaged metadata can raise anything, and the pages are still readable.
         return None
     if layout is None:
         return None
