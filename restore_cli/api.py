@@ -56,7 +56,7 @@ def _settings(values: dict[str, Any], *, restoring: bool) -> config.Settings:
     if isinstance(values.get("psf"), np.ma.MaskedArray):
         values["psf"] = values["psf"].filled(0)
     values["stop"] = {key: values.pop(key, None) for key in Stop.__struct_fields__}
-    return config.settings(config.merged({}, values), restoring=restoring)
+    return config.settings(config.merge({}, values), restoring=restoring)
 
 
 def _warn(messages: Sequence[str]) -> None:

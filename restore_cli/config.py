@@ -77,7 +77,7 @@ class Options(Spec, frozen=True):
     def output_dtype(self) -> np.dtype[Any] | None:
         return np.dtype(self.dtype) if self.dtype else None
 
-    def sized(self, picture: Picture) -> Picture:
+    def with_voxel_size(self, picture: Picture) -> Picture:
         """Return the picture with the voxel size that the user gave, if any."""
         return with_spacing(picture, parse_voxel_size(self.voxel_size) if self.voxel_size else None)
 
@@ -199,7 +199,7 @@ def _method_name(values: Mapping[str, Any]) -> str:
     return name.lower() if name.lower() in methods.BUILT_IN else name
 
 
-def merged(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+def merge(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
     """Merge options over a config. The config's `params` are dropped if the method changes."""
     given = {
         k: v for k, v in flags.items() if v is not None and not (isinstance(v, tuple) and not v)

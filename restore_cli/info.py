@@ -74,7 +74,7 @@ def _inspect(frame: Frame, model: BlurModel | None, settings: Settings) -> list[
 
 
 def _image(picture: Picture, settings: Settings) -> ImageInfo:
-    picture = settings.options.sized(picture)
+    picture = settings.options.with_voxel_size(picture)
     model, acquisition = _model(picture, settings), picture.acquisition
     places, middles = places_in(picture, volumetric=bool(model and model.volumetric)), []
     for channel in sorted({place.channel for place in places})[:MOST_CHANNELS]:

@@ -54,7 +54,10 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     from restore_cli.psf.estimate import auto, optics
 
     assert isinstance(settings.psf, Auto) and settings.restoration
-    picture, volumes = settings.options.sized(picture), settings.restoration.method.takes_volumes
+    picture, volumes = (
+        settings.options.with_voxel_size(picture),
+        settings.restoration.method.takes_volumes,
+    )
     estimate, warnings = optics.estimate_psf(picture, settings.psf, settings.foreign, volumes)
     if estimate is None:
         box, (mask, nodata) = parts.middle(picture), settings.foreign
@@ -71,7 +74,10 @@ def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
     source, options = settings.psf, settings.options
     if not isinstance(source, Auto):
         return Choice(
-            [sources.blur_model(source, options.cleaning, options.sized(p)) for p in pictures]
+            [
+                sources.blur_model(source, options.cleaning, options.with_voxel_size(p))
+                for p in pictures
+            ]
         )
     first = estimate_psf(pictures[0], settings)
     others = (estimate_psf(p, settings) if first.kind == "optics" else first for p in pictures[1:])
@@ -137,7 +143,7 @@ def degraded(
     options, assumptions = settings.options, settings.for_picture(pictures[0]).assumptions
     choice, rng = choice or choose_psf(pictures, settings), rng or noise_source(settings, name)
     models = _within_reach(choice.models, pictures)
-    pictures = list(map(options.sized, pictures))
+    pictures = list(map(options.with_voxel_size, pictures))
     results, planes = [blank_like(picture, options.output_dtype) for picture in pictures], []
     for picture, result, model in zip(pictures, results, models, strict=True):
         places, how = (
@@ -172,7 +178,7 @@ def restored(
     """
     settings = settings.for_picture(pictures[0])
     choice = choice or choose_psf(pictures, settings)
-    pictures = list(map(settings.options.sized, pictures))
+    pictures = list(map(settings.options.with_voxel_size, pictures))
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
     resident = sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals))
     restoration = restoration_for(settings, choice, resident)

@@ -90,7 +90,7 @@ def _interpretations(value: object) -> list[object]:
     return [value]
 
 
-def expectation(kind: Any) -> str:
+def describe_type(kind: Any) -> str:
     """Describe a field's type and bounds for the user, such as "an integer >= 1"."""
 
     def describe(info: msgspec.inspect.Type) -> str:
@@ -130,7 +130,7 @@ def build(cls: type[S], values: Mapping[Any, object], what: str) -> S:
             except (msgspec.ValidationError, UnicodeEncodeError):  # the latter for non-UTF-8 text
                 continue
         else:
-            wanted = expectation(fields[key].type)
+            wanted = describe_type(fields[key].type)
             raise UsageError(f"{what}: {key} must be {wanted}, not {reprlib.repr(value)}")
     for name, field in fields.items():
         if field.required and name not in checked:

@@ -37,7 +37,7 @@ def limited(threads: int) -> Iterator[None]:
 
 
 @contextmanager
-def ahead(work: Callable[[], object]) -> Iterator[None]:
+def in_background(work: Callable[[], object]) -> Iterator[None]:
     """Run `work` in the background during the block, if a thread is free, to fill a cache.
 
     Its errors are ignored, because the code that needs the cache will raise them again. The block

@@ -57,7 +57,7 @@ def test_another_run_leaves_a_live_writer_s_file_alone(cli, stack):
 
 def test_a_refused_run_leaves_a_live_writer_s_store_alone(cli, stack):
     target = Path("new/out.zarr")
-    with spool.beside(target, "1") as kept, atomic.writing_folder(target) as folder:
+    with spool.open_for(target, "1") as kept, atomic.writing_folder(target) as folder:
         (folder / "chunk").touch()
         refused = cli("restore in.tif -o new/out.zarr --psf none -m wiener", code=3)
         assert "another run" in refused.stderr and kept.folder.is_dir()
@@ -112,7 +112,7 @@ def test_an_input_is_known_by_its_content_and_not_by_its_size_and_date(tmp_path)
     for content in (b"one", b"two", b"one"):
         (path := tmp_path / "in.tif").write_bytes(content)
         os.utime(path, (0, 0))
-        identities.append((spool.identity(path), spool.identity(tmp_path)))
+        identities.append((spool.content_hash(path), spool.content_hash(tmp_path)))
     assert identities[0] == identities[2] and not set(identities[0]) & set(identities[1])
 
 

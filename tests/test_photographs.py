@@ -143,7 +143,7 @@ def test_a_large_photograph_is_binned_and_its_psf_enlarged(monkeypatch):
 
 def test_a_long_shake_may_pass_the_default_memory_but_not_a_stated_one(monkeypatch):
     monkeypatch.setattr(container, "memory", lambda: 16 * 2**30)
-    settings = config.settings(config.merged({"psf": "auto"}, {}), restoring=True).restoration
+    settings = config.settings(config.merge({"psf": "auto"}, {}), restoring=True).restoration
     shape, field = (3, 4000, 6000), Field.uniform(np.ones((401, 401)))
     assert len(plane_tiles(shape, field, settings)) > 1
     with pytest.raises(RestoreError, match="needs at least --memory"):

@@ -173,7 +173,7 @@ def test_straight_motion_rings_no_more_on_a_large_image(camera, monkeypatch, len
 
 def test_work_ahead_ends_with_its_block():
     done = []
-    with threads.limited(2), threads.ahead(lambda: done.append(time.sleep(0.05))):
+    with threads.limited(2), threads.in_background(lambda: done.append(time.sleep(0.05))):
         pass
     assert done
 

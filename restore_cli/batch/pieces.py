@@ -55,7 +55,7 @@ class Work:
         ):
             if not found:
                 raise InputError("the file has changed during the run")
-            picture = self.settings.options.sized(found[number])
+            picture = self.settings.options.with_voxel_size(found[number])
             yield with_depth(picture) if self.choice.models[number].volumetric else picture
 
 
@@ -121,7 +121,9 @@ class _Stored(NamedTuple):
             if self.in_one_block or isinstance(volume.pixels, np.ndarray):
                 yield replace(volume, pixels=np.asarray(volume.pixels))
             else:
-                yield replace(volume, pixels=work.spool.unpacked(self.whole, volume.pixels))
+                yield replace(
+                    volume, pixels=work.spool.uncompressed_copy(self.whole, volume.pixels)
+                )
 
     def plan(self, work: Work) -> Plan:
         with self._opened(work) as volume:

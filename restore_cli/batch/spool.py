@@ -83,7 +83,7 @@ class Spool(NamedTuple):
 
         return lazy(shape, dtype, fetch)
 
-    def unpacked(self, piece: Piece, volume: Array) -> Array:
+    def uncompressed_copy(self, piece: Piece, volume: Array) -> Array:
         """Return an uncompressed copy of a volume, so that a block need not decode whole planes."""
         path, depth = self.path(piece, "input"), volume.shape[0]
         if not path.is_file():
@@ -103,7 +103,7 @@ class Spool(NamedTuple):
             )
 
 
-def identity(path: Path) -> str:
+def content_hash(path: Path) -> str:
     """Hash the content of an input: a file, a store, or an Olympus file with its folder.
 
     Sizes and dates would not do, because files from one archive often share both.
@@ -145,7 +145,7 @@ def _prepare(spool: Spool) -> None:
 
 
 @contextmanager
-def beside(target: Path, fingerprint: str | None) -> Iterator[Spool]:
+def open_for(target: Path, fingerprint: str | None) -> Iterator[Spool]:
     """Yield a spool in a hidden folder beside `target`, which no other run may use meanwhile.
 
     After an error the finished pieces are kept for a later run with the same fingerprint.

@@ -95,7 +95,7 @@ def _fingerprint(source: Path, settings: Settings, choice: Choice) -> str | None
         return None
     options, mask = settings.options, settings.foreign.mask
     stated = options.dtype, options.nodata, options.voxel_size, settings.restoration
-    facts = __version__, spool.identity(source), _budget(settings), stated
+    facts = __version__, spool.content_hash(source), _budget(settings), stated
     digest = hashlib.sha256(ascii(facts).encode())
     kernels = [field.kernels for model in choice.models for field in model.fields]
     for array in kernels if mask is None else [mask, *kernels]:
@@ -117,7 +117,7 @@ def _run(work: Work, units: list[Unit], way: Way) -> int:
 def _result(picture: Picture, units: list[Unit], kept: Spool, settings: Settings) -> Picture:
     dtype, parts = _dtype(picture, settings), [piece for unit in units for piece in unit.pieces]
     one = np.zeros((1, 1, picture.pixels.shape[-1]), picture.pixels.dtype)
-    blank = blank_like(replace(settings.options.sized(picture), pixels=one), dtype)
+    blank = blank_like(replace(settings.options.with_voxel_size(picture), pixels=one), dtype)
     return replace(blank, pixels=kept.pixels(parts, picture.pixels.shape, dtype))
 
 
@@ -134,7 +134,7 @@ def outcome(
     restoration = settings.restoration and replace(
         operations.restoration_for(settings, choice, resident), memory=budget
     )
-    with spool.beside(target, _fingerprint(source, settings, choice)) as kept:
+    with spool.open_for(target, _fingerprint(source, settings, choice)) as kept:
         kept.check_room(_result_bytes(pictures, settings))
         each = [pieces.units(n, p, choice.models[n], restoration) for n, p in enumerate(pictures)]
         units = [unit for own in each for unit in own]

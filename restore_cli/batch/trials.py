@@ -45,7 +45,7 @@ def variants(
             if sweep:
                 (values if sweep[0] == "noise" else own)[sweep[0]] = value.strip()
             label = f"{name} {sweep[0]}={value.strip()}" if sweep else name
-            merged = config.merged({}, values)
+            merged = config.merge({}, values)
             runs[label] = config.settings(merged, restoring=True)
             warn(*unused.of_settings(runs[label], merged, values))
     if sweep and (flags["noise"] if sweep[0] == "noise" else sweep[0] in params):
@@ -108,7 +108,7 @@ class Comparison:
             volumetric = estimate.model("auto").volumetric
             psf = psf if volumetric or estimate.kind == "optics" else estimate.fields[0].kernels
         else:
-            picture = first.options.sized(pictures[0])
+            picture = first.options.with_voxel_size(pictures[0])
             volumetric = sources.blur_model(psf, first.options.cleaning, picture).volumetric
         runs = _for_volumes(runs) if volumetric else runs
         self.jobs = {

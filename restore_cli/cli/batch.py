@@ -161,7 +161,7 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
     stated = config.load(path) if path else {}
     others = unused.for_the_other_command(stated, restoring=restoring)
     stated = {key: value for key, value in stated.items() if key not in others}
-    values = config.merged(stated, flags)
+    values = config.merge(stated, flags)
     settings = config.settings(values, restoring=restoring)
     if as_json and output == STREAM:
         raise UsageError("--json and '-o -' both need standard output")

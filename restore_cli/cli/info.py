@@ -39,7 +39,7 @@ def command(source: Path, as_json: bool | None, **flags: Any) -> None:
 
     if not (source.is_file() or formats.is_store(source)):
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
-    values = config.merged({"psf": "auto"}, flags)
+    values = config.merge({"psf": "auto"}, flags)
     settings = config.settings(values, restoring=True).for_input(source)
     try:
         with files.open_or_read(source, flags["max_pixels"]) as pictures:

@@ -21,14 +21,14 @@ def _describe(name: str) -> dict[str, Any]:
     import msgspec
 
     from restore_cli import methods
-    from restore_cli.specs import expectation
+    from restore_cli.specs import describe_type
 
     method = methods.load(name)
     parameters = [
         {
             "name": field.name,
             "default": None if field.default is msgspec.NODEFAULT else field.default,
-            "values": expectation(field.type),
+            "values": describe_type(field.type),
             "description": " ".join(
                 getattr(meta, "description", None) or ""
                 for meta in getattr(field.type, "__metadata__", ())

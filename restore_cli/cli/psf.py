@@ -155,7 +155,7 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     if not (source.is_file() or formats.is_store(source)):
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
     given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels", "voxel_size")}
-    settings = config.settings(config.merged({"psf": search}, given), restoring=True)
+    settings = config.settings(config.merge({"psf": search}, given), restoring=True)
     settings = settings.for_input(source)
     _check_outputs(flags, [source, *settings.paths])
     try:

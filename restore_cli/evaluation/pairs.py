@@ -79,7 +79,7 @@ def _list_images(path: Path, recursive: bool) -> dict[str, Path]:
     warn(*replace(found, unsupported=[]).warnings())
     unsearched = [each for each in found.subfolders if find.holds_images(each)]
     if unsearched:
-        warn(f"without -r, the images in {find.some_of(unsearched)} are not scored")
+        warn(f"without -r, the images in {find.list_briefly(unsearched)} are not scored")
     return {each.relative_to(path).as_posix(): each for each in found.images + found.unsupported}
 
 

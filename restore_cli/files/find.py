@@ -45,7 +45,7 @@ def with_name_filled(pattern: Path, placeholder: str, name: str) -> Path:
     return next(filter(os.path.exists, paths), paths[0]) if len(paths) > 1 else paths[0]
 
 
-def some_of(paths: Sequence[object]) -> str:
+def list_briefly(paths: Sequence[object]) -> str:
     """List the first few paths for a message, and count the rest."""
     rest = len(paths) - MAX_NAMED
     named = ", ".join(map(str, paths[:MAX_NAMED]))
@@ -76,7 +76,7 @@ class Listing:
         for path in self.unsupported:
             causes.setdefault(str(why_unread(path)), []).append(path)
         return [
-            f"{len(paths)} passed over ({some_of(paths)}): {cause}"
+            f"{len(paths)} passed over ({list_briefly(paths)}): {cause}"
             for cause, paths in causes.items()
             if paths
         ]

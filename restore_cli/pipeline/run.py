@@ -52,7 +52,7 @@ def formulate(scene: Scene, settings: Restoration) -> list[Formulation[Any, Any]
     """Resolve the method and inspect the frame. Return a formulation for each group of channels."""
     scene, settings = _resolve(scene, settings)
     kind = _formulation_type(scene.frame, settings)
-    with threads.ahead(partial(settings.method.prepare, 3 if scene.frame.rgb else 1)):
+    with threads.in_background(partial(settings.method.prepare, 3 if scene.frame.rgb else 1)):
         return [kind.build(scene, each, settings) for each in kind.inspect(scene, settings)]
 
 

@@ -1,9 +1,9 @@
-"""An unrolled network: exact steps toward the data, each followed by a learned correction.
+"""An unrolled deconvolution network: each stage is an exact data step and a learned correction.
 
-    each stage:  d = (HᵀH + P)⁻¹ Hᵀ(y − Hz), for a cautious and a bold penalty P
-                 z = z + d + network(z + d, the two d, the noise in d, the last stage's features)
+    d = (HᵀH + P)⁻¹ Hᵀ(y − Hz)      for a strong and for a weak Tikhonov penalty P
+    z = z + d + U-Net(z + d, both steps d, the noise level in d, the last stage's feature maps)
 
-The PSF enters only through d, so one network serves every blur. `training/` makes the models.
+The PSF H enters only through d, so one network serves every blur. `training/` makes the models.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -23,28 +23,33 @@ from restore_cli.methods.network.stages import STRIDE, Inputs, Stage, gpu, stage
 from restore_cli.methods.parameters import DefaultParameters
 
 HALO = 8
-"""Pixels that wrap around the periodic grid, so that the network sees no edge of it."""
-REFRESHING = 4
-"""Steps that bring the unobserved pixels in line with each stage's estimate."""
+"""The periodic padding in pixels, which keeps the network from seeing the edge of the grid."""
+INPAINTING_ITERATIONS = 4
+"""The number of iterations that update the unobserved pixels to match each stage's estimate."""
 
 
 class View(NamedTuple):
-    """A turned and shifted image. The network errs differently on each, so their mean is better."""
+    """A flip, transposition and shift of the image, for test-time augmentation.
 
-    down: int
-    across: int
+    The network makes different errors on each view, so their mean is better than any one.
+    """
+
+    row_step: int
+    column_step: int
     transposed: bool
     shift: tuple[int, int]
 
-    def of(self, image: Array, scale: int = 1) -> Array:
+    def apply(self, image: Array, scale: int = 1) -> Array:
+        """Transform an image that is `scale` times as coarse as the full resolution."""
         if any(self.shift):
             image = np.roll(image, [n // scale for n in self.shift], (1, 2))
-        image = image[:, :: self.down, :: self.across]
+        image = image[:, :: self.row_step, :: self.column_step]
         return image.swapaxes(1, 2) if self.transposed else image
 
-    def undo(self, image: Array) -> Array:
+    def invert(self, image: Array) -> Array:
+        """Invert `apply` at full resolution."""
         image = (image.swapaxes(1, 2) if self.transposed else image)[
-            :, :: self.down, :: self.across
+            :, :: self.row_step, :: self.column_step
         ]
         return np.roll(image, [-n for n in self.shift], (1, 2)) if any(self.shift) else image
 
@@ -61,24 +66,34 @@ VIEWS = (
 )
 
 
-def _wrapped(image: Array, grid: Grid, scale: int = 1) -> Array:
-    """With its halo, in whole strides. It is `scale` times as coarse as the grid."""
+def _pad_periodically(image: Array, grid: Grid, scale: int = 1) -> Array:
+    """Pad periodically by the halo, to a multiple of the stride, at 1/`scale` resolution."""
     before = HALO // scale
     sides = ((side + 2 * HALO + -(side + 2 * HALO) % STRIDE) // scale for side in grid)
     after = (side - before - own for side, own in zip(sides, image.shape[1:], strict=True))
     return np.pad(image, [(0, 0), *((before, n) for n in after)], "wrap")
 
 
-def _seen_from(view: View, images: Inputs) -> Inputs:
-    estimate, steps, levels = map(view.of, images, (1, 1, 2))
+def _augment(view: View, images: Inputs) -> Inputs:
+    """Transform and pad a stage's inputs for one view."""
+    estimate, steps, levels = map(view.apply, images, (1, 1, 2))
     grid = estimate.shape[1], estimate.shape[2]
-    return Inputs(_wrapped(estimate, grid), _wrapped(steps, grid), _wrapped(levels, grid, 2))
+    return Inputs(
+        _pad_periodically(estimate, grid),
+        _pad_periodically(steps, grid),
+        _pad_periodically(levels, grid, 2),
+    )
 
 
-def _steps(
+def _data_steps(
     penalties: Array, frequency: Callable[[Grid], Array], blur: Blur, misfit: Array
 ) -> Array:
-    """Each channel's cautious step, the first one's bold step, and the first's gain in noise."""
+    """Solve the data steps in the Fourier domain.
+
+    The result holds each channel's strongly regularized step, then the first channel's weakly
+    regularized step, and then a constant plane with the factor by which the first step amplifies
+    noise.
+    """
     gradient = fft(misfit)
     gradient *= blur.transfer.conj()
     steps = np.empty((len(misfit) + 2, *blur.grid), np.float32)
@@ -90,17 +105,20 @@ def _steps(
     return steps
 
 
-def _averaged(
-    stage: Stage, seen: dict[View, Inputs], memories: dict[View, Array | None], grid: Grid
+def _self_ensemble(
+    stage: Stage, augmented: dict[View, Inputs], memories: dict[View, Array | None], grid: Grid
 ) -> Array:
-    """One stage's estimate, as the mean over the views. It empties `seen` and renews `memories`."""
+    """Run one stage on every view, and average the estimates.
 
-    def corrected(view: View) -> Array:
-        result, memories[view] = stage(seen.pop(view), memories[view])
+    It empties `augmented` to free memory, and replaces the feature maps in `memories`.
+    """
+
+    def run_view(view: View) -> Array:
+        result, memories[view] = stage(augmented.pop(view), memories[view])
         height, width = grid[::-1] if view.transposed else grid
-        return view.undo(result[:, HALO : HALO + height, HALO : HALO + width])
+        return view.invert(result[:, HALO : HALO + height, HALO : HALO + width])
 
-    results = list(threads.each(corrected, memories))
+    results = list(threads.each(run_view, memories))
     return results[0] if len(results) == 1 else np.asarray(np.mean(results, axis=0))
 
 
@@ -138,19 +156,21 @@ class Network(DefaultParameters, frozen=True):
         stages = stages_for(len(scene), gpu() if self.device == "gpu" else None)
         for stage in stages:
             penalties = np.stack([stage.penalties @ conditions, stage.penalties[:, 2]], axis=1)
-            misfit = to_opponent(problem.misfit(scene, 0 if stage is stages[0] else REFRESHING))
-            steps = blur.locally(partial(_steps, penalties, frequency), misfit)
+            misfit = to_opponent(
+                problem.misfit(scene, 0 if stage is stages[0] else INPAINTING_ITERATIONS)
+            )
+            steps = blur.locally(partial(_data_steps, penalties, frequency), misfit)
             del misfit
             level = steps[-1:, ::2, ::2] * noise
             levels = np.concatenate([level, level * problem.correlated, noise])
             images = Inputs(to_opponent(scene), steps[:-1], levels)
-            seen = {view: _seen_from(view, images) for view in memories}
-            del steps, levels, images  # the networks need the room
-            scene = from_opponent(_averaged(stage, seen, memories, grid))
-            yield Step(self._finished(scene, problem) if stage is stages[-1] else scene)
+            augmented = {view: _augment(view, images) for view in memories}
+            del steps, levels, images  # free the memory for the networks
+            scene = from_opponent(_self_ensemble(stage, augmented, memories, grid))
+            yield Step(self._postprocess(scene, problem) if stage is stages[-1] else scene)
 
-    def _finished(self, scene: Array, problem: Problem) -> Array:
-        """With the data's flux, which the network keeps only roughly."""
+    def _postprocess(self, scene: Array, problem: Problem) -> Array:
+        """Apply the sky constraint, and correct the network's small error in the total flux."""
         if self.sky:
             scene = sparse.held_above_sky(scene, problem)
         missing = (problem.observed - scene).mean(axis=(1, 2), keepdims=True, dtype=float)
