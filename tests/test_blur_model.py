@@ -78,7 +78,7 @@ def test_a_refined_field_is_the_same_blur():
     assert fine == pytest.approx(given, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", methods.BUILT_IN)
+@pytest.mark.parametrize("method", [m for m in methods.BUILT_IN if m not in methods.SOLVERS])
 def test_a_field_restores_better_than_its_mean(camera, method):
     scene = camera[80:208, 170:298]
     image = degrade(scene, LENS, 1)

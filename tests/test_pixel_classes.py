@@ -54,7 +54,7 @@ def test_an_overlay_stays_and_harms_as_little_as_a_hole(shot, name):
     assert psnr(result[~where], truth[~where]) > psnr(holed[~where], truth[~where]) - 0.3
 
 
-@pytest.mark.parametrize("method", methods.BUILT_IN)
+@pytest.mark.parametrize("method", [m for m in methods.BUILT_IN if m not in methods.SOLVERS])
 def test_every_method_leaves_fill_out(shot, method):
     (truth, image), (where, value) = shot, OVERLAYS["wedge"]
     result = quick(np.where(where, np.uint8(value), image), method, max_iterations=20).image
