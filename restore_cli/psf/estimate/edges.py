@@ -101,10 +101,10 @@ class _BlindEstimator:
     @cached_property
     def scorer(self) -> Scorer:
         stated = ToneCurve.SRGB if self.assumptions.linear else self.assumptions.tone_curve
-        tone_curve = (
+        curves = (
             ToneCurve if is_photograph(self.plane) and not stated else [stated or ToneCurve.LINEAR]
         )
-        return Scorer(most_informative_square(self.region, SCORED_SIDE), self.max_side, tone_curve)
+        return Scorer(most_informative_square(self.region, SCORED_SIDE), self.max_side, curves)
 
     @cached_property
     def coarse_scorers(self) -> dict[int, Scorer]:
@@ -152,11 +152,9 @@ class _BlindEstimator:
     def _fit_parametric(
         self, kind: str, tone_curve: ToneCurve, factor: int = 1
     ) -> tuple[float, str, ParametricShape]:
-        """Fit one parametric kind to the spectrum. Return its relative cost, the kind and the
-        shape."""
-        curve_scorer = (self.coarse_scorers[factor] if factor > 1 else self.scorer).by_curve[
-            tone_curve
-        ]
+        """Fit one kind to the spectrum, and return its relative cost, the kind and the shape."""
+        scorer = self.coarse_scorers[factor] if factor > 1 else self.scorer
+        curve_scorer = scorer.by_curve[tone_curve]
         max_side, by_default = self.max_side // factor, self.search == Auto(field=self.search.field)
         max_side = min(max_side, MAX_DISK_DIAMETER) if by_default and kind != "motion" else max_side
         nll, shape = COARSE_FITS.get(factor, FITS)[kind](curve_scorer.spectrum, max_side)
@@ -170,22 +168,23 @@ class _BlindEstimator:
         spectrum can tell a disk from a Gaussian.
         """
         found = self._search_free_form() if self.search.kind in ("any", "shake") else []
-        tone_curve, nlls = list(self.scorer.by_curve), {"none": 0.0}
+        curves, nlls = list(self.scorer.by_curve), {"none": 0.0}
         if shakes := [each.kernel for each in found]:
             best = best_candidate(found)
-            tone_curve = [(curve_scorer := self.scorer.best_fit(best.kernel)).tone_curve]
-            nlls["shake"] = curve_scorer.nll(best.kernel)
+            curve_scorer = self.scorer.best_fit(best.kernel)
+            curves, nlls["shake"] = [curve_scorer.tone_curve], curve_scorer.nll(best.kernel)
         kinds = [kind for kind in FITS if self.search.kind in ("any", kind)]
-        if fits := list(
-            threads.each(lambda each: self._fit_parametric(*each), product(kinds, tone_curve))
-        ):
+        fits = list(threads.each(lambda each: self._fit_parametric(*each), product(kinds, curves)))
+        if fits:
             fits.sort(key=lambda fit: -fit[0] - FLEXIBILITY_PENALTY[fit[1]])
             nlls |= {kind: nll for nll, kind, _ in fits}
-            factors = [
-                n for n in self.coarse_scorers if self.max_side // n >= MIN_COARSE_KERNEL_SIDE
+            coarse = [
+                (kind, curves[-1], factor)
+                for factor in self.coarse_scorers
+                for kind in COARSE_FITS[factor]
+                if kind in kinds and self.max_side // factor >= MIN_COARSE_KERNEL_SIDE
             ]
-            wanted = [(k, tone_curve[-1], n) for n in factors for k in COARSE_FITS[n] if k in kinds]
-            fits = [fits[-1], *threads.each(lambda each: self._fit_parametric(*each), wanted)]
+            fits = [fits[-1], *threads.each(lambda each: self._fit_parametric(*each), coarse)]
             found += threads.each(
                 lambda fit: self._make_candidate(fit[2].render(), shakes, fit[2]), fits
             )
@@ -194,22 +193,21 @@ class _BlindEstimator:
     def choose(self, candidates: list[Candidate]) -> Candidate:
         """Return the best candidate. Among equivalent kernels, the best spectral fit wins."""
 
-        def nll(each: Candidate) -> float:
-            return (
-                self.scorer.best_fit(each.kernel).nll(each.kernel) + FLEXIBILITY_PENALTY[each.kind]
-            )
+        def cost(each: Candidate) -> float:
+            nll = self.scorer.best_fit(each.kernel).nll(each.kernel)
+            return nll + FLEXIBILITY_PENALTY[each.kind]
 
         best, shakes = best_candidate(candidates), [each for each in candidates if not each.shape]
-        rivals = [each for each in candidates if each.shape] + (
-            [best_candidate(shakes)] if shakes else []
-        )
+        rivals = [each for each in candidates if each.shape]
+        if shakes:
+            rivals.append(best_candidate(shakes))
         rivals = [each for each in rivals if each.credible]
         equivalent = (
             each
             for each in rivals
             if free_form.similarity(each.kernel, best.kernel) > EQUIVALENT_SIMILARITY
         )
-        return min((best, *equivalent), key=nll)
+        return min((best, *equivalent), key=cost)
 
     @cached_property
     def subject(self) -> Region | None:

@@ -141,8 +141,8 @@ class CurveScorer:
 class Scorer:
     """Averages a kernel's scores over the tone curves that the image may have."""
 
-    def __init__(self, region: Region, reach: int, tone_curve: Iterable[ToneCurve]) -> None:
-        self.by_curve = {each: CurveScorer(region, reach, each) for each in tone_curve}
+    def __init__(self, region: Region, reach: int, curves: Iterable[ToneCurve]) -> None:
+        self.by_curve = {each: CurveScorer(region, reach, each) for each in curves}
 
     def __call__(self, kernel: Array) -> Score:
         return Score(
