@@ -137,6 +137,7 @@ def restore(
     mask: npt.ArrayLike | None = None,
     nodata: float | None = None,
     detect: bool = True,
+    region: Sequence[int] | None = None,
     voxel_size: Sequence[float] | None = None,
 ) -> Array:
     """Undo blur and noise.
@@ -145,10 +146,11 @@ def restore(
     ----------
     image : array_like, shape (..., height, width[, channels])
         The observation, in any units. NaN and infinite pixels stay as they are.
-    psf : str, mapping, path or array_like
+    psf : str, mapping, path or array_like, optional
         The point spread function: a string such as ``"gaussian:sigma=2"`` with lengths in pixels,
         ``"auto"`` to estimate it, a file, or its values with the origin at ``shape // 2``. An
         array of shape (rows, columns, height, width) is a PSF that varies across the frame.
+        The default is ``"auto"``.
     method : str, optional
         One of `restore_cli.methods.names()`. The default is ``"learned"``.
     psfs : sequence, optional
@@ -178,6 +180,8 @@ def restore(
         A value that marks such pixels.
     detect : bool
         Whether to look for fill, frames, burnt-in text, bad lines and banding.
+    region : (x, y, width, height), optional
+        Restore only this rectangle, and leave the rest as it is.
     voxel_size : (z, y, x), optional
         In µm, for a microscope's PSF such as ``"widefield:na=1.4,wavelength=520,immersion=1.515"``.
         Under that, or an array of shape (planes, height, width), a stack is restored as a volume.
@@ -304,7 +308,13 @@ def evaluate(
     return score(images)
 
 
-def estimate_psf(image: npt.ArrayLike, kind: str = "any", *, size: int | None = None) -> Array:
+def estimate_psf(
+    image: npt.ArrayLike,
+    kind: str = "any",
+    *,
+    size: int | None = None,
+    region: Sequence[int] | None = None,
+) -> Array:
     """Find the PSF that blurred an image, as ``restore-cli psf estimate`` does.
 
     Parameters
@@ -314,6 +324,8 @@ def estimate_psf(image: npt.ArrayLike, kind: str = "any", *, size: int | None = 
         ``"shake"`` is free-form, and ``"points"`` averages stars or beads.
     size : int, optional
         The most pixels that the PSF may span.
+    region : (x, y, width, height), optional
+        Look only at this rectangle.
 
     Returns
     -------
@@ -329,7 +341,7 @@ def estimate_psf(image: npt.ArrayLike, kind: str = "any", *, size: int | None = 
     0.07
     """
     search = build(Auto, {"kind": kind, "size": size, "field": False}, "PSF")
-    settings = _settings({"psf": search}, restoring=True)
+    settings = _settings({"psf": search, "region": region}, restoring=True)
     estimate = operations.estimate_psf(_pictures(image)[0], settings)
     _warn(estimate.model("auto").warnings)
     return estimate.fields[0].at(0.5, 0.5)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from restore_cli import files, methods
 from restore_cli.errors import InputError, UsageError
@@ -20,6 +20,7 @@ from restore_cli.files.text import read_text
 from restore_cli.files.yaml_text import parse_yaml
 from restore_cli.imaging import Array, noise
 from restore_cli.inspection import Assumptions
+from restore_cli.pipeline.rectangle import Rectangle
 from restore_cli.pipeline.settings import Restoration
 from restore_cli.psf import sources
 from restore_cli.psf.estimate.options import Auto
@@ -62,12 +63,16 @@ class Options(Spec, frozen=True):
     plot: str | None = None
     reference: str | None = None
     residual: str | None = None
+    region: str | None = None
+    exposure: Annotated[float, Meta(ge=-8, le=8)] | None = None
 
     def __post_init__(self) -> None:
         if self.overwrite and self.skip_existing:
             raise UsageError("give either --overwrite or --skip-existing")
         if self.voxel_size is not None:
             parse_voxel_size(self.voxel_size)
+        if self.region is not None:
+            Rectangle.parse(self.region)
         if self.residual and self.linear:
             raise UsageError("--residual does not work with --linear")
         if self.format and not formats.by_suffix(self.format):
@@ -80,6 +85,10 @@ class Options(Spec, frozen=True):
     def with_voxel_size(self, picture: Picture) -> Picture:
         """Return the picture with the voxel size that the user gave, if any."""
         return with_spacing(picture, parse_voxel_size(self.voxel_size) if self.voxel_size else None)
+
+    @property
+    def rectangle(self) -> Rectangle | None:
+        return Rectangle.parse(self.region) if self.region else None
 
     @property
     def cleaning(self) -> Cleaning:
@@ -112,6 +121,11 @@ class Settings(NamedTuple):
         linear = self.assumptions.linear and not picture.linear
         return self._replace(assumptions=replace(self.assumptions, linear=linear))
 
+    def within(self, rectangle: Rectangle, picture: Picture) -> Self:
+        """Return the settings for the rectangle of a picture, once it has been cut out."""
+        mask = rectangle.of_mask(self.foreign.mask, picture)
+        return self._replace(mask=mask, options=structs.replace(self.options, region=None))
+
     @property
     def paths(self) -> list[Path]:
         """The PSF and mask files that these settings read."""
@@ -141,8 +155,9 @@ def parse_memory(text: str) -> int:
 
 def _options(values: Mapping[str, Any], what: str) -> Options:
     given = {key: value for key, value in values.items() if key not in SECTIONS}
-    if np.ndim(size := given.get("voxel_size", "")) == 1:
-        given["voxel_size"] = ",".join(map(str, size))
+    for key in ("voxel_size", "region"):
+        if np.ndim(numbers := given.get(key, "")) == 1:
+            given[key] = ",".join(map(str, numbers))
     return build(Options, given, what)
 
 
@@ -220,8 +235,9 @@ def merge(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]
 def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
     """Validate merged values, and build the settings for `restore` or `degrade`."""
     if (source := _psf_source(values)) is None:
-        hint = "--psf auto to estimate it, " if restoring else ""
-        raise UsageError(f"no PSF: give --psf gaussian:sigma=2 or the like, {hint}or --psf none")
+        if not restoring:
+            raise UsageError("no PSF: give --psf gaussian:sigma=2 or the like, or --psf none")
+        source = Auto()
     options = _options(values, "option")
     mask = values.get("mask")
     if mask is not None:

@@ -53,6 +53,8 @@ class Choice(NamedTuple):
 def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     from restore_cli.psf.estimate import auto, optics
 
+    if rectangle := settings.options.rectangle:
+        picture, settings = rectangle.of_picture(picture), settings.within(rectangle, picture)
     assert isinstance(settings.psf, Auto) and settings.restoration
     picture, volumes = (
         settings.options.with_voxel_size(picture),
@@ -179,6 +181,15 @@ def restored(
     settings = settings.for_picture(pictures[0])
     choice = choice or choose_psf(pictures, settings)
     pictures = list(map(settings.options.with_voxel_size, pictures))
+    if rectangle := settings.options.rectangle:
+        if not choice.estimate:  # A given PSF varies over the whole picture.
+            choice = choice._replace(models=list(map(rectangle.of_model, choice.models, pictures)))
+        cut, residuals = (list(map(rectangle.of_picture, each)) for each in (pictures, residuals))
+        references = references and [plane[:, *rectangle.box] for plane in references]
+        within = settings.within(rectangle, pictures[0])
+        results, record = restored(cut, within, observer, references, choice, residuals)
+        record.region = tuple(rectangle)
+        return Outcome(list(map(rectangle.blend, results, pictures)), record)
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
     resident = sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals))
     restoration = restoration_for(settings, choice, resident)

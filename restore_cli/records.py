@@ -106,6 +106,10 @@ class Record(Struct, omit_defaults=True, kw_only=True):
     seed: int | None = None
     boundary: str | None = None
     linear: bool | None = None
+    region: tuple[int, ...] | None = None
+    """X, Y, width and height of the only part that was restored."""
+    exposure: float | None = None
+    """The stops by which a raw file was brightened for an output with a tone curve."""
     stop: dict[str, float | None] | None = None
     iterations: int | None = None
     planes: list[PlaneRecord] = field(default_factory=list)

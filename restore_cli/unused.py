@@ -19,7 +19,7 @@ Causes = dict[tuple[str, str], object]
 
 RESTORE_ONLY = (
     *("method", "params", "stop", "history", "plot"),
-    *("reference", "memory", "detect", "residual"),
+    *("reference", "memory", "detect", "residual", "region", "exposure"),
 )
 DEGRADE_ONLY = ("seed",)
 NOISE_FLOOR = 1.5
@@ -152,6 +152,9 @@ def of_run(settings: Settings, pictures: list[Picture], record: Record) -> list[
     doubtful = record.psf_estimate and record.psf_estimate.doubtful
     device = getattr(settings.restoration.method, "device", None)
     causes |= {
+        ("--exposure", "here: it is for a raw file that is written as JPEG or the like"): (
+            settings.options.exposure is not None and record.exposure is None
+        ),
         ("device=gpu", "here, as ONNX Runtime starts no GPU; the CPU did the work"): (
             device == "gpu" and (plane.params or {}).get("device") == "cpu"
         ),

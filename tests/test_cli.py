@@ -27,7 +27,7 @@ from restore_cli.cli import cli as group
         ("in --psf none --boundary wrap", "boundary"),
         ("in --psf none --shard 3/2", "shard"),
         ("in -c typo.yaml", "typo.yaml: unknown key 'boundry'; did you mean 'boundary'"),
-        ("in", "--psf"),
+        ("in --region 1,2,3", "region"),
     ],
 )
 def test_wrong_usage_is_one_line_and_writes_nothing(cli, folder, tmp_path, flags, cause):

@@ -257,6 +257,15 @@ def test_raw_is_linear_light_and_looks_the_same_in_8_bits(tmp_path):
     assert (jpeg.getexif()[271], jpeg.getexif()[274]) == ("Maker", 1)
 
 
+def test_a_dark_raw_file_is_brightened_only_under_a_tone_curve(run):
+    save_dng("dark.dng", np.full((32, 48, 3), 0.045))
+    for name, option in (("auto.jpg", ""), ("one.jpg", "--exposure 1"), ("linear.tif", "")):
+        run(f"restore dark.dng -o {name} --psf none -m wiener {option}")
+    assert np.allclose(Image.open("auto.jpg"), 118, atol=2)
+    assert np.allclose(Image.open("one.jpg"), 85, atol=2)
+    assert np.allclose(tifffile.imread("linear.tif") / 65535, 0.045, atol=0.002)
+
+
 @pytest.mark.parametrize("full_well", [0.6, 0.9, 1])
 def test_raw_highlights_are_neutral_and_leave_the_exposure_alone(tmp_path, full_well):
     light = np.full((48, 64, 3), 0.2) + RNG.normal(0, 0.002, (48, 64, 3))

@@ -13,7 +13,7 @@ from restore_cli.batch import spool, streaming
 from restore_cli.batch.streaming import Runner, Way
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
-from restore_cli.files import find, formats, provenance
+from restore_cli.files import exposure, find, formats, provenance
 from restore_cli.files.frames import blank_like
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
@@ -90,6 +90,10 @@ def _work(job: Job, way: Way) -> Record:
             if streamed
             else _whole(job, pictures, name, way.progress)
         )
+        if settings.restoration and exposure.gets_tone_curve(results[0], name):
+            stops = options.exposure
+            record.exposure = exposure.automatic_stops(pictures[0]) if stops is None else stops
+            results = [exposure.apply_exposure(each, record.exposure) for each in results]
         record.warnings += unused.of_run(settings, pictures, record)
         del pictures
         done = provenance.of(record) if options.provenance else None

@@ -82,7 +82,7 @@ def opened(source: Path, written: str | None, settings: Settings) -> Iterator[li
     may_be_large = 2 * WIDEST * pixels * samples > _budget(settings) // SHARE
     watched = options.residual or options.reference or options.history or options.plot
     allowed = 0 < max(pixels, pixels * samples // 4) <= (options.max_pixels or math.inf)
-    wanted = (store or may_be_large) and allowed and not watched
+    wanted = (store or may_be_large) and allowed and not (watched or options.region)
     with files.open_lazily(source) if wanted else nullcontext() as pictures:
         frames = [math.prod(each.pixels.shape[-3:-1]) for each in pictures or ()]
         fits = frames and max(frames) <= (options.max_pixels or files.MAX_PIXELS)

@@ -73,7 +73,8 @@ psf = together(
         multiple=True,
         callback=_last_psf,
         help="The point spread function: a file, a model, none for no blur, or auto to estimate "
-        "it from the image (not in degrade). In a file's path, {stem} stands for the input's name "
+        "it from the image (the default, except in degrade). "
+        "In a file's path, {stem} stands for the input's name "
         "without its suffix, and {channel} for the channel's number. field:path=FILE reads a "
         "spatially varying PSF. The 2-D models, in pixels and degrees, are gaussian:sigma=2, "
         "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3 and "
@@ -82,6 +83,11 @@ psf = together(
     ),
     psf_cleaning,
     voxel_size,
+)
+region = option(
+    "--region",
+    metavar="X,Y,WIDTH,HEIGHT",
+    help="Work only on this rectangle, in pixels from the top left corner.",
 )
 masking = together(
     option(

@@ -129,6 +129,7 @@ def render(spec: str, **flags: Any) -> None:
 @options.together(
     outputs,
     options.voxel_size,
+    options.region,
     options.masking_and_detection,
     options.max_pixels,
     options.json_output,
@@ -154,7 +155,8 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     search = build(Auto, wanted, "option")
     if not (source.is_file() or formats.is_store(source)):
         raise UsageError(f"{source}: {'give one image' if source.is_dir() else 'no such file'}")
-    given = {key: flags[key] for key in ("mask", "nodata", "detect", "max_pixels", "voxel_size")}
+    keys = "mask", "nodata", "detect", "max_pixels", "voxel_size", "region"
+    given = {key: flags[key] for key in keys}
     settings = config.settings(config.merge({"psf": search}, given), restoring=True)
     settings = settings.for_input(source)
     _check_outputs(flags, [source, *settings.paths])

@@ -10,7 +10,8 @@ from restore_cli.errors import UsageError
 
 EXAMPLES = """\b
 Examples:
-  restore-cli restore photo.jpg -o sharp.jpg --psf auto
+  restore-cli restore photos -o better
+  restore-cli restore car.jpg -o plate.jpg --region 410,620,300,160
   restore-cli restore m13.fits -o sharp.fits --psf moffat:fwhm=3.2
   restore-cli restore scans -r -o out --psf 'psfs/{stem}.txt' --skip-existing
   restore-cli restore a.png -o b.png --psf box:size=9 --method huber \\
@@ -85,6 +86,13 @@ Examples:
     help="The memory limit for all workers together, such as 512M or 8G. Larger images are "
     "restored in tiles.  [default: 2G for each image]",
 )
+@option(
+    "--exposure",
+    metavar="STOPS",
+    help="Brighten a raw file by so many stops for an 8-bit format such as JPEG.  "
+    "[default: to a normal brightness]",
+)
+@options.region
 @options.masking_and_detection
 @options.batch
 def command(**flags: Any) -> int:

@@ -47,6 +47,8 @@ def of(record: Record) -> str | None:
     facts |= {
         "psf": " | ".join(map(_text, str(record.psf).split(" | "))) + found,
         "boundary": record.boundary or "",
+        "region": ",".join(map(str, record.region or ())),
+        "exposure": _text(record.exposure) if record.exposure else "",
         "light": "linear" if record.linear else "",
     }
     listed = "; ".join(f"{name} {text}" for name, text in facts.items() if text)
