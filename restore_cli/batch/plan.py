@@ -216,8 +216,9 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     jobs = _shard(jobs, options.shard)
     if len(needed := {job.written_format() for job in jobs}) == 1 and (name := needed.pop()):
         formats.FORMATS[name].check_installed()
-    with threads.limited(options.jobs or threads.available()):
-        jobs = list(threads.each(_redo_if_incomplete, jobs))
+    if options.skip_existing:
+        with threads.limited(options.jobs or threads.available()):
+            jobs = list(threads.each(_redo_if_incomplete, jobs))
     may_replace = options.overwrite or options.skip_existing
     for job in (job for job in jobs if not job.skip):
         if atomic.is_written(job.target) and not may_replace:
