@@ -5,10 +5,25 @@ from typing import TYPE_CHECKING, Any
 from restore_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from restore_cli.api import degrade, estimate_psf, evaluate, restore, restore_with_record
+    from restore_cli.api import (
+        degrade,
+        estimate_psf,
+        evaluate,
+        restore,
+        restore_series,
+        restore_with_record,
+    )
     from restore_cli.errors import RestoreError
 
-__all__ = ["RestoreError", "degrade", "estimate_psf", "evaluate", "restore", "restore_with_record"]
+__all__ = [
+    "RestoreError",
+    "degrade",
+    "estimate_psf",
+    "evaluate",
+    "restore",
+    "restore_series",
+    "restore_with_record",
+]
 
 
 def __getattr__(name: str) -> Any:

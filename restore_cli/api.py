@@ -8,20 +8,23 @@ The masked pixels of a NumPy masked array are left out of fits and scores, and t
 masked array with the same mask.
 """
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-from restore_cli import config, operations, unused
+from restore_cli import config, operations, saved_config, unused
 from restore_cli.errors import InputError
 from restore_cli.files.picture import Picture, from_array, to_array
 from restore_cli.imaging import Array
 from restore_cli.methods import Stop
 from restore_cli.psf.estimate.options import Auto
 from restore_cli.records import Record
+from restore_cli.series import Input, decide
 from restore_cli.specs import build
 
 
@@ -50,13 +53,24 @@ def _array_like(picture: Picture, image: npt.ArrayLike) -> Array:
     return np.ma.MaskedArray(result, np.ma.getmaskarray(image).copy(), fill_value=fill_value)
 
 
+def _is_default(value: object, default: object) -> bool:
+    """Tell whether an argument is at its default, and so leaves a config's value in force."""
+    return type(value) is type(default) and value == default
+
+
 def _settings(values: dict[str, Any], *, restoring: bool) -> config.Settings:
+    stated: dict[str, Any] = {}
+    if values.get("save_config") is not None:
+        values["save_config"] = os.fspath(values["save_config"])
+    if (path := values.pop("config", None)) is not None:
+        stated, defaults = config.load(Path(path)), restore.__kwdefaults__ or {}
+        values = {k: v for k, v in values.items() if not _is_default(v, defaults.get(k))}
     if values.get("dtype") is not None:
         values["dtype"] = np.dtype(values["dtype"]).name
     if isinstance(values.get("psf"), np.ma.MaskedArray):
         values["psf"] = values["psf"].filled(0)
     values["stop"] = {key: values.pop(key, None) for key in Stop.__struct_fields__}
-    return config.settings(config.merge({}, values), restoring=restoring)
+    return config.settings(config.merge(stated, values), restoring=restoring)
 
 
 def _warn(messages: Sequence[str]) -> None:
@@ -139,6 +153,9 @@ def restore(
     detect: bool = True,
     region: Sequence[int] | None = None,
     voxel_size: Sequence[float] | None = None,
+    series: bool = False,
+    config: str | os.PathLike[str] | None = None,
+    save_config: str | os.PathLike[str] | None = None,
 ) -> Array:
     """Undo blur and noise.
 
@@ -185,6 +202,13 @@ def restore(
     voxel_size : (z, y, x), optional
         In µm, for a microscope's PSF such as ``"widefield:na=1.4,wavelength=520,immersion=1.515"``.
         Under that, or an array of shape (planes, height, width), a stack is restored as a volume.
+    series : bool
+        Whether the frames of a stack share one noise model and one set of parameters, under any
+        method. They always share their PSF and their solver.
+    config : path, optional
+        A YAML file of settings. Arguments that differ from their defaults override it.
+    save_config : path, optional
+        Where to write what was decided, as a `config` that repeats the run. It is replaced.
 
     Returns
     -------
@@ -194,6 +218,7 @@ def restore(
     See Also
     --------
     restore_with_record : Also returns what was used and estimated.
+    restore_series : Restores several images with the same decisions.
 
     Examples
     --------
@@ -235,11 +260,59 @@ def restore_with_record(
     >>> round(record.planes[0].sigma)
     3
     """
-    settings = _settings({"psf": psf, "method": method, **options}, restoring=True)
-    [picture], record = operations.restored(pictures := _pictures(image), settings)
-    record.warnings += unused.of_settings(settings, options, {})
-    record.warnings += unused.of_run(settings, pictures, record)
-    return Restored(_array_like(picture, image), record)
+    return _restore_all([image], {"psf": psf, "method": method, **options})[0]
+
+
+def restore_series(
+    images: Sequence[npt.ArrayLike], psf: object = None, method: str | None = None, **options: Any
+) -> list[Restored]:
+    """Restore the frames of one series alike, as ``restore-cli restore --series`` does.
+
+    They share one PSF estimate, noise model, solver and set of parameters, which are found from a
+    sample of them. With ``"auto:each=true"``, each image gets a PSF of its own.
+
+    Parameters
+    ----------
+    images : sequence of array_like
+        Each is an `image` for `restore`. They may differ in size.
+    psf, method, **options
+        As for `restore`.
+
+    Returns
+    -------
+    results : list
+        What `restore_with_record` returns, for each image. One that does not belong to the series
+        has a warning in its record.
+
+    Examples
+    --------
+    >>> import numpy as np, restore_cli
+    >>> flat = np.full((64, 64), 100.0)
+    >>> frames = [restore_cli.degrade(flat, "none", noise=3, seed=n) for n in range(3)]
+    >>> results = restore_cli.restore_series(frames, "none", "wiener")
+    >>> len({round(record.planes[0].sigma, 6) for _, record in results})
+    1
+    """
+    values = {"psf": psf, "method": method, **options, "series": True}
+    return _restore_all(images, values) if len(images) else []
+
+
+def _restore_all(images: Sequence[npt.ArrayLike], values: dict[str, Any]) -> list[Restored]:
+    settings, results = _settings(dict(values), restoring=True), []
+    idle, path = unused.of_settings(settings, values, {}), settings.options.save_config
+    inputs = {f"image {number}": _pictures(image) for number, image in enumerate(images)}
+    decisions = None
+    if settings.options.series or path:
+        decisions = decide([Input.in_memory(*each, settings) for each in inputs.items()])
+        settings = decisions.applied_to(settings)
+    if path:
+        saved_config.write(saved_config.render(Path(path), settings), overwrite=True)
+    for image, (name, pictures) in zip(images, inputs.items(), strict=True):
+        [picture], record = operations.restored(pictures, settings)
+        record.warnings += idle + unused.of_run(settings, pictures, record)
+        record.warnings += decisions.warnings_for(name) if decisions else []
+        results.append(Restored(_array_like(picture, image), record))
+    return results
 
 
 def evaluate(

@@ -19,17 +19,22 @@ from restore_cli.files.picture import Picture
 from restore_cli.files.text import read_text
 from restore_cli.files.yaml_text import parse_yaml
 from restore_cli.imaging import Array, noise
+from restore_cli.imaging.lights import ToneCurve
 from restore_cli.inspection import Assumptions
+from restore_cli.inspection.calibration import Calibration, NoiseCalibration
 from restore_cli.pipeline.rectangle import Rectangle
 from restore_cli.pipeline.settings import Restoration
 from restore_cli.psf import sources
 from restore_cli.psf.estimate.options import Auto
+from restore_cli.psf.estimate.result import Estimate
 from restore_cli.psf.measured import Cleaning
 from restore_cli.specs import Count, Positive, Spec, build, unknown
 
 MAX_BYTES = 2**18
-SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop")
-PATHS = ("history", "plot", "reference", "residual", "mask")
+SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop", "channels")
+PATHS = ("history", "plot", "reference", "residual", "mask", "save_config")
+OF_THE_PSF = ("psfs", "psf_exact", "tone_curve", "noise_factor")
+"""The keys that a config loses when an option gives another PSF."""
 STEM = "{stem}"
 
 Dtype = Literal["uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"]
@@ -47,6 +52,9 @@ class Options(Spec, frozen=True):
     linear: bool = False
     psf_background: bool = False
     psf_center: bool = False
+    psf_exact: bool = False
+    tone_curve: Literal["sRGB", "linear"] | None = None
+    noise_factor: Annotated[float, Meta(ge=0.01, le=100)] = 1.0
     voxel_size: str | None = None
     nodata: float | None = None
     detect: bool = True
@@ -65,6 +73,8 @@ class Options(Spec, frozen=True):
     residual: str | None = None
     region: str | None = None
     exposure: Annotated[float, Meta(ge=-8, le=8)] | None = None
+    series: bool = False
+    save_config: str | None = None
 
     def __post_init__(self) -> None:
         if self.overwrite and self.skip_existing:
@@ -75,6 +85,8 @@ class Options(Spec, frozen=True):
             Rectangle.parse(self.region)
         if self.residual and self.linear:
             raise UsageError("--residual does not work with --linear")
+        if self.save_config == "-":
+            raise UsageError("--save-config needs a file")
         if self.format and not formats.by_suffix(self.format):
             raise unknown("format", self.format, formats.FORMATS)
 
@@ -92,7 +104,7 @@ class Options(Spec, frozen=True):
 
     @property
     def cleaning(self) -> Cleaning:
-        return Cleaning(self.psf_background, self.psf_center)
+        return Cleaning(self.psf_background, self.psf_center, self.psf_exact)
 
 
 class Settings(NamedTuple):
@@ -105,6 +117,8 @@ class Settings(NamedTuple):
     method: str = ""
     restoration: Restoration | None = None
     """The method and its stopping rule, or None for `degrade`."""
+    estimate: Estimate | None = None
+    """The PSF that `auto` has found for the whole series."""
 
     def with_paths(self, change: Callable[[Path], Path]) -> Self:
         """Apply `change` to the path of the PSF and of the mask."""
@@ -161,6 +175,25 @@ def _options(values: Mapping[str, Any], what: str) -> Options:
     return build(Options, given, what)
 
 
+def _calibration(entry: object, method: type[methods.Method]) -> Calibration:
+    """Validate one entry of `channels`."""
+    nested = [entry.get(key, {}) for key in ("noise", "params")] if isinstance(entry, dict) else []
+    if not isinstance(entry, dict) or not all(isinstance(each, dict) for each in nested):
+        raise UsageError("channels: each entry, and its noise and params, must be a mapping")
+    level, params = nested
+    typed = build(method, params, "channels: params") if params else None
+    values = entry | {"params": {key: getattr(typed, key) for key in params}}
+    if level:
+        values["noise"] = build(NoiseCalibration, level, "channels: noise")
+    return build(Calibration, values, "channels")
+
+
+def _channels(values: Mapping[str, Any]) -> tuple[Calibration, ...]:
+    if not isinstance(entries := values.get("channels", []), list):
+        raise UsageError("channels must be a list, with an entry for each channel")
+    return tuple(_calibration(entry, methods.load(_method_name(values))) for entry in entries)
+
+
 def _parse_relative_psf(folder: Path, spec: object) -> sources.ExplicitPsf | Auto:
     """Parse a config's PSF, whose path is relative to the config's folder."""
     named = isinstance(spec, str) and os.path.isfile(folder / spec)  # noqa: PTH113
@@ -192,6 +225,7 @@ def load(path: Path) -> dict[str, Any]:
         build(methods.Stop, values.get("stop", {}), "stop")
         noise.parse(values.get("noise"))
         _psf_source(values)
+        _channels(values)
         if "method" in values:
             build(methods.load(_method_name(values)), values.get("params", {}), "params")
     except UsageError as error:
@@ -222,8 +256,12 @@ def merge(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]
     values = dict(config)
     if "method" in given and "method" in config and _method_name(given) != _method_name(config):
         values.pop("params", None)
-    if "psf" in given:
-        values.pop("psfs", None)
+        values["channels"] = [
+            {key: entry[key] for key in entry.keys() & {"noise", "joint"}}
+            for entry in values.get("channels", [])
+        ]
+    if given.keys() & {"psf", "psfs"}:
+        values = {key: value for key, value in values.items() if key not in ("psf", *OF_THE_PSF)}
     if given.keys() & {"overwrite", "skip_existing"}:
         values |= {"overwrite": False, "skip_existing": False}
     for key in ("params", "stop"):
@@ -253,6 +291,13 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
         if isinstance(source, Auto):
             raise UsageError("--psf auto is for restore; degrade needs a PSF to apply")
         return Settings(source, mask, assumptions, options)
+    assumptions = replace(
+        assumptions,
+        noise_factor=options.noise_factor,
+        tone_curve=ToneCurve(options.tone_curve) if options.tone_curve else None,
+        linear=options.linear and not options.tone_curve,
+        channels=_channels(values),
+    )
     name = _method_name(values)
     restoration = Restoration(
         build(methods.load(name), values.get("params", {}), name),

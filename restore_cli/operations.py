@@ -1,13 +1,15 @@
 """The way through, for both the commands and the functions.
 
-read -> choose the PSF -> for each frame: `pipeline.run` -> write
+read -> choose the PSF -> choose the solver -> for each frame: `pipeline.run` -> write
 """
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, groupby, islice, starmap
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from msgspec import structs
 from restore_cli.config import Settings
 from restore_cli.files.frames import (
     Foreign,
+    Place,
     blank_like,
     dtype_warnings,
     frames_at,
@@ -27,15 +30,25 @@ from restore_cli.imaging import Array, noise
 from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.operators.folding import fold_to_frame
-from restore_cli.pipeline import parts
+from restore_cli.imaging.units import finite_range
+from restore_cli.inspection.calibration import Calibration
+from restore_cli.inspection.scene import Scene
+from restore_cli.methods import Method
+from restore_cli.pipeline import parts, sharing
 from restore_cli.pipeline.degrade import Degradation, degrade_frame
 from restore_cli.pipeline.settings import Observer, Restoration
+from restore_cli.pipeline.sharing import Shared, evenly_spaced
 from restore_cli.pipeline.sheets import Task, restore_frames
 from restore_cli.psf import sources
 from restore_cli.psf.estimate.options import Auto
 from restore_cli.psf.estimate.result import Estimate
 from restore_cli.records import PlaneRecord, Record
 from restore_cli.specs import format_kind
+
+VOTES = 5
+"""The number of a file's frames that choose its solver."""
+SETTLED_PLANES, SETTLED_VOLUMES = 3, 1
+"""The number of each channel's frames from which the solver's parameters are set."""
 
 
 class Outcome(NamedTuple):
@@ -48,6 +61,8 @@ class Choice(NamedTuple):
 
     models: list[BlurModel]
     estimate: Estimate | None = None
+    shared: tuple[Shared, ...] = ()
+    """What the frames of each picture share, if the file has more than one frame."""
 
 
 def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
@@ -56,6 +71,8 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
     if rectangle := settings.options.rectangle:
         picture, settings = rectangle.of_picture(picture), settings.within(rectangle, picture)
     assert isinstance(settings.psf, Auto) and settings.restoration
+    if settings.estimate and settings.estimate.kind != "optics":
+        return settings.estimate
     picture, volumes = (
         settings.options.with_voxel_size(picture),
         settings.restoration.method.takes_volumes,
@@ -121,11 +138,87 @@ def record_of(
     )
 
 
-def restoration_for(settings: Settings, choice: Choice, resident_bytes: int) -> Restoration:
+def restoration_for(
+    settings: Settings, choice: Choice, resident_bytes: int, picture: int = 0
+) -> Restoration:
+    """Return the settings for the frames of the picture with this number."""
     assert settings.restoration
     assumptions, estimate = settings.assumptions, choice.estimate
     assumptions = estimate.update_assumptions(assumptions) if estimate else assumptions
-    return replace(settings.restoration, assumptions=assumptions, resident_bytes=resident_bytes)
+    given = Shared(settings.restoration.method, assumptions.channels)
+    method, channels = choice.shared[picture] if choice.shared else given
+    return replace(
+        settings.restoration,
+        method=method,
+        assumptions=replace(assumptions, channels=channels),
+        resident_bytes=resident_bytes,
+    )
+
+
+class Sampler:
+    """Samples the frames of a file, and reads only those."""
+
+    def __init__(self, pictures: list[Picture], settings: Settings, choice: Choice) -> None:
+        self.pictures = list(map(settings.options.with_voxel_size, pictures))
+        self.models, self.foreign = _within_reach(choice.models, pictures), settings.foreign
+        self.restoration = restoration_for(settings, choice, 0)
+        self.places = [
+            [(number, place) for place in places_in(picture, volumetric=model.volumetric)]
+            for number, (picture, model) in enumerate(zip(self.pictures, self.models, strict=True))
+        ]
+
+    def _scene(self, number: int, place: Place) -> Scene:
+        [frame] = frames_at(self.pictures[number], [place], self.foreign, transparent=True)
+        return Scene(frame, self.models[number], self.restoration.assumptions)
+
+    def solver(self, *, volumetric: bool) -> Method:
+        """Return the solver that most of the planes, or of the volumes, would get."""
+        if (method := self.restoration.method).solver or type(method).resolve is Method.resolve:
+            return method
+        places = [each for each in chain(*self.places) if each[1].volumetric == volumetric]
+        votes, blank = list[Method](), list[Method]()
+        for scene in starmap(self._scene, evenly_spaced(places, VOTES)):
+            is_blank = not volumetric and not np.ptp(finite_range(scene.frame.pixels))
+            (blank if is_blank else votes).append(sharing.solver_for(scene, self.restoration))
+        return sharing.majority(votes or blank)
+
+    def scenes(self, count: int, picture: int | None = None) -> Iterator[Scene]:
+        """Yield `count` frames of each channel, from one picture or from all."""
+        by_channel = defaultdict[int, list[tuple[int, Place]]](list)
+        for number, place in chain(*self.places) if picture is None else self.places[picture]:
+            by_channel[place.channel].append((number, place))
+        for places in by_channel.values():
+            yield from starmap(self._scene, evenly_spaced(places, count))
+
+
+def _shared_within(sampler: Sampler, picture: int, solver: Method) -> Shared:
+    """Settle the parameters of the default's solvers, which do not depend on a frame's scale."""
+    channels, places = sampler.restoration.assumptions.channels, sampler.places[picture]
+    if channels or not solver.solver or len({place.channel for _, place in places}) == len(places):
+        return Shared(solver, channels)
+    restoration = replace(sampler.restoration, method=solver)
+    count = SETTLED_VOLUMES if sampler.models[picture].volumetric else SETTLED_PLANES
+    found = [
+        (channel, Calibration(params=calibration.params))
+        for scene in sampler.scenes(count, picture)
+        for channel, calibration in sharing.findings(scene, restoration)
+    ]
+    method, channels = sharing.typical(solver, found)
+    return Shared(method, channels if any(each.params for each in channels) else ())
+
+
+def choose(pictures: list[Picture], settings: Settings) -> Choice:
+    """Choose the PSF, one solver for the whole file, and its parameters for each channel."""
+    choice = choose_psf(pictures, settings)
+    if not settings.restoration or (choice.estimate and choice.estimate.sharp):
+        return choice
+    sampler = Sampler(pictures, settings.for_picture(pictures[0]), choice)
+    if sum(map(len, sampler.places)) == 1:
+        return choice
+    kinds = [model.volumetric for model in choice.models]
+    solvers = {kind: sampler.solver(volumetric=kind) for kind in set(kinds)}
+    shared = (_shared_within(sampler, number, solvers[kind]) for number, kind in enumerate(kinds))
+    return choice._replace(shared=tuple(shared))
 
 
 def noise_source(settings: Settings, name: str = "") -> np.random.Generator:
@@ -179,7 +272,7 @@ def restored(
     `residuals` are pictures of zeros in floats, which get what the results leave unexplained.
     """
     settings = settings.for_picture(pictures[0])
-    choice = choice or choose_psf(pictures, settings)
+    choice = choice or choose(pictures, settings)
     pictures = list(map(settings.options.with_voxel_size, pictures))
     if rectangle := settings.options.rectangle:
         if not choice.estimate:  # A given PSF varies over the whole picture.
@@ -192,19 +285,22 @@ def restored(
         return Outcome(list(map(rectangle.blend, results, pictures)), record)
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
     resident = sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals))
-    restoration = restoration_for(settings, choice, resident)
     models, observer = _within_reach(choice.models, pictures), observer or Observer()
-    truths, tasks = _in_shapes_of(pictures, references or []), list[Task]()
+    truths, tasks = _in_shapes_of(pictures, references or []), list[tuple[Restoration, Task]]()
     for number, (picture, model) in enumerate(zip(pictures, models, strict=True)):
+        restoration = restoration_for(settings, choice, resident, number)
         places = places_in(picture, volumetric=model.volumetric)
         frames = frames_at(picture, places, settings.foreign, transparent=True)
         for place, frame in zip(places, frames, strict=True):
             truth = place.of(truths[number]) if truths else None
             residual = place.of(residuals[number].pixels) if residuals else None
-            tasks.append(Task(frame, place.of(results[number].pixels), model, truth, residual))
+            task = Task(frame, place.of(results[number].pixels), model, truth, residual)
+            tasks.append((restoration, task))
     if choice.estimate and choice.estimate.sharp:
-        planes = [task.left_as_it_is() for task in tasks]
+        planes = [task.left_as_it_is() for _, task in tasks]
     else:
-        planes = restore_frames(tasks, restoration, observer)
+        planes = []
+        for restoration, group in groupby(tasks, itemgetter(0)):
+            planes += restore_frames([task for _, task in group], restoration, observer)
     record = record_of(pictures, settings, choice, planes)
     return Outcome(results, structs.replace(record, history=observer.history))

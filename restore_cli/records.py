@@ -126,7 +126,9 @@ class Record(Struct, omit_defaults=True, kw_only=True):
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, with the first plane's at the top level."""
-        plain = msgspec.to_builtins(msgspec.structs.replace(self, history=None), enc_hook=_plain)
+        plain = msgspec.to_builtins(
+            msgspec.structs.replace(self, history=None), enc_hook=plain_value
+        )
         values: dict[str, Any] = plain
         planes = values.pop("planes", [])
         if planes:
@@ -134,6 +136,6 @@ class Record(Struct, omit_defaults=True, kw_only=True):
         return values | ({"planes": planes} if len(planes) > 1 else {})
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """A plug-in's parameters may be NumPy's numbers."""
     return value.tolist() if hasattr(value, "tolist") else str(value)

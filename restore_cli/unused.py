@@ -10,6 +10,7 @@ from restore_cli.files.picture import Picture
 from restore_cli.imaging import noise
 from restore_cli.psf import shapes
 from restore_cli.psf import sources as psfs
+from restore_cli.psf.estimate.options import Auto
 from restore_cli.psf.measured import Cleaning
 from restore_cli.records import Record
 from restore_cli.specs import key_of
@@ -20,6 +21,7 @@ Causes = dict[tuple[str, str], object]
 RESTORE_ONLY = (
     *("method", "params", "stop", "history", "plot"),
     *("reference", "memory", "detect", "residual", "region", "exposure"),
+    *("series", "save_config", "channels", "tone_curve", "noise_factor"),
 )
 DEGRADE_ONLY = ("seed",)
 NOISE_FLOOR = 1.5
@@ -93,7 +95,10 @@ def _of_restoring(settings: Settings, values: Mapping[str, Any]) -> Causes:
     causes: Causes = {
         ("--reference", "without --history or --plot; 'restore-cli evaluate' scores a result"): (
             options.reference and not (options.history or options.plot)
-        )
+        ),
+        ("each=true", "without --series, as each file gets its own PSF anyway"): (
+            isinstance(settings.psf, Auto) and settings.psf.each and not options.series
+        ),
     }
     for key in stop.__struct_fields__ if method.single_pass else ():
         causes[_flag(key), f"on {settings.method}, which takes one pass"] = (

@@ -11,7 +11,7 @@ from conftest import ROOT
 from imagecodecs import imread
 from scipy import ndimage, signal
 
-from restore_cli import methods, restore_with_record
+from restore_cli import methods, restore, restore_series, restore_with_record
 
 OFFSET, READ_NOISE = 100, 2.0
 
@@ -100,6 +100,29 @@ def test_the_recorded_solver_and_parameters_repeat_the_result(kind):
     params = {k: v for k, v in kind.plain.record.planes[0].params.items() if v is not None}
     again = kind.restore(kind.exposure(), method=kind.solver, params=params)
     assert np.array_equal(again.image, kind.plain.image) and not again.record.warnings
+
+
+def test_a_saved_config_repeats_the_result(kind, tmp_path):
+    first = kind.restore(kind.exposure(), save_config=tmp_path / "run.yaml")
+    again = restore(kind.exposure().astype("u2"), config=tmp_path / "run.yaml")
+    assert np.array_equal(again, first.image) and kind.change(again) < 0.01
+
+
+def test_a_series_shares_its_settings_and_reports_a_stranger(kind):
+    frames = [kind.exposure(1), kind.exposure(2), 10 * kind.exposure(3)]
+    results = restore_series(frames, kind.kernel)
+    first, *others = (record.planes[0] for _, record in results)
+    assert all((each.solver, each.params) == (kind.solver, first.params) for each in others)
+    if kind.solver != "starlight":
+        assert [each.sigma for each in others] == pytest.approx([first.sigma] * 2)
+    strangers = [any("series" in text for text in record.warnings) for _, record in results]
+    assert strangers == [False, False, True]
+
+
+def test_time_points_share_their_parameters(kind):
+    frames = np.stack([kind.exposure(), OFFSET + np.random.default_rng(8).poisson(kind.mean / 3)])
+    first, second = kind.restore(frames).record.planes
+    assert (first.solver, first.params) == (kind.solver, second.params)
 
 
 def test_an_idle_parameter_warns(kind):

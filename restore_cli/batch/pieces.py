@@ -33,6 +33,7 @@ from restore_cli.pipeline.plan import Plan, make_plan
 from restore_cli.pipeline.problems.base import Tally
 from restore_cli.pipeline.run import formulate
 from restore_cli.pipeline.settings import Restoration
+from restore_cli.pipeline.sharing import Shared
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,16 @@ class Step(NamedTuple):
     """Earlier steps, by their places in the same list."""
 
 
+def _for_part(work: Work, number: int, picture: Picture, box: Box) -> Choice:
+    """Return the choice for a box of one picture, in which the channels count from 0 again."""
+    choice = work.choice._replace(models=[parts.of_model(work.choice.models[number], picture, box)])
+    if not choice.shared:
+        return choice
+    method, channels = choice.shared[number]
+    channels = channels[parts.channels_of(picture, box)] if len(channels) > 1 else channels
+    return choice._replace(shared=(Shared(method, channels),))
+
+
 class Planes(NamedTuple):
     """Whole planes, or whole volumes, that go the usual way as a picture of their own."""
 
@@ -82,7 +93,7 @@ class Planes(NamedTuple):
             model, mask = work.choice.models[number], settings.foreign.mask
             if mask is not None and not (model.volumetric and mask.shape == volume_shape(picture)):
                 settings = settings._replace(mask=parts.of_mask(mask, picture, box))
-            choice = work.choice._replace(models=[parts.of_model(model, picture, box)])
+            choice = _for_part(work, number, picture, box)
             part = [parts.of_picture(picture, box)]
         if settings.restoration:
             [result], record = operations.restored(part, settings, choice=choice)

@@ -190,8 +190,13 @@ def _redo_if_incomplete(job: Job) -> Job:
     return job._replace(skip=state is not integrity.State.INCOMPLETE)
 
 
-def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
-    """Return this shard's jobs, in order."""
+def _extras(options: Options) -> list[tuple[Path, str]]:
+    """Return each file that is written once for the whole batch, with its option."""
+    return [(Path(path), flag) for flag in ("history", "plot") if (path := getattr(options, flag))]
+
+
+def all_jobs(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
+    """Return the jobs of all shards, in order."""
     options = settings.options
     outputs = [output, *map(Path, filter(None, [options.residual]))]
     names = _sources(inputs, outputs, options.recursive)
@@ -204,16 +209,25 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
         jobs.append(job._replace(residual=residuals.get(source)))
 
     read = {path for job in jobs for path in job.settings.paths}
-    extras = [
-        (Path(path), flag) for flag in ("history", "plot") if (path := getattr(options, flag))
-    ]
+    extras = _extras(options)
+    if options.save_config:
+        if len(jobs) > 1 and not options.series:
+            raise UsageError("--save-config needs one input, or --series for several")
+        atomic.check_free(Path(options.save_config), overwrite=True)
+        extras.append((Path(options.save_config), "save-config"))
     check_distinct(
         [*names, *read, *references.values()],
         [(job.target, job.source) for job in jobs]
         + [(path, "--residual") for path, _ in residuals.values()]
         + [(path, f"--{flag}") for path, flag in extras],
     )
-    jobs = _shard(jobs, options.shard)
+    return jobs
+
+
+def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
+    """Return this shard's jobs, in order."""
+    options = settings.options
+    jobs = _shard(all_jobs(inputs, output, settings), options.shard)
     if len(needed := {job.written_format() for job in jobs}) == 1 and (name := needed.pop()):
         formats.FORMATS[name].check_installed()
     if options.skip_existing:
@@ -226,7 +240,7 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
         atomic.check_free(job.target, overwrite=may_replace)
         if job.residual:
             atomic.check_free(job.residual[0], overwrite=may_replace)
-    for path, _ in extras:
+    for path, _ in _extras(options):
         atomic.check_free(path, overwrite=may_replace)
     _check_settings([job.settings for job in jobs if not job.skip])
     return jobs

@@ -22,7 +22,7 @@ from restore_cli.files import find
 from restore_cli.files.frames import blank_like
 from restore_cli.files.picture import Picture
 from restore_cli.operations import Choice, Outcome
-from restore_cli.pipeline.settings import DEFAULT_MEMORY, Progress
+from restore_cli.pipeline.settings import DEFAULT_MEMORY, Progress, Restoration
 from restore_cli.records import PlaneRecord
 from restore_cli.version import __version__
 
@@ -95,7 +95,8 @@ def _fingerprint(source: Path, settings: Settings, choice: Choice) -> str | None
         return None
     options, mask = settings.options, settings.foreign.mask
     stated = options.dtype, options.nodata, options.voxel_size, settings.restoration
-    facts = __version__, spool.content_hash(source), _budget(settings), stated
+    estimate = choice.estimate and (choice.estimate.doubtful, choice.estimate.tone_curve)
+    facts = __version__, spool.content_hash(source), _budget(settings), stated, estimate
     digest = hashlib.sha256(ascii(facts).encode())
     kernels = [field.kernels for model in choice.models for field in model.fields]
     for array in kernels if mask is None else [mask, *kernels]:
@@ -129,14 +130,21 @@ def outcome(
     if not is_large(pictures, settings):
         pictures = [replace(each, pixels=np.asarray(each.pixels)) for each in pictures]
     settings = settings._replace(mask=settings.foreign.mask)
-    choice, budget = operations.choose_psf(pictures, settings), _budget(settings)
+    choice, budget = operations.choose(pictures, settings), _budget(settings)
     resident = min(_whole_bytes(pictures, settings), budget // SHARE)
-    restoration = settings.restoration and replace(
-        operations.restoration_for(settings, choice, resident), memory=budget
-    )
+
+    def restoration(number: int) -> Restoration | None:
+        if not settings.restoration:
+            return None
+        return replace(
+            operations.restoration_for(settings, choice, resident, number), memory=budget
+        )
+
     with spool.open_for(target, _fingerprint(source, settings, choice)) as kept:
         kept.check_room(_result_bytes(pictures, settings))
-        each = [pieces.units(n, p, choice.models[n], restoration) for n, p in enumerate(pictures)]
+        each = [
+            pieces.units(n, p, choice.models[n], restoration(n)) for n, p in enumerate(pictures)
+        ]
         units = [unit for own in each for unit in own]
         rng = operations.noise_source(settings, source.name)
         resumed = _run(Work(source, settings, choice, kept, rng, pictures), units, way)

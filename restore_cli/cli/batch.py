@@ -14,9 +14,9 @@ from typing import Any
 import click
 
 from restore_cli import config, container, unused
-from restore_cli.batch import local
+from restore_cli.batch import local, series
 from restore_cli.batch.job import Job
-from restore_cli.batch.plan import plan
+from restore_cli.batch.plan import all_jobs, plan
 from restore_cli.cli.options import STREAM
 from restore_cli.cli.output import print_message, progress_bar
 from restore_cli.errors import UsageError, logger, warn
@@ -180,9 +180,18 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
         if others:
             other = "degrade" if restoring else "restore"
             logger.info("only %s reads the config's %s", other, ", ".join(others))
+        decisions, options = None, settings.options
+        wanted = options.save_config or (options.series and not all(job.skip for job in jobs))
+        if wanted and not dry_run:
+            sharded = options.shard and STREAM not in (*inputs, output)
+            if every := all_jobs(inputs, output, settings) if sharded else jobs:
+                decisions = series.decide(every, settings)
+                jobs = [job._replace(settings=decisions.applied_to(job.settings)) for job in jobs]
         planned = (job.record("skipped" if job.skip else "planned") for job in jobs)
         records = planned if dry_run else _run_jobs(jobs, settings, quiet)
         for record in stack.enter_context(closing(records)):
+            if decisions and record.status == "done":
+                record.warnings += decisions.warnings_for(str(record.input))
             record.input = name = "-" if inputs == [STREAM] else str(record.input)
             counts[str(record.status)] += 1
             if record.history is not None:

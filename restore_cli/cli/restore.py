@@ -93,6 +93,18 @@ Examples:
     "[default: to a normal brightness]",
 )
 @options.region
+@options.flag(
+    "--series",
+    help="Treat the inputs as frames of one series. They share one PSF estimate, noise model, "
+    "solver and set of parameters, which are found from a sample of them.",
+)
+@option(
+    "--save-config",
+    metavar="FILE",
+    type=click.Path(),
+    help="Write what was decided as a config, with an estimated PSF in a file beside it. -c FILE "
+    "then repeats the run. It needs one input, or --series.",
+)
 @options.masking_and_detection
 @options.batch
 def command(**flags: Any) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.noise import Gaussian, Impulse, Jpeg, Noise, Poisson
+from restore_cli.inspection.calibration import Calibration
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,13 @@ class Assumptions:
     """A factor on the noise level, which makes the result smoother under an uncertain PSF."""
     tone_curve: ToneCurve | None = None
     """The transfer function of a photograph, if its blur is to be undone in linear light."""
+    channels: tuple[Calibration, ...] = ()
+    """What is fixed for a series: one entry for all channels, or one for each."""
+
+    def calibration(self, channel: int) -> Calibration:
+        """Return what is fixed for this channel, which may be nothing."""
+        index = channel if len(self.channels) > 1 else 0
+        return self.channels[index] if index < len(self.channels) else Calibration()
 
     @property
     def has_noise_level(self) -> bool:

@@ -124,6 +124,9 @@ def inspect_plane(
     if count > 1 and (model is None or model.shared_by(plane.channels)):
         if all(np.array_equal(pixels[0], other, equal_nan=True) for other in pixels[1:]):
             return [replace(inspect(slice(0, 1)), copies=count)]
-        if plane.rgb and count == 3 and (joint := inspect(slice(0, 3))).channels_alike:
-            return [joint]
+        fixed = assumptions.calibration(plane.first_channel).joint
+        if plane.rgb and count == 3 and fixed is not False:
+            joint = inspect(slice(0, 3))
+            if fixed or joint.channels_alike:
+                return [joint]
     return [inspect(slice(index, index + 1)) for index in range(count)]

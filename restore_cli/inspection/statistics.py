@@ -73,13 +73,17 @@ def _robust_limits(sample: Sample) -> tuple[float, float]:
     return sample.low, sample.high
 
 
-def _scale(sample: Sample, limits: tuple[float, float], assumptions: Assumptions) -> Scale:
+def _scale(
+    sample: Sample, limits: tuple[float, float], assumptions: Assumptions, channel: int
+) -> Scale:
     white, (bottom, top) = full_scale(sample.dtype, assumptions.data_range), limits
     if assumptions.linear or assumptions.tone_curve:
         whole = np.iinfo(sample.dtype).max if sample.is_integer else 1.0
         return Scale(0.0, white or float(whole), assumptions.linear)
     if white:
         return Scale(0.0, white)
+    if fixed := assumptions.calibration(channel).scale:
+        return fixed
     span = (top - bottom) / BLURRED_SPAN or abs(top) or 1.0
     pedestal = bottom - span * ROOM_BELOW[assumptions.non_negative] / 255
     return Scale(pedestal if pedestal > 0 or bottom < -2 * span else 0.0, span)
@@ -127,7 +131,7 @@ def _holds_low_counts(sample: Sample) -> bool:
 
 def measure(plane: Frame, sample: Sample, psf: Array, assumptions: Assumptions) -> Statistics:
     limits = _robust_limits(sample)
-    scale = _scale(sample, limits, assumptions)
+    scale = _scale(sample, limits, assumptions, plane.first_channel)
     image = scale.inward(sample.patches)
     image[~np.isfinite(image)] = np.nan
     if np.isnan(image).all():

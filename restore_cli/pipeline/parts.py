@@ -35,7 +35,8 @@ def middle(picture: Picture) -> Box:
     return tuple(slice(n, n + 1) for n in map(int, np.unravel_index(math.prod(stack) // 2, stack)))
 
 
-def _channels(picture: Picture, box: Box) -> slice:
+def channels_of(picture: Picture, box: Box) -> slice:
+    """Return which of the picture's channels the box holds."""
     axis = picture.channel_axis
     if axis is None:
         return slice(None)
@@ -49,7 +50,7 @@ def of_mask(mask: Array | None, picture: Picture, box: Box) -> Array | None:
 
 def of_picture(picture: Picture, box: Box) -> Picture:
     """It keeps all its axes. Its pixels are read."""
-    acquisition, channels = picture.acquisition, _channels(picture, box)
+    acquisition, channels = picture.acquisition, channels_of(picture, box)
     return replace(
         picture,
         pixels=picture.pixels[box],
@@ -65,5 +66,5 @@ def of_picture(picture: Picture, box: Box) -> Picture:
 def of_model(model: BlurModel, picture: Picture, box: Box) -> BlurModel:
     if len(model.fields) == 1:
         return model
-    numbers = range(picture.all_channels)[_channels(picture, box)]
+    numbers = range(picture.all_channels)[channels_of(picture, box)]
     return replace(model, fields=tuple(map(model.of, numbers)))

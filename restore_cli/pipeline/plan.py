@@ -109,7 +109,7 @@ class Plan:
         settings = self.formulation.settings
         record.solver, record.tiles = settings.method.solver or settings.name, len(self.tiles)
         record.params = structs.asdict(settings.method) | structs.asdict(self.method)
-        record.warnings = _idle_warnings(settings.method)
+        record.warnings = [*settings.warnings, *_idle_warnings(settings.method)]
         return self.formulation.describe(record, tallies)
 
 

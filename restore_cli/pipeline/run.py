@@ -17,6 +17,7 @@ from restore_cli.imaging.units import copy_into
 from restore_cli.inspection import PixelClass
 from restore_cli.inspection.scene import Scene
 from restore_cli.pipeline import mosaic
+from restore_cli.pipeline.calibrated import calibrated
 from restore_cli.pipeline.plan import Restored, make_plan
 from restore_cli.pipeline.problems.base import NO_VOLUMES, Formulation
 from restore_cli.pipeline.problems.periodic import PeriodicFormulation
@@ -50,10 +51,12 @@ def _formulation_type(frame: Frame, settings: Restoration) -> type[Formulation[A
 
 def formulate(scene: Scene, settings: Restoration) -> list[Formulation[Any, Any]]:
     """Resolve the method and inspect the frame. Return a formulation for each group of channels."""
-    scene, settings = _resolve(scene, settings)
+    asked, (scene, settings) = settings.method, _resolve(scene, settings)
     kind = _formulation_type(scene.frame, settings)
     with threads.in_background(partial(settings.method.prepare, 3 if scene.frame.rgb else 1)):
-        return [kind.build(scene, each, settings) for each in kind.inspect(scene, settings)]
+        inspections = kind.inspect(scene, settings)
+        groups = (calibrated(scene.frame, each, settings, asked) for each in inspections)
+        return [kind.build(scene, *group) for group in groups]
 
 
 def inspect_frame(frame: Frame, model: BlurModel, settings: Restoration) -> Iterator[PlaneRecord]:

@@ -70,3 +70,5 @@ class Restoration:
     """The part of the budget that whole images take."""
     name: str = ""
     """The name under which the method was asked for."""
+    warnings: tuple[str, ...] = ()
+    """Why these settings may not suit the frame at hand."""

@@ -148,7 +148,7 @@ def _classes(planes: list[Frame]) -> list[Hashable]:
     return [(octaves[n], bands[n]) if spans[n] else None for n in range(count)]
 
 
-def _kinds(tasks: list[Task], many: int) -> Iterator[list[int]]:
+def _kinds(tasks: list[Task], many: int, by_channel: bool) -> Iterator[list[int]]:
     """The numbers of tiny planes that differ in nothing but their values, where they are many."""
     kinds, blurs = defaultdict[Hashable, list[int]](list), dict[int, Hashable]()
     for number, (plane, out, model, _, residual) in enumerate(tasks):
@@ -164,7 +164,7 @@ def _kinds(tasks: list[Task], many: int) -> Iterator[list[int]]:
             if id(field) not in blurs:
                 blurs[id(field)] = field.kernel_shape, field.kernels.tobytes()
         storage = plane.pixels.shape, plane.pixels.dtype, out.dtype, plane.rgb, plane.lossy
-        stated = plane.nodata, plane.variance is None
+        stated = plane.nodata, plane.variance is None, by_channel and plane.first_channel
         kinds[storage, stated, *(blurs[id(field)] for field in fields)].append(number)
     for numbers in kinds.values():
         if len(numbers) >= max(many, tasks[numbers[0]].frame.pixels[0].size / PIXELS_PER_PLANE):
@@ -192,7 +192,8 @@ def restore_frames(
 ) -> list[PlaneRecord]:
     """Restore each into its `out`: on a sheet if it is one of many tiny ones, and else alone."""
     done: dict[int, PlaneRecord] = {}
-    for numbers in _kinds(tasks, MANY_PERIODIC if settings.assumptions.periodic else MANY):
+    many = MANY_PERIODIC if settings.assumptions.periodic else MANY
+    for numbers in _kinds(tasks, many, by_channel=len(settings.assumptions.channels) > 1):
         for index, record in _on_sheets([tasks[n] for n in numbers], settings, observer):
             done[numbers[index]] = record
     for number, (plane, out, model, reference, residual) in enumerate(tasks):

@@ -40,6 +40,8 @@ class Cleaning(NamedTuple):
 
     background: bool = False
     center: bool = False
+    exact: bool = False
+    """Whether the PSF is only normalised, as one that was estimated and saved must be."""
 
 
 def centre_of_mass(kernel: Array) -> Array:
@@ -260,6 +262,8 @@ def prepare_kernel(
         raise UsageError("it holds NaN or infinite values")
     if not kernel.any():
         raise UsageError("it is all zero")
+    if cleaning.exact and kernel.sum() > 0:
+        return kernel / kernel.sum(), []
     is_volume = kernel.ndim == 3
     kernel = np.asarray(kernel / np.abs(kernel).max(), np.float32 if is_volume else float)
     if _is_in_fft_order(kernel):

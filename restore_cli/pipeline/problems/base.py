@@ -11,6 +11,7 @@ from msgspec import Struct
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.units import Scale
 from restore_cli.inspection import Inspection
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Method, Problem
@@ -89,6 +90,11 @@ class Formulation(ABC, Generic[Found, Posing]):
     def is_trivial(self) -> bool:
         """Whether the input is its own result."""
         return self.inspection.constant
+
+    @property
+    def working_scale(self) -> Scale | None:
+        """The scale to which the method's parameters refer, if they depend on one."""
+        return None
 
     @abstractmethod
     def split(self) -> list[Tile]:

@@ -18,7 +18,7 @@ from restore_cli.imaging.operators.varying import (
 )
 from restore_cli.imaging.rings import suppress_ringing
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import round_conserving_flux
+from restore_cli.imaging.units import Scale, round_conserving_flux
 from restore_cli.imaging.unobserved import (
     BandedUnobserved,
     Unobserved,
@@ -139,6 +139,10 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         return cls(
             inspection, settings, field, subdivide_field(field, shape) if inverts else field, shape
         )
+
+    @property
+    def working_scale(self) -> Scale:
+        return self.inspection.scale
 
     def split(self) -> list[Tile]:
         return layout.plane_tiles(self.inspection.shape, self.field, self.settings)

@@ -15,7 +15,7 @@ from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.operators.volume import Shape, VolumeBlur, crop_kernel, fwhm_per_axis
 from restore_cli.imaging.tiles import Tile
-from restore_cli.imaging.units import round_conserving_flux
+from restore_cli.imaging.units import Scale, round_conserving_flux
 from restore_cli.inspection import Classified, PixelClass
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.volume.survey import VolumeSurvey, busiest, inspect_volume
@@ -132,6 +132,8 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         grid = light.shape if periodic else coarse.grid_for(frame.shape, kernel.shape, side)
         cells = Cells(light, variance / side**2, inspection.saturated_bins, side)
         solved = coarse.solved(cells, kernel, grid, formulation.aspect)
+        if fixed := scene.assumptions.calibration(frame.first_channel).data_range:
+            solved = replace(solved, brightness=fixed / inspection.unit)
         variance = variance + (PSF_ERROR * light) ** 2 + solved.psf_deviation**2
         formulation = replace(
             formulation, solved=solved, variance=float(np.nanmean(variance, dtype=float))
@@ -151,6 +153,10 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
     @property
     def is_trivial(self) -> bool:
         return self.solved is None
+
+    @property
+    def working_scale(self) -> Scale:
+        return Scale(0.0, self._coarse.brightness * self.inspection.unit)
 
     @property
     def _coarse(self) -> CoarseSolution:

@@ -17,3 +17,5 @@ class Auto(Spec, frozen=True):
     """Whether the PSF varies across the frame. With None, the evidence decides."""
     bead: Positive | None = None
     """The diameter of the beads in a stack, in µm. The PSF is corrected for their size."""
+    each: bool = False
+    """Whether each input of a series gets a PSF of its own, as when the seeing changes."""
