@@ -155,10 +155,23 @@ def restoration_for(
     )
 
 
+def _in_region(
+    pictures: list[Picture], settings: Settings, choice: Choice
+) -> tuple[list[Picture], Settings, Choice]:
+    """Return all three as they apply to the part that `--region` names, if there is one."""
+    if not (rectangle := settings.options.rectangle):
+        return pictures, settings, choice
+    if not choice.estimate:  # A given PSF varies over the whole picture.
+        choice = choice._replace(models=list(map(rectangle.of_model, choice.models, pictures)))
+    cut = list(map(rectangle.of_picture, pictures))
+    return cut, settings.within(rectangle, pictures[0]), choice
+
+
 class Sampler:
     """Samples the frames of a file, and reads only those."""
 
     def __init__(self, pictures: list[Picture], settings: Settings, choice: Choice) -> None:
+        pictures, settings, choice = _in_region(pictures, settings, choice)
         self.pictures = list(map(settings.options.with_voxel_size, pictures))
         self.models, self.foreign = _within_reach(choice.models, pictures), settings.foreign
         self.restoration = restoration_for(settings, choice, 0)
@@ -275,11 +288,9 @@ def restored(
     choice = choice or choose(pictures, settings)
     pictures = list(map(settings.options.with_voxel_size, pictures))
     if rectangle := settings.options.rectangle:
-        if not choice.estimate:  # A given PSF varies over the whole picture.
-            choice = choice._replace(models=list(map(rectangle.of_model, choice.models, pictures)))
-        cut, residuals = (list(map(rectangle.of_picture, each)) for each in (pictures, residuals))
+        cut, within, choice = _in_region(pictures, settings, choice)
+        residuals = list(map(rectangle.of_picture, residuals))
         references = references and [plane[:, *rectangle.box] for plane in references]
-        within = settings.within(rectangle, pictures[0])
         results, record = restored(cut, within, observer, references, choice, residuals)
         record.region = tuple(rectangle)
         return Outcome(list(map(rectangle.blend, results, pictures)), record)

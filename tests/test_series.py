@@ -168,3 +168,12 @@ def test_the_planes_of_a_file_share_their_solver_in_memory_and_in_pieces(run, ca
     [streamed] = records(run(f"restore in.tif -o out.ome.zarr --psf {PSF} --json"))
     assert {plane["solver"] for plane in whole["planes"]} == {"starlight"}
     assert streamed["planes"] == whole["planes"]
+
+
+def test_only_the_region_decides(tmp_path):
+    rng, shape = np.random.default_rng(0), (64, 64)
+    frame = np.hstack([rng.normal(100, 2, shape), rng.normal(100, 20, (64, 192))]).astype("f4")
+    config = tmp_path / "run.yaml"
+    restore(frame, "gaussian:sigma=1", method="wiener", region="0,0,64,64", save_config=config)
+    [channel] = yaml.safe_load(config.read_text())["channels"]
+    assert channel["noise"]["sigma"] == pytest.approx(2, rel=0.2)

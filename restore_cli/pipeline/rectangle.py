@@ -78,7 +78,7 @@ class Rectangle(NamedTuple):
             inward /= min(FADE, len(inward) / 4)
             first, last = inward + (span.start == 0), inward[::-1] + (span.stop == side)
             ramps.append(np.minimum(first, last).clip(max=1))
-        return np.outer(*ramps)
+        return np.outer(ramps[0], ramps[1])
 
     def blend(self, result: Picture, picture: Picture) -> Picture:
         """Return the whole picture in the result's type, with the result in the rectangle."""
