@@ -16,6 +16,7 @@ GROUPS = (
     "papers",
     "quality",
     "faults",
+    "robustness",
     "blind",
     "sky",
     "volumes",
