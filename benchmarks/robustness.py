@@ -30,8 +30,9 @@ TOLERANCE = 0.5
 """The loss of PSNR, in dB, above which a result is worse than its input."""
 CLEARANCE = 24
 """Pixels this near to the disturbance are not judged."""
-WINDOW = 32
-"""The side of the windows, in pixels. They span all channels, or all planes of a volume."""
+WINDOW = 9
+"""The σ of the Gaussian windows, in pixels, which average as much as squares of 32×32. A square's
+edge could part a sharpened star from its own rim. A window spans all channels or planes."""
 
 
 class Verdict(NamedTuple):
@@ -66,9 +67,9 @@ def gains(trial: Trial, result: Array) -> tuple[float, float]:
     ]
     if not np.isfinite(errors[1]).all():
         return -np.inf, -np.inf
-    whole = ndimage.minimum_filter(far, WINDOW, mode="constant")
-    before, after = (ndimage.uniform_filter(each, WINDOW)[whole] for each in errors)
-    ratios = errors[0].sum() / errors[1].sum(), (before / after.clip(1e-9 * before)).min()
+    centres = ndimage.minimum_filter(far, 2 * WINDOW + 1, mode="constant")
+    before, after = (ndimage.gaussian_filter(e, WINDOW, mode="constant")[centres] for e in errors)
+    ratios = errors[0].sum() / errors[1].sum(), 1 / (after / before).max()
     return float(10 * np.log10(ratios[0])), float(10 * np.log10(ratios[1]))
 
 

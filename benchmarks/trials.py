@@ -174,7 +174,7 @@ def _kernels(rng: Generator, recipe: Recipe) -> list[Array]:
         specimens.Microscope(optics, (2.5 * pixel, pixel, pixel))
         for pixel in (0.11 / size**0.7, 0.11 / size**0.7 / error)
     )
-    return [each.kernel((8, 16, 16)) for each in microscopes]
+    return [each.kernel((VOLUME[0], 16, 16)) for each in microscopes]
 
 
 def _place(rng: Generator, shape: tuple[int, ...], disturbance: str) -> Array:
@@ -268,6 +268,6 @@ def draw(seed: int, number: int) -> Trial:
     _damage(values, disturbed, recipe, span)
     if recipe.dtype != "float32":
         limits = np.iinfo(recipe.dtype)
-        values, truth = (each.clip(limits.min, limits.max) for each in (values.round(), truth))
+        values = values.round().clip(limits.min, limits.max)
     given_psf = given_psf if recipe.scene == "volume" else given_psf[0]
     return Trial(recipe, values.astype(recipe.dtype), truth, given_psf, disturbed)

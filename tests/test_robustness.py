@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.robustness import gains, judge
+from benchmarks.robustness import TOLERANCE, gains, judge
 from benchmarks.trials import draw
 
 DEAD_COLUMN = 32
@@ -21,9 +21,9 @@ def test_harm_counts_in_any_window_but_not_beside_the_disturbance():
     result = trial.truth + error / 10
     result[:, trial.disturbed] = np.nan
     assert gains(trial, result) == pytest.approx((20, 20), abs=0.01)
-    result[:, 41:73, 107:139] += 1.9 * error[:, 41:73, 107:139]
+    result[:, 41:73, 107:139] += 1.1 * error[:, 41:73, 107:139]
     overall, worst = gains(trial, result)
-    assert overall > 0 and worst == pytest.approx(-6.02, abs=0.01)
+    assert overall > 0 and 20 * np.log10(1 / 1.2) < worst < -TOLERANCE
 
 
 def test_no_result_is_silently_worse(tmp_path, monkeypatch):
