@@ -11,12 +11,16 @@ from restore_cli.imaging.noise_model import NoiseModel
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import Scale
 from restore_cli.inspection.banding import Banding
-from restore_cli.inspection.classes import Classified
+from restore_cli.inspection.classes import Classified, PixelClass
 from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord
 
 COUNTED_AT_ONCE = (4, 1024, 1024)
 """The shape of the boxes in which a large frame's pixel classes are counted."""
 OVERLAY = "an overlay, border or padding was left as it came; --no-detect restores it too"
+REPLACED_LINE = (
+    "a row or column was taken for a sensor defect and replaced; "
+    "if it is part of the scene, give --no-detect"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,11 +82,13 @@ class Inspection(ABC):
         samples = self.copies * self.shape[0] * frame_shape[1] * frame_shape[2]
         noise, sigma = self.noise, float(self.noise.sigma * self.unit)
         gain, banding = float(noise.gain * self.unit), self.banding.strength
+        has_bad_line = any(PixelClass.DEFECT.value in layer for layer in self.marks)
         return PlaneRecord(
             data_range=self.scale.span,
             black=self.scale.black,
             sigma=sigma,
             noise=NoiseRecord(sigma, noise.correlated, gain, self.impulse_fraction, banding),
             pixels=PixelCounts(data, defect, lower_bound, samples - data - defect - lower_bound),
+            warnings=[REPLACED_LINE] if has_bad_line else [],
             notes=[OVERLAY] if self.has_overlay else [],
         )

@@ -20,6 +20,8 @@ LEAST_SEGMENTS = 3
 """In a row, unless the line has fewer: shorter dashes are left to the other tests."""
 NO_BLUR = 0.6
 """A PSF that leaves this part of a line's light in place passes any line."""
+PSF_TOLERANCE = 1.25
+"""The factor by which the true PSF may be narrower than the given one."""
 BRIGHTEST_WIRE = 2.0
 """A wire's contrast in the scene, at most, in units of the plane's span."""
 
@@ -74,6 +76,9 @@ def _bad_rows(image: Array, evidence: Evidence, spread: Array) -> Iterator[tuple
             wire = np.minimum(wire, brightest * tallest)
             sides = np.sign(height) * (np.abs(height) > np.maximum(wire, evidence.least_step))
             bad = np.abs(sides.reshape(segments, SEGMENT).mean(axis=1)) >= AGREEMENT
+            if spread.max() * PSF_TOLERANCE > NO_BLUR:  # Only a stuck line is then no wire.
+                run = samples[row + 2 : row + 2 + width].reshape(width, segments, SEGMENT)
+                bad &= (np.ptp(run, axis=2) == 0).all(axis=0)
             # A line that is bad for half of its length may only be hidden in the rest.
             for start, stop in _runs(bad | (bad.mean() >= 0.5)):
                 at_edge = start == 0 or stop == segments  # as a scale bar is not

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.unobserved import fill_holes
 
 LEAST_IMPULSE = 25
 """Of 255: how far an impulse stands from its neighbours, beyond what the noise explains."""
@@ -14,13 +15,26 @@ HEAVY_NOISE = 15
 FEWEST_IMPULSES = 8
 RAREST_IMPULSES = 3e-4
 """As a part of all pixels. Fewer are left to `spikes`."""
+CHANCE = 1e-7
+"""The probability, for each pixel, that a crowd of impulses is taken for part of the scene."""
+SKIRT = 0.1
+"""The fraction of its height at which the area of a bright patch is measured."""
+LARGEST_CLUSTER = 16
+CLUSTER_REACH = 5
+"""In pixels: the area of the largest cluster of hot pixels, and how far around it is examined."""
+CROWDED = 0.01
+"""If more than this fraction of the pixels may be clusters, the image is sharper than its PSF."""
 _AROUND = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T
+
+
+def _mirrored(index: Array, side: int) -> Array:
+    return np.asarray(np.abs(side - 1 - np.abs(side - 1 - np.abs(index))))
 
 
 def _neighbours(image: Array, where: tuple[Array, ...]) -> Array:
     """The eight neighbours of each pixel, sorted: (pixels, 8). Edges are mirrored."""
     rows, columns = (
-        np.abs(side - 1 - np.abs(side - 1 - np.abs(index[:, None] + offset)))
+        _mirrored(index[:, None] + offset, side)
         for index, offset, side in zip(where[1:], _AROUND, image.shape[1:], strict=True)
     )
     return np.sort(image[where[0][:, None], rows, columns], axis=1)
@@ -33,28 +47,74 @@ def _sharpness(psf: Array) -> float:
     return float((psf.max() - around[-2]) / max(around[-2], 1e-9))
 
 
-def spikes(image: Array, sigma: Array | float, psf: Array) -> Array:
-    """Lone pixels that are sharper than the PSF allows, by well over the noise."""
+def clusters(image: Array, where: tuple[Array, ...], sigma: Array | float, psf: Array) -> Array:
+    """Return the mask of small bright patches, around the pixels `where`, that no PSF could give.
+
+    The image of any source covers at least the PSF's own area above a tenth of its height. A patch
+    with a third of that area is a defect, even if the true PSF is much narrower than the given one.
+    """
     found = np.zeros(image.shape, bool)
-    allowance = 1 + 3 * _sharpness(psf)
-    if min(image.shape[1:]) < 3 or allowance > 100:
+    most = min(np.count_nonzero(psf > SKIRT * psf.max()) // 3, LARGEST_CLUSTER)
+    crowded = len(where[0]) > CROWDED * image.size + 100
+    if most < 2 or min(image.shape[1:]) <= CLUSTER_REACH or crowded or not len(where[0]):
         return found
-    # Only pixels that stand out from those to their left and right are worth sorting.
-    padded = np.pad(image, ((0, 0), (0, 0), (1, 1)), "reflect")
-    where = np.nonzero(np.abs(2 * image - padded[..., 2:] - padded[..., :-2]) > 8 * sigma)
-    around, value = _neighbours(image, where), image[where]
-    low, high = around[:, 1], around[:, -2]
-    margin = 6 * np.broadcast_to(sigma, image.shape)[where] + allowance * (high - low)
-    found[where] = np.maximum(value - high, low - value) > margin
+    offsets = np.arange(-CLUSTER_REACH, CLUSTER_REACH + 1)
+    rows, columns = (
+        _mirrored(n[:, None] + offsets, side)
+        for n, side in zip(where[1:], image.shape[1:], strict=True)
+    )
+    index = np.broadcast_arrays(where[0][:, None, None], rows[:, :, None], columns[:, None, :])
+    stamps = image[tuple(index)]
+    stamps = stamps - np.median(stamps, axis=(1, 2), keepdims=True)
+    heights = stamps[:, CLUSTER_REACH, CLUSTER_REACH]
+    patches = stamps > SKIRT * heights[:, None, None]
+    clear = SKIRT * heights > 3 * np.broadcast_to(sigma, image.shape)[where]
+    patches &= (clear & (patches.sum(axis=(1, 2)) <= most))[:, None, None]
+    found[tuple(each[patches] for each in index)] = True
     return found
 
 
+def spikes(image: Array, sigma: Array | float, psf: Array) -> Array:
+    """Return the mask of lone pixels and small clusters that are sharper than the PSF allows."""
+    allowance = 1 + 3 * _sharpness(psf)
+    if min(image.shape[1:]) < 3 or allowance > 100:
+        return np.zeros(image.shape, bool)
+    # Only the pixels that stand out from those to their left and right are examined.
+    padded = np.pad(image, ((0, 0), (0, 0), (1, 1)), "reflect")
+    where = np.nonzero(np.abs(2 * image - padded[..., 2:] - padded[..., :-2]) > 8 * sigma)
+    around, value = _neighbours(image, where), image[where]
+    low, high, noise = around[:, 1], around[:, -2], np.broadcast_to(sigma, image.shape)[where]
+    # At the corner of a cluster, most neighbours are far darker.
+    corners = value - around[:, 4] > 20 * noise
+    found = clusters(image, tuple(each[corners] for each in where), sigma, psf)
+    found[where] |= np.maximum(value - high, low - value) > 6 * noise + allowance * (high - low)
+    return found
+
+
+def _most_by_chance(exact: Array) -> int:
+    """Return how many of a 5×5 square's pixels may be impulses of one value by chance.
+
+    Impulses are independent of their neighbours, so they are as frequent among the pixels that
+    have no such neighbour as among all.
+    """
+    from scipy.special import bdtrc
+
+    alone = ndimage.uniform_filter(exact.astype(np.float32), (1, 3, 3)) * 9 - exact < 0.5
+    fraction = np.count_nonzero(exact & alone) / max(np.count_nonzero(alone), 1)
+    likely = np.count_nonzero(bdtrc(np.arange(25), 25, fraction) > CHANCE)
+    return int(np.clip(likely, 2, 15))
+
+
 def impulses(image: Array, values: Iterable[float]) -> Array:
-    """Pixels of exactly these values, except where they form an area, as black skies do."""
+    """Return the mask of the pixels with these values, except where too many lie together.
+
+    Those are part of the scene, such as a black sky or the strokes of a letter.
+    """
     found = np.zeros(image.shape, bool)
     for value in values:
         exact = image == value
-        crowded = ndimage.uniform_filter(exact.astype(np.float32), (1, 5, 5)) > 0.6
+        counts = ndimage.uniform_filter(exact.astype(np.float32), (1, 5, 5), mode="constant") * 25
+        crowded = counts > _most_by_chance(exact) + 0.5
         found |= exact & ~ndimage.maximum_filter(crowded, (1, 5, 5))
     return found
 
@@ -76,6 +136,7 @@ def is_impulse_value(image: Array, value: float, sigma: float, count: float) -> 
 def mended(image: Array, bad: Array) -> Array:
     """A copy with the median of its neighbours in place of each bad pixel."""
     where, copy = np.nonzero(bad), image.copy()
-    if min(image.shape[1:]) >= 2:
+    if min(image.shape[1:]) >= 2 and len(where[0]):
+        image = fill_holes(image, ~bad)  # In a cluster, most neighbours are bad too.
         copy[where] = _neighbours(image, where)[:, 3:5].mean(axis=1)
     return copy

@@ -36,6 +36,8 @@ class PlaneInspection(Inspection):
 
     psf: Array
     """The sharpest kernel in the frame."""
+    has_white: bool
+    """Whether the file's type or the user fixes the data range."""
     ceiling: float
     """The greatest value that the scene can have, on the working scale."""
     count: float

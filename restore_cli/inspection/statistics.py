@@ -15,6 +15,7 @@ from restore_cli.inspection import outliers, saturation
 from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.noise import spectral
 from restore_cli.inspection.noise.from_file import with_file_gain, with_file_variance
+from restore_cli.inspection.noise.spatial import with_spatial_map
 
 LEAST_SIGMA = 0.1
 """Of 255. Below this, float32 and the PSF's own rounding are the noise."""
@@ -26,6 +27,13 @@ ROOM_BELOW = {False: 10, True: 40}
 """Of 255, as the scene is darker than its blur: more for a method that cannot go below zero."""
 VARIANCE_FLOOR = 0.02
 """The least variance in the darkest parts, as a fraction of the variance at the mean level."""
+BLOCK = 16
+"""The side of the blocks whose brightest pixels set the scale, in pixels."""
+LIT = 12.0
+"""A block holds part of the scene if its peak is this many typical steps above black."""
+FEWEST_LIT = 8
+HIGHLIGHT = 5.0
+"""A block with more than this many times the median peak counts ever less toward the scale."""
 LOW_COUNTS = 4.0
 """Levels. Where the mean is nearer than this to the least value, rounding would bias it."""
 
@@ -53,6 +61,7 @@ class Statistics:
     noise: NoiseModel
     channels_alike: bool
     """Whether one noise level and one scale serve all channels."""
+    has_white: bool
     ceiling: float
     saturation: float
     impulse_values: tuple[float, ...]
@@ -73,6 +82,19 @@ def _robust_limits(sample: Sample) -> tuple[float, float]:
     return sample.low, sample.high
 
 
+def _without_highlights(sample: Sample, bottom: float, top: float) -> float:
+    """Lower `top` if only a few bright sources, such as lamps or beads, reach it."""
+    planes = sample.patches.reshape(-1, *sample.patches.shape[2:])
+    peaks = np.nan_to_num(planes - bottom)
+    for axis in (1, 2):
+        peaks = np.maximum.reduceat(peaks, range(0, peaks.shape[axis], BLOCK), axis)
+    lit = peaks[peaks > LIT * _typical_step(planes)].astype(float)
+    if lit.size < FEWEST_LIT:
+        return top
+    discounted = lit * np.minimum(1, HIGHLIGHT * np.median(lit) / lit) ** 3
+    return min(top, bottom + float(discounted.max()))
+
+
 def _scale(
     sample: Sample, limits: tuple[float, float], assumptions: Assumptions, channel: int
 ) -> Scale:
@@ -84,6 +106,7 @@ def _scale(
         return Scale(0.0, white)
     if fixed := assumptions.calibration(channel).scale:
         return fixed
+    top = _without_highlights(sample, bottom, top)
     span = (top - bottom) / BLURRED_SPAN or abs(top) or 1.0
     pedestal = bottom - span * ROOM_BELOW[assumptions.non_negative] / 255
     return Scale(pedestal if pedestal > 0 or bottom < -2 * span else 0.0, span)
@@ -146,16 +169,25 @@ def measure(plane: Frame, sample: Sample, psf: Array, assumptions: Assumptions) 
     impulses = outliers.impulses(planes, values)
     planes[:] = outliers.mended(planes, impulses | outliers.spikes(planes, step + 0.3, psf))
 
+    has_white = bool(
+        full_scale(sample.dtype, assumptions.data_range)
+        or assumptions.linear
+        or assumptions.tone_curve
+    )
     stated = stated_noise(assumptions.noise, image, scale)
     if stated:
         levels = [stated.at(float(np.nanmean(image)))]
     else:
-        levels = _measured_noise(image, psf, plane.lossy or assumptions.was_compressed)
+        # The edges of highlights would be taken for noise.
+        ordinary = image if has_white else np.where(image < 2 * 255, image, np.nan)
+        levels = _measured_noise(ordinary, psf, plane.lossy or assumptions.was_compressed)
     noise, least = _common(levels), max(LEAST_SIGMA, min(rounding, MOST_ROUNDING))
     noise = replace(noise, sigma=max(noise.sigma, least))
     noise = replace(noise, floor=VARIANCE_FLOOR * noise.sigma**2)
     if not stated:
         noise = with_file_variance(with_file_gain(noise, plane, scale, image), plane, scale)
+    if not (stated or values):
+        noise = with_spatial_map(noise, list(plane.pixels), scale, psf, least)
     noise = noise.times(assumptions.noise_factor)
 
     limit = saturation.stated_level(
@@ -169,6 +201,7 @@ def measure(plane: Frame, sample: Sample, psf: Array, assumptions: Assumptions) 
         scale._replace(black=scale.black - lift * scale.span / 255),
         replace(noise, level=noise.level + lift),
         _are_alike(image, [max(each.sigma, least) for each in levels], noise.correlated),
+        has_white=has_white,
         ceiling=255.0 if white and limits[1] < 1.5 * white and not lift else np.inf,
         saturation=limit + lift,
         impulse_values=tuple(value + lift for value in values),

@@ -36,6 +36,12 @@ class Problem:
     """The fraction of salt-and-pepper pixels left in, for a method that does not mask them."""
     whole: bool = True
     """False for a part of a larger image."""
+    uneven_noise: bool = False
+    """Whether the noise depends on position as well as on the signal."""
+    local_range: Array | None = None
+    """(height, width): the data range around each pixel, for an image that has no fixed white."""
+    black: float = 0.0
+    """The level from which `local_range` counts."""
 
     def ratio(self, contrast: float = 12) -> float:
         """The noise over the typical difference between neighbours: a smoothing weight's root."""

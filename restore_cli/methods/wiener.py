@@ -10,6 +10,7 @@ from typing import Annotated, Self
 import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
+from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators import volume
@@ -18,6 +19,9 @@ from restore_cli.methods.base import Method, Problem, Step
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
 from restore_cli.specs import NonNegative, Positive
 
+HIGHLIGHT = 600.0
+"""The local data range, on the scale of 255, above which a part does not set the parameters."""
+FADE_PIXELS = 9
 COMPLETIONS = 8
 """The number of rounds in which a volume's unobserved voxels are refilled from the estimate."""
 FADE = np.float32(0.6)
@@ -42,6 +46,20 @@ def _fit_prior(
     return min(((b, s) for b in balances for s in slopes), key=negative_log_likelihood)
 
 
+def _without_highlights(problem: Problem) -> Array:
+    """Fade out what is far brighter than the rest, which would dominate the power spectrum."""
+    if problem.local_range is None or problem.local_range.max() < HIGHLIGHT:
+        return problem.observed
+    clear = ndimage.minimum_filter(
+        problem.local_range < HIGHLIGHT, 2 * FADE_PIXELS + 1, mode="wrap"
+    )
+    window = ndimage.gaussian_filter(clear.astype(np.float32), FADE_PIXELS / 3, mode="wrap")
+    if (energy := float(np.mean(window**2))) < 0.1:
+        return problem.observed
+    mean = np.average(problem.observed, axis=(1, 2), weights=window, keepdims=True)
+    return np.asarray((problem.observed - mean) * window / energy**0.5, np.float32)
+
+
 class Wiener(Method, frozen=True):
     """The linear Wiener filter, with its regularisation chosen by maximum likelihood."""
 
@@ -64,7 +82,7 @@ class Wiener(Method, frozen=True):
     def settle(self, problem: Problem) -> Self:
         grid = problem.blur.grid
         every = max(1, grid[0] * grid[1] // 60_000) | 1
-        power = (np.abs(fft(problem.observed)) ** 2).mean(axis=0) / (grid[0] * grid[1])
+        power = (np.abs(fft(_without_highlights(problem))) ** 2).mean(axis=0) / (grid[0] * grid[1])
         spectra = (
             each.ravel()[1::every] for each in (power, problem.blur.power, gradient_spectrum(grid))
         )

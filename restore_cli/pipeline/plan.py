@@ -109,7 +109,7 @@ class Plan:
         settings = self.formulation.settings
         record.solver, record.tiles = settings.method.solver or settings.name, len(self.tiles)
         record.params = structs.asdict(settings.method) | structs.asdict(self.method)
-        record.warnings = [*settings.warnings, *_idle_warnings(settings.method)]
+        record.warnings += [*settings.warnings, *_idle_warnings(settings.method)]
         return self.formulation.describe(record, tallies)
 
 
@@ -136,10 +136,12 @@ def make_plan(
     fixes_stop, calibrates = may_differ and len(tiles) > 1, formulation.wants_calibration(tiles)
     if type(method).settle is Method.settle and not (fixes_stop or calibrates):
         return plan, None
-    pilot = formulation.pose(frame, formulation.pilot(frame, tiles))
+    tile = formulation.pilot(frame, tiles)
+    masked = formulation.pose_pilot(frame, tile)
+    pilot = masked or formulation.pose(frame, tile)
     plan = replace(plan, method=method.settle(pilot.problem))
     if not (fixes_stop or calibrates):
-        return plan, pilot if [pilot.tile] == tiles else None
+        return plan, pilot if [tile] == tiles and not masked else None
     watch = plan.watcher(observer, pilot.tile) if fixes_stop else None
     trial = solve(plan.method, pilot.problem, stop, watch)
     if calibrates:

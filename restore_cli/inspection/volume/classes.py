@@ -20,10 +20,10 @@ LARGEST_VALUE = 1e12
 """On the working scale. A larger value marks missing data, and its square would overflow."""
 
 
-def sharpness_of(kernel: Array) -> float:
-    """How much more steeply a point falls to its neighbours than from them to the next ones."""
-    z, y, x = np.add(np.unravel_index(kernel.argmax(), kernel.shape), (0, 2, 2))
-    plane = np.pad(kernel[z], 2)
+def _sharpness(psf: Array) -> float:
+    """Return how much more a point falls to its neighbours than from them to the next ones."""
+    plane = np.pad(psf, 2)
+    y, x = np.unravel_index(plane.argmax(), plane.shape)
     near, far = (plane[[y - n, y + n, y, y], [x, x, x - n, x + n]].mean() for n in (1, 2))
     return float((plane[y, x] - near) / max(near - far, 1e-6 * plane[y, x]))
 
@@ -36,25 +36,29 @@ class VolumeInspection(Inspection):
     """The value of padding, in the file's units."""
     overlay: Array | None = None
     """(height, width): the values of the pixels that `marks` calls foreign, in the file's units."""
-    sharpness: float | None = None
-    """That of the PSF. Without it, no pixel is taken for a hot one."""
+    focal_plane: Array | None = None
+    """The sharpest plane of the PSF. Without it, no pixel is taken for a hot one."""
     blank_planes: tuple[int, ...] = ()
 
     def _mend_hot_pixels(self, image: Array, classes: Array, gains: Array | float) -> None:
         """Replace each pixel that is sharper than the PSF allows by the mean of its neighbours."""
-        assert self.sharpness is not None
-        data = np.where(classes == PixelClass.DATA, image, np.float32(np.nan))
+        assert self.focal_plane is not None
+        data = np.where(Classified(image, classes).observed, image, np.float32(np.nan))
         wide = np.pad(data, [(0, 0), (2, 2), (2, 2)], mode="reflect")
         near = wide[:, 1:-3, 2:-2] + wide[:, 3:-1, 2:-2] + wide[:, 2:-2, 1:-3] + wide[:, 2:-2, 3:-1]
         near /= 4
         sigma = np.sqrt(self.noise.variance(near) * gains) + np.float32(self.noise.gain / 2)
         z, y, x = place = np.nonzero(image - near > SPIKE * sigma)
         far = np.min([wide[z, y + a, x + b] for a, b in ((0, 2), (4, 2), (2, 0), (2, 4))], axis=0)
-        allowed = 2 * self.sharpness * (np.maximum(near[place] - far, 0) + sigma[place])
+        slope = np.maximum(near[place] - far, 0) + sigma[place]
+        allowed = 2 * _sharpness(self.focal_plane) * slope
+        clustered = outliers.clusters(image, place, sigma, self.focal_plane)
         hot = image[place] - near[place] > SPIKE * sigma[place] + allowed
         hot &= classes[place] != PixelClass.FOREIGN
         place = z[hot], y[hot], x[hot]
         image[place], classes[place] = near[place], PixelClass.DEFECT
+        if (clustered := clustered & (classes != PixelClass.FOREIGN)).any():
+            image[:], classes[clustered] = outliers.mended(image, clustered), PixelClass.DEFECT
 
     def _mark_fill(self, voxels: Array, classes: Array) -> None:
         if (fill := voxels == self.fill).any():  # Its rim was interpolated from both sides.
@@ -87,7 +91,7 @@ class VolumeInspection(Inspection):
             if defects.any():
                 values[:] = fill_holes(values, ~(defects | foreign))
             values[foreign] = 0
-            if self.sharpness is not None:
+            if self.focal_plane is not None:
                 self._mend_hot_pixels(values, kinds, gains)
 
         in_pieces(classify_planes, len(image), image.size)

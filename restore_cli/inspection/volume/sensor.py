@@ -25,18 +25,24 @@ class SensorFaults(NamedTuple):
     banding: Banding
 
 
+def focal_plane(kernel: Array) -> Array:
+    """Return the plane of a 3-D PSF that holds its peak, normalised to a sum of 1."""
+    plane = kernel[np.unravel_index(kernel.argmax(), kernel.shape)[0]]
+    return np.asarray(plane / plane.sum())
+
+
 def _plane(volume: Frame, index: int) -> Frame:
     return volume.part(slice(index, index + 1), slice(None), slice(None))
 
 
-def _evenly(count: int, most: int) -> list[int]:
+def sampled_planes(count: int, most: int) -> list[int]:
     """Return up to `most` indices that are spread over `count`, away from both ends."""
     return sorted({int((n + 0.5) * count / most) for n in range(most)})
 
 
 def mean_plane(volume: Frame) -> tuple[Frame, Array]:
     """Return the mean of a sample of planes, and the mask of the pixels that are equal in all."""
-    first, *others = (_plane(volume, z) for z in _evenly(volume.shape[0], SAMPLED_PLANES))
+    first, *others = (_plane(volume, z) for z in sampled_planes(volume.shape[0], SAMPLED_PLANES))
     total, count = np.zeros(first.shape), np.zeros(first.shape, np.uint8)
     unchanged = np.ones(first.shape, bool)
     for plane in (first, *others):
@@ -57,7 +63,7 @@ def _banding(volume: Frame, mean: Frame, marks: Array, psf: Array) -> Banding:
         unknown = np.maximum(marks, plane.missing())
         return banding_of(plane.pixels - less.rows - less.columns, unknown, psf)
 
-    if any(of_plane(z, fixed).is_present for z in _evenly(depth, PROBED_PLANES)):
+    if any(of_plane(z, fixed).is_present for z in sampled_planes(depth, PROBED_PLANES)):
         own = [of_plane(z, fixed) for z in range(depth)]
         return Banding(
             *(np.concatenate(each) + shared for shared, *each in zip(fixed, *own, strict=True))
@@ -71,8 +77,7 @@ def sensor_faults(volume: Frame, kernel: Array | None) -> SensorFaults:
     if kernel is None:
         rows, columns = np.zeros((depth, height, 1), "f4"), np.zeros((depth, 1, width), "f4")
         return SensorFaults(unmarked, None, Banding(rows, columns))
-    focal = kernel[np.unravel_index(kernel.argmax(), kernel.shape)[0]]
-    psf, (mean, unchanged) = focal / focal.sum(), mean_plane(volume)
+    psf, (mean, unchanged) = focal_plane(kernel), mean_plane(volume)
     marks = marked(mean, psf, detect=True)
     # An overlay is the same in every plane. So is a background that was clipped to black.
     overlaid = unchanged & (mean.pixels > np.fmin.reduce(mean.pixels, axis=None))

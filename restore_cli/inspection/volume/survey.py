@@ -15,19 +15,22 @@ from restore_cli.imaging.units import Scale
 from restore_cli.inspection import outliers, saturation
 from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.noise.from_file import with_file_gain, with_file_variance
+from restore_cli.inspection.noise.spatial import with_spatial_map
 from restore_cli.inspection.noise.volume import anchored, measured
 from restore_cli.inspection.volume import flicker
-from restore_cli.inspection.volume.classes import VolumeInspection, sharpness_of
+from restore_cli.inspection.volume.classes import VolumeInspection
 from restore_cli.inspection.volume.fill import RARE, fill_value
-from restore_cli.inspection.volume.sensor import sensor_faults
+from restore_cli.inspection.volume.sensor import focal_plane, sampled_planes, sensor_faults
 
 SAMPLE = (16, 64, 64)
 SAMPLES = (2, 3, 3)
 """The shape of the boxes that are sampled, and their number along each axis."""
+MAPPED_PLANES = 3
+"""The number of planes from which the noise's dependence on position is found."""
 READ_AT_ONCE = (16, 512, 512)
 PILOT = (40, 88, 88)
 """The shape of the part of a volume from which the noise and the method's parameters are set."""
-LEAST_NOISE = 1e-4
+LEAST_NOISE = 1e-5
 """The least σ, as a fraction of the samples' range."""
 DARKEST, DARK = 0.005, 0.3
 """The quantiles of the binned volume from which the background is estimated."""
@@ -109,7 +112,7 @@ def _inspect_samples(volume: Frame, kernel: Array, assumptions: Assumptions) -> 
         overlay=overlay,
     )
     noise = _noise(volume, found, sampled, assumptions)
-    return replace(found, noise=noise, sharpness=sharpness_of(kernel) if detect else None)
+    return replace(found, noise=noise, focal_plane=focal_plane(kernel) if detect else None)
 
 
 def _binned(values: Array, side: int, operation: np.ufunc) -> Array:
@@ -173,6 +176,10 @@ def _with_levels(
     brightest = busiest(np.nan_to_num(means - np.nanmin(means)) ** 2, side, volume.shape)
     sampled = [brightest, *boxes.evenly_spaced(volume.shape, SAMPLE, (1, *SAMPLES[1:]))]
     noise = _noise(volume, found, sampled, stated)
+    if not (stated.has_noise_level or found.impulse_values or found.fill is not None):
+        planes = (volume.pixels[z : z + 1] for z in sampled_planes(volume.shape[0], MAPPED_PLANES))
+        layers, least = [np.asarray(plane)[0] for plane in planes], noise.floor**0.5 / 2
+        noise = with_spatial_map(noise, layers, found.scale, focal_plane(kernel), least)
     zero = float(found.scale.inward(np.zeros(1))[0])
     offset = min(max(noise.offset, zero), _background(means, noise, side, zero))
     exposures = flicker.exposures(np.where(found.saturated_bins, np.nan, means - offset), kernel)

@@ -2,16 +2,16 @@
 
     minimise  Σ w·(Hx − y)² + λ Σ (∇xᵀ T⁻¹ ∇x + (Δx)²) / (x̄² + ε²)^p,  with x ≥ 0
 
-w is the inverse variance of the noise. x̄ is the last estimate's local brightness, and T the shape
-of its structure tensor, so that filaments and membranes are smoothed along and not across. ADMM
-splits off Hx, x, ∇x and Δx, and finds x by one division in Fourier space. λ makes the data most
-likely, by MacKay's update: the number of parameters that the data decides, over the roughness.
-p follows from λ: threads and spots are rough wherever they are bright, and solid bodies are not.
+w is the inverse variance of the noise. x̄ is the last estimate's local brightness, and T is the
+shape of its structure tensor, so that filaments and membranes are smoothed along and not across.
+The prior has heavy tails, so it relaxes around spots. ADMM (Boyd et al., 2011) splits off Hx, x, ∇x
+and Δx, and finds x by one division in Fourier space. λ maximises the evidence. p follows from λ,
+because filaments and spots are rough wherever they are bright, and solid bodies are not.
 """
 
 from collections.abc import Iterator, Mapping
 from itertools import count, pairwise
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
 import numpy as np
 from msgspec import Meta
@@ -28,6 +28,7 @@ from restore_cli.imaging.operators.volume import (
 )
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods.adaptive import kernels
+from restore_cli.methods.adaptive.prior import CURVATURE, Prior, updated_weight
 from restore_cli.methods.parameters import DefaultParameters
 from restore_cli.methods.steps import Step, Stop
 from restore_cli.methods.volume import VolumeMethod, VolumeProblem
@@ -35,59 +36,51 @@ from restore_cli.specs import Count
 from restore_cli.threads import in_pieces
 
 ITERATIONS = 12
-"""From the overview's estimate. Twenty gain about 0.1 dB."""
+"""Starting from the coarse-grid solution. Twenty gain about 0.1 dB."""
 MOST_ITERATIONS = 48
 NEGATIVE = 0.03
-"""Spots go on gaining several dB while more than this part of the light is cancelled below zero."""
+"""Spots keep gaining several dB while negative voxels cancel this fraction of the flux."""
+OVERSHOOT = 1.5
+"""The further iterations that are run, for each that the pilot needed to reach that fraction."""
+SPOT_WEIGHTS = (0.07, 0.14)
+"""As λ rises between these, the further iterations fade out. Solid bodies gain nothing by them."""
 EXPONENT = 0.7
-"""p, until it is settled."""
+"""The initial p."""
 EXPONENTS = (0.85, 0.45)
 SMOOTHNESSES = (0.1, 0.4)
-"""p for threads and for solid bodies, which a larger one would flatten; and the λ of each."""
-DARK = 0.02
-"""ε, as a part of the scene's bright level: all that is dimmer is smoothed alike."""
-CURVATURE = 1.0
-"""The weight of Δx beside ∇x."""
+"""p for filaments and for solid bodies, which a larger one would flatten, and the λ of each."""
 ISOTROPY = 0.15
-"""The part of T that is the same in all directions."""
+"""The fraction of T that is the same in all directions."""
 OWN_BRIGHTNESS = 0.6
-"""The part of x̄ that is a cell's own, and not the mean around it."""
+"""The weight in x̄ of a cell's own brightness, against that of its neighbourhood."""
 DATA_PENALTY = 0.05
-"""ADMM's, over the noise's variance."""
+"""The ADMM penalty of the data term, in units of the inverse noise variance."""
 SCENE_PENALTY = 3.0
 GRADIENT_PENALTY = 5.0
-"""ADMM's, times λ."""
-FIRMNESS = 0.0005
-"""What the scene's penalty gains of the data's. More enforces x ≥ 0 sooner, and detail later."""
+"""The ADMM penalties of the non-negativity and smoothness terms, in units of λ."""
+COUPLING = 0.0005
+"""The fraction of the data penalty that is added to the non-negativity penalty. A larger one
+enforces x ≥ 0 sooner, and recovers detail later."""
 FIRST_WEIGHT = 0.3
 WEIGHTS = (0.025, 30.0)
+"""The initial λ, and its bounds."""
 TRIALS = (8, 6, 6, 6)
-"""The iterations before each update of λ."""
+"""The number of iterations before each update of λ."""
 CAUTION = 1.2
-"""The λ of least error, over the most likely one."""
+"""The ratio of the λ with the least error to the most likely one, on generated stacks."""
 SLAB = 4
-"""Planes that one thread shrinks at a time, at least."""
-
-
-class Prior(NamedTuple):
-    weight: float
-    """λ."""
-    exponent: float
-    """p."""
-
-    def variance(self, brightness: Array) -> Array:
-        return np.asarray((brightness**2 + np.float32(DARK**2)) ** np.float32(self.exponent))
+"""The least number of planes that one thread processes at a time."""
 
 
 class Admm:
     """The iteration for one λ. It takes over `scene`."""
 
     def __init__(
-        self, problem: VolumeProblem, scene: Array, prior: Prior, firmness: float = FIRMNESS
+        self, problem: VolumeProblem, scene: Array, prior: Prior, coupling: float = COUPLING
     ) -> None:
         self.problem, self.scene, self.prior, self.done = problem, scene, prior, 0
         on_data, on_gradient = DATA_PENALTY / problem.variance, GRADIENT_PENALTY * prior.weight
-        on_scene = SCENE_PENALTY * prior.weight + firmness * on_data
+        on_scene = SCENE_PENALTY * prior.weight + coupling * on_data
         self.penalties = np.array([on_data, on_scene, on_gradient, CURVATURE * on_gradient], "f4")
         self.aspect, (depth, height, width) = np.float32(problem.aspect), scene.shape
         self.predicted = problem.blur.filter_to_plane_spectra(scene, problem.blur.transfer)
@@ -111,7 +104,8 @@ class Admm:
             kernels.smooth(part.reshape(-1, rows, 7 * columns))
             kernels.smooth(part.reshape(-1, columns, 7))
             brightness = OWN_BRIGHTNESS * own[planes] + (1 - OWN_BRIGHTNESS) * part[..., 6]
-            sizes = GRADIENT_PENALTY * self.prior.variance(brightness).ravel()
+            slope = (part[..., 0] + part[..., 1] + part[..., 2]) / np.float32(4)
+            sizes = GRADIENT_PENALTY * self.prior.variance(brightness, slope).ravel()
             kernels.tensors_to_gains(part.reshape(-1, 7), sizes, np.float32(ISOTROPY))
 
         in_pieces(finish, depth, self.scene.size)
@@ -120,7 +114,7 @@ class Admm:
         arrays = self.scene, self.state, self.gains, self.target
         kernels.shrink(*arrays, planes, self.aspect, self.penalties, not self.done)
 
-    def _aim(self, planes: slice) -> None:
+    def _update_data(self, planes: slice) -> None:
         problem = self.problem
         predicted = ifft_planes(self.predicted[planes], self.scene.shape)
         arrays = self.data_state[planes], problem.observed[planes], problem.weights[planes]
@@ -148,7 +142,7 @@ class Admm:
         in_pieces(lambda planes: self.target[planes].fill(0), grid[0], size)
         for apart in (self.slabs[::2], self.slabs[1::2]):  # neighbours add to each other's planes
             threads.for_all(self._shrink, apart)
-        in_pieces(self._aim, grid[0], size)
+        in_pieces(self._update_data, grid[0], size)
         in_pieces(solve, grid[1], size)
         in_pieces(back, grid[0], size)
         self.scene, self.target, self.done = self.target, self.scene, self.done + 1
@@ -159,35 +153,18 @@ class Admm:
         return np.maximum(self.scene, 0)
 
 
-def _likelier(problem: VolumeProblem, scene: Array, prior: Prior) -> float:
-    """MacKay's update of λ. Each voxel counts as if all others had its noise and brightness."""
-    from scipy import ndimage
-
-    steps = problem.aspect, 1.0, 1.0
-    forward = [step * (np.roll(scene, -1, axis) - scene) for axis, step in enumerate(steps)]
-    bend = sum(steps[axis] * (d - np.roll(d, 1, axis)) for axis, d in enumerate(forward))
-    rough = (sum(d * d for d in forward) + CURVATURE * np.square(bend))[problem.frame]
-    variance = prior.variance(ndimage.uniform_filter(scene.clip(0), (1, 3, 3)))[problem.frame]
-    observed = problem.weights > 0
-    spectrum = np.add(*gradient_spectra(scene.shape, problem.aspect))
-    passed = (problem.blur.power / (spectrum * (1 + CURVATURE * spectrum) + 1e-6)).ravel()[::7]
-    ratios = np.logspace(-4, 8, 25)
-    decided = [np.mean(1 - 1 / (1 + ratio * passed)) for ratio in ratios]
-    local = np.log((variance * problem.weights)[observed] / prior.weight)
-    parameters = np.interp(local, np.log(ratios), decided).sum()
-    return float(parameters / ((rough / variance)[observed].sum(dtype=float) + 1e-30))
-
-
 def _iterations(problem: VolumeProblem, prior: Prior) -> int:
-    """Spots are resolved by x ≥ 0, which ADMM enforces slowly."""
-    if prior.weight > SMOOTHNESSES[0]:
+    """Return more iterations for spots, which x ≥ 0 resolves and ADMM enforces slowly."""
+    spottiness = float(np.interp(prior.weight, SPOT_WEIGHTS, (1, 0)))
+    if not spottiness:
         return ITERATIONS
-    solver = Admm(problem, problem.start(), prior)
-    while solver.done < MOST_ITERATIONS:
-        light = solver.after(ITERATIONS)[problem.frame].sum(dtype=float)
+    solver, extra = Admm(problem, problem.start(), prior), 0.0
+    light = solver.after(ITERATIONS)[problem.frame].sum(dtype=float)
+    while extra < MOST_ITERATIONS - ITERATIONS:
         if solver.scene[problem.frame].sum(dtype=float) >= (1 - NEGATIVE) * light:
             break
-    return solver.done
+        light, extra = solver.after(1)[problem.frame].sum(dtype=float), extra + OVERSHOOT
+    return ITERATIONS + round(spottiness * extra)
 
 
 class AdaptiveAdmm(VolumeMethod, frozen=True):
@@ -202,10 +179,10 @@ class AdaptiveAdmm(VolumeMethod, frozen=True):
             solver = Admm(problem, scene, prior)
             scene = solver.after(iterations)
             if done == 1 and not self.exponent:
-                smoothness = np.log(CAUTION * _likelier(problem, solver.scene, prior))
+                smoothness = np.log(CAUTION * updated_weight(problem, solver.scene, prior))
                 exponent = np.interp(smoothness, np.log(SMOOTHNESSES), EXPONENTS)
                 prior = prior._replace(exponent=float(exponent))
-            weight = np.clip(CAUTION * _likelier(problem, solver.scene, prior), *WEIGHTS)
+            weight = np.clip(CAUTION * updated_weight(problem, solver.scene, prior), *WEIGHTS)
             prior = prior._replace(weight=float(weight))
         prior = prior._replace(weight=self.weight or prior.weight)
         iterations = self.iterations or _iterations(problem, prior)

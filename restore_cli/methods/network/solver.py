@@ -8,9 +8,10 @@ The PSF H enters only through d, so one network serves every blur. `training/` m
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from msgspec import Meta
 from msgspec.structs import replace
 
 from restore_cli import threads
@@ -19,6 +20,7 @@ from restore_cli.imaging.colour import from_opponent, to_opponent
 from restore_cli.imaging.operators.blur import Blur, Grid, fft, gradient_spectrum, ifft
 from restore_cli.methods.base import Problem, Step
 from restore_cli.methods.network import sparse
+from restore_cli.methods.network.normalisation import Normalisation
 from restore_cli.methods.network.stages import STRIDE, Inputs, Stage, gpu, stages_for
 from restore_cli.methods.parameters import DefaultParameters
 
@@ -105,6 +107,28 @@ def _data_steps(
     return steps
 
 
+def _blended_steps(
+    stage: Stage,
+    problem: Problem,
+    misfit: Array,
+    local: Normalisation,
+    frequency: Callable[[Grid], Array],
+) -> Array:
+    """Return `_data_steps` with the penalty that suits the noise at each pixel."""
+    total = None
+    for sigma, weight in local.levels:
+        conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
+        penalties = np.stack([stage.penalties @ conditions, stage.penalties[:, 2]], axis=1)
+        steps = problem.blur.locally(partial(_data_steps, penalties, frequency), misfit)
+        if weight is not None:
+            steps *= weight
+        total = steps if total is None else np.add(total, steps, out=total)
+    assert total is not None
+    if local.gain is not None:
+        total[:-1] /= local.gain
+    return total
+
+
 def _self_ensemble(
     stage: Stage, augmented: dict[View, Inputs], memories: dict[View, Array | None], grid: Grid
 ) -> Array:
@@ -125,6 +149,11 @@ def _self_ensemble(
 class Network(DefaultParameters, frozen=True):
     """A small unrolled network for photographs and micrographs, with any PSF and real noise."""
 
+    sky_weight: Annotated[
+        Annotated[float, Meta(ge=0, le=1)] | None,
+        Meta(description="How strongly sky is applied, around compact sources only."),
+    ] = None
+
     solver = "network"
     ends_itself = True
     takes_fields = True
@@ -139,39 +168,45 @@ class Network(DefaultParameters, frozen=True):
             stages_for(channels)
 
     def settle(self, problem: Problem) -> Self:
-        sky = sparse.is_sparse(problem) if self.sky is None else self.sky
         device = "gpu" if self.device == "gpu" and gpu() else "cpu"
-        return replace(self, views=self.views or 1, sky=sky, device=device)
+        settled = replace(self, views=self.views or 1, device=device)
+        if self.sky is not None:
+            return settled
+        weight = sparse.sparsity(problem) if self.sky_weight is None else self.sky_weight
+        return replace(settled, sky=weight > 0, sky_weight=weight)
 
     def iterate(self, problem: Problem) -> Iterator[Step]:
         assert self.views
-        blur, grid, sigma = problem.blur, problem.blur.grid, problem.sigma * self.strength
-        noise: Array = np.full((1, *(-(-side // 2) for side in grid)), sigma, np.float32)
-        if problem.noise_map is not None:
-            noise = problem.noise_map[:, ::2, ::2] * self.strength
+        local, scene = Normalisation.of(problem, self.strength), problem.observed
         frequency = cache(lambda grid: np.log(gradient_spectrum(grid) / 4 + 0.01))
-        conditions = np.array([1, np.log(sigma / 4), 0, problem.correlated], np.float32)
         memories = dict.fromkeys(VIEWS[: self.views])
-        scene = problem.observed
         stages = stages_for(len(scene), gpu() if self.device == "gpu" else None)
         for stage in stages:
-            penalties = np.stack([stage.penalties @ conditions, stage.penalties[:, 2]], axis=1)
             misfit = to_opponent(
                 problem.misfit(scene, 0 if stage is stages[0] else INPAINTING_ITERATIONS)
             )
-            steps = blur.locally(partial(_data_steps, penalties, frequency), misfit)
+            steps = _blended_steps(stage, problem, misfit, local, frequency)
             del misfit
-            level = steps[-1:, ::2, ::2] * noise
-            levels = np.concatenate([level, level * problem.correlated, noise])
-            images = Inputs(to_opponent(scene), steps[:-1], levels)
+            level = steps[-1:, ::2, ::2] * local.noise
+            levels = np.concatenate([level, level * problem.correlated, local.noise])
+            images = Inputs(to_opponent(local.inward(scene)), steps[:-1], levels)
             augmented = {view: _augment(view, images) for view in memories}
-            del steps, levels, images  # free the memory for the networks
-            scene = from_opponent(_self_ensemble(stage, augmented, memories, grid))
+            del steps, levels, images  # The networks need the memory.
+            scene = local.outward(
+                from_opponent(_self_ensemble(stage, augmented, memories, problem.blur.grid))
+            )
             yield Step(self._postprocess(scene, problem) if stage is stages[-1] else scene)
 
     def _postprocess(self, scene: Array, problem: Problem) -> Array:
         """Apply the sky constraint, and correct the network's small error in the total flux."""
-        if self.sky:
-            scene = sparse.held_above_sky(scene, problem)
+        if self.sky and self.sky_weight != 0:
+            constrained = sparse.held_above_sky(scene, problem)
+            if self.sky_weight is not None:
+                weights = np.float32(self.sky_weight) * sparse.near_sources(problem)
+                constrained = scene + weights * (constrained - scene)
+            scene = constrained
         missing = (problem.observed - scene).mean(axis=(1, 2), keepdims=True, dtype=float)
-        return np.asarray(scene + missing.astype(np.float32))
+        if (span := problem.local_range) is None:
+            return np.asarray(scene + missing.astype(np.float32))
+        # The errors lie where the range is large, so the correction goes there.
+        return np.asarray(scene + (missing / span.mean(dtype=float)).astype(np.float32) * span)

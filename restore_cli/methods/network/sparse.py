@@ -12,16 +12,34 @@ from restore_cli.imaging import Array
 from restore_cli.methods.base import Problem
 
 STEPS = 30
+PEAK_TO_MEAN = 8.0
+"""Around a compact source, the brightest pixel is this many times the mean above the background."""
 RINGS = {21: 0.012, 49: 0.002}
 """Within a square of this side around a source, its rings reach this part of its height."""
 
 
-def is_sparse(problem: Problem) -> bool:
-    """Whether most of the image is near its darkest, with sources far above."""
+def _ramp(ratio: Array | float) -> Array:
+    """Rise from 0 to 1 as a ratio goes from 1/2 to 1."""
+    return np.asarray(np.clip(2 * ratio - 1, 0, 1))
+
+
+def sparsity(problem: Problem) -> float:
+    """Rate from 0 to 1 how clearly the image consists of sources on a dark background."""
     smooth = ndimage.uniform_filter(problem.observed.mean(axis=0), 3)
-    dark, usual, upper, bright = np.quantile(smooth[::2, ::2], [0.002, 0.3, 0.9, 0.9998])
-    compact = bright - usual > max(50 * (usual - dark), 7 * (upper - usual))
-    return bool(compact and usual - dark < 4 * problem.sigma)
+    dark, usual, upper, bright = np.quantile(smooth[::2, ::2], [0.002, 0.3, 0.9, 0.9998]).tolist()
+    compact = (bright - usual) / max(50 * (usual - dark), 7 * (upper - usual), 1e-12)
+    return float(_ramp(compact) * _ramp(4 * problem.sigma / (usual - dark + 1e-12)))
+
+
+def near_sources(problem: Problem) -> Array:
+    """Return a weight for each pixel: 1 where a compact source's rings may lie, and 0 far away."""
+    smooth, side = ndimage.uniform_filter(problem.observed.mean(axis=0), 3), max(RINGS)
+    above = smooth - ndimage.minimum_filter(smooth, side, mode="wrap")
+    peaks, mean = (
+        each(above, side, mode="wrap") for each in (ndimage.maximum_filter, ndimage.uniform_filter)
+    )
+    weights = _ramp(peaks / (PEAK_TO_MEAN * mean + 1e-12))
+    return np.asarray(ndimage.uniform_filter(weights, min(RINGS), mode="wrap"))
 
 
 def _without_rings(sources: Array) -> Array:

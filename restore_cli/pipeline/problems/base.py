@@ -111,6 +111,10 @@ class Formulation(ABC, Generic[Found, Posing]):
     @abstractmethod
     def pose(self, frame: Frame, tile: Tile) -> Posed[Posing]: ...
 
+    def pose_pilot(self, frame: Frame, tile: Tile) -> Posed[Posing] | None:
+        """Pose the pilot without its highlights, or return None if it has none."""
+        return None
+
     def wants_calibration(self, tiles: list[Tile]) -> bool:
         """Tell whether `calibrated` must be given a solution of the pilot."""
         return False

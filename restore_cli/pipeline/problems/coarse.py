@@ -4,7 +4,7 @@ It gives every block a first estimate, and the haze that the block's own small g
 light from other blocks, and from far beyond the faces. Haze is smooth, so bins hold it well.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +14,17 @@ from scipy.fft import next_fast_len
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.volume import Box, Shape, VolumeBlur, crop_kernel
 from restore_cli.imaging.resampling import bin_kernel
+from restore_cli.methods.adaptive.prior import Prior
 from restore_cli.methods.volume import VolumeProblem
+from restore_cli.pipeline.problems.highlights import Highlights, find_highlights
 from restore_cli.threads import in_pieces
 
 LEAST_MARGIN = 8
 """Planes or cells."""
 PRIOR = 0.06, 0.6
 """Its weight and exponent."""
-FIRMNESS = 0.03
+COUPLING = 0.03
+"""Greater than the solver's own, because x ≥ 0 matters more here than detail."""
 ROUNDS = (15, 20, 20)
 """Iterations. Between rounds, the bright level and the PSF's error are measured anew."""
 LEVEL_ERROR = 0.01
@@ -81,6 +84,10 @@ class CoarseSolution:
     """The part of that light which covers the misfit. Near 0 for an exact PSF, but for spots."""
     misfit: float
     """Its variance where the light is, in units of the noise and the cells' own error."""
+    highlights: Highlights | None = None
+    """If there are any, the levels above describe only the ordinary part."""
+    inflow: float = 0.0
+    """The net light that blur carries from the highlights into each bin of the ordinary part."""
 
     @property
     def psf_deviation(self) -> Array:
@@ -149,23 +156,23 @@ def _psf_error(misfit: Array, variance: Array, nearby: Array) -> float:
     return float(error)
 
 
-def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> CoarseSolution:
-    """`aspect` is that of the voxels, and not of the cells."""
-    from restore_cli.methods.adaptive.solver import Admm, Prior
+def _solve(
+    cells: Cells, blur: VolumeBlur, aspect: float, highlights: Highlights | None
+) -> CoarseSolution:
+    from restore_cli.methods.adaptive.solver import Admm
 
     known, frame = np.isfinite(cells.means), tuple(map(slice, cells.means.shape))
-    light, exact = np.nan_to_num(cells.means), known & ~cells.saturated
+    typical = known & highlights.ordinary if highlights else known
+    light, exact = np.nan_to_num(cells.means), typical & ~cells.saturated
     nearby = ndimage.uniform_filter(light.clip(0), 3)
     least = np.nan_to_num(cells.variance, nan=1.0) + (LEVEL_ERROR * nearby) ** 2
     excess = light - ndimage.uniform_filter(light, (1, 3, 3))
     least += CURVATURE_ERROR**2 * ndimage.uniform_filter(excess**2, (1, 3, 3)).clip(0)
-    nearby = np.sqrt(nearby.clip(0) * np.float32(_bright_level(light, 0.0)))
+    nearby = np.sqrt(nearby.clip(0) * np.float32(_bright_level(light[typical], 0.0)))
     signs = np.where(cells.saturated, np.float32(-1), np.float32(1)) * known
-    reach = grid[0], *((side - 1) // 2 for side in grid[1:])
-    blur = VolumeBlur(crop_kernel(bin_kernel(kernel, cells.bin), reach), grid)
-    deviation = float(least[known].mean(dtype=float)) ** 0.5
-    scene: Array = np.full(grid, max(0.0, float(light[known].mean(dtype=float))), np.float32)
-    brightness, error = 2 * _bright_level(light, deviation), 0.0
+    deviation = float(least[typical].mean(dtype=float)) ** 0.5
+    scene: Array = np.full(blur.grid, max(0.0, float(light[typical].mean(dtype=float))), np.float32)
+    brightness, error = 2 * _bright_level(light[typical], deviation), 0.0
     for done, iterations in enumerate(ROUNDS):
         variance = (least + (error * nearby) ** 2) / brightness**2
         problem = VolumeProblem(
@@ -173,14 +180,34 @@ def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> CoarseSol
             signs / variance,
             blur,
             (scene / brightness).copy,
-            float(variance[known].mean(dtype=float)),
+            float(variance[typical].mean(dtype=float)),
             min(aspect * cells.bin, 1.5),
         )
-        solver = Admm(problem, problem.start(), Prior(*PRIOR), FIRMNESS)
+        solver = Admm(problem, problem.start(), Prior(*PRIOR), COUPLING)
         scene = brightness * solver.after(iterations)
-        brightness, predicted = _bright_level(scene[frame][known], deviation), blur(scene)
+        brightness, predicted = _bright_level(scene[frame][typical], deviation), blur(scene)
         if done and exact.any():
             error = _psf_error((light - predicted[frame])[exact], least[exact], nearby[exact])
     weights = nearby**2 * exact
     misfit = np.sum(weights * (light - predicted[frame]) ** 2 / least) / (weights.sum() or 1)
     return CoarseSolution(cells.bin, scene, predicted, brightness, nearby, error, float(misfit))
+
+
+def solved(cells: Cells, kernel: Array, grid: Shape, aspect: float) -> CoarseSolution:
+    """Solve the binned volume. `aspect` is that of the voxels, and not of the bins."""
+    reach = grid[0], *((side - 1) // 2 for side in grid[1:])
+    blur = VolumeBlur(crop_kernel(bin_kernel(kernel, cells.bin), reach), grid)
+    solution, frame = _solve(cells, blur, aspect, None), tuple(map(slice, cells.means.shape))
+    known = np.isfinite(cells.means)
+    sigma = float(np.quantile(cells.variance[known], 0.25)) ** 0.5
+    highlights = find_highlights(solution.scene[frame] * known, sigma, cells.bin)
+    if highlights is None:
+        return solution
+    solution = _solve(cells, blur, aspect, highlights)
+    near = np.zeros(grid, np.float32)
+    near[frame] = solution.scene[frame] * ~highlights.ordinary
+    far = np.zeros(grid, np.float32)
+    far[frame] = solution.scene[frame] * highlights.ordinary
+    ordinary = known & highlights.ordinary
+    inflow = blur(near)[frame].sum(where=ordinary) - blur(far)[frame].sum(where=known & ~ordinary)
+    return replace(solution, highlights=highlights, inflow=float(inflow / ordinary.sum()))

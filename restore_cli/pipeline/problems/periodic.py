@@ -8,6 +8,7 @@ import numpy as np
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import NEARLY_WHITE, CameraImage, ToneCurve
+from restore_cli.imaging.local_range import local_range
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid
 from restore_cli.imaging.operators.varying import (
@@ -99,6 +100,12 @@ def _problem(tile: Tile, classified: Classified, blur: Blur, found: PlaneInspect
         noise_map=found.noise_map(image, _padded(tile, blur.grid)),
         ceiling=np.inf if bounded.any() else found.ceiling,
     )
+    problem.uneven_noise = noise.spatial is not None
+    if not found.has_white:
+        inside = np.s_[:, : classes.shape[1], : classes.shape[2]]
+        sigma = noise.sigma if problem.noise_map is None else problem.noise_map[inside]
+        problem.black, span = local_range(image[inside], sigma)
+        problem.local_range = np.exp(extend_periodically(np.log(span)[None], blur.grid)[0])
     problem.unobserved = _unobserved(classes, problem, found.saturation)
     if problem.unobserved:
         problem.unobserved.complete(image, blur, problem.ratio(), COMPLETION_STEPS)

@@ -44,7 +44,7 @@ ASPECTS = (0.1, 1.5)
 POOR_FIT = 0.06
 """The PSF's error from which the user is told, given one of the next three signs."""
 MOST_MISFIT = 50.0
-"""The overview's. Points under their own PSF stay below 15."""
+"""The coarse solution's misfit. Point sources under their own PSF stay below 15."""
 PROCESSED = 4.0
 """The noise's correlation from which a stack has been filtered, or deconvolved already."""
 MOST_EXCESS = 10.0
@@ -65,12 +65,33 @@ class FluxBalance(NamedTuple):
 
     gain: float = 1.0
     offset: float = 0.0
+    highlight: float = np.inf
+    boost: float = 0.0
+    """What lies above `highlight` has its own gain, which is greater by `boost`."""
 
     @classmethod
-    def of(cls, scene: Array, light: Array, where: Array) -> Self:
+    def of(cls, scene: Array, light: Array, where: Array, inflow: float = 0.0) -> Self:
         have, want = (float(a.mean(dtype=float, where=where)) for a in (scene, light))
+        want -= inflow
         gain = float(np.clip(want / have, *GAINS)) if have > 0 else 1.0
         return cls(gain, want - gain * have)
+
+    def with_highlights(self, scene: Array, light: Array, where: Array, level: float) -> Self:
+        """Give the rest of the flux to what is brighter than `level`."""
+        have, want, excess = (
+            float(a.mean(dtype=float, where=where)) for a in (scene, light, (scene - level).clip(0))
+        )
+        missing = want - self.gain * have - self.offset
+        boost = float(np.clip(self.gain + missing / excess, *GAINS)) - self.gain if excess else 0.0
+        return self._replace(highlight=level, boost=boost)
+
+    def apply(self, scene: Array) -> Array:
+        """Return the balanced scene, which may overwrite `scene`."""
+        if self.boost:
+            scene += np.float32(self.boost / self.gain) * (scene - self.highlight).clip(0)
+        scene *= np.float32(self.gain)
+        scene += np.float32(self.offset)
+        return scene
 
 
 def _local_mean(values: Array) -> Array:
@@ -135,6 +156,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         if fixed := scene.assumptions.calibration(frame.first_channel).data_range:
             solved = replace(solved, brightness=fixed / inspection.unit)
         variance = variance + (PSF_ERROR * light) ** 2 + solved.psf_deviation**2
+        variance = variance[:, solved.highlights.ordinary] if solved.highlights else variance
         formulation = replace(
             formulation, solved=solved, variance=float(np.nanmean(variance, dtype=float))
         )
@@ -174,7 +196,15 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         light = found.means - np.float32(found.background)
         predicted = self._coarse.predicted[tuple(map(slice, light.shape))]
         light = np.where(found.saturated_bins, np.fmax(light, predicted), light)
-        return FluxBalance.of(growth * self._coarse_scene, light, np.isfinite(found.means))
+        highlights, known = self._coarse.highlights, np.isfinite(found.means)
+        ordinary = highlights.ordinary if highlights else True
+        return self._balance(growth * self._coarse_scene, light, known, known & ordinary)
+
+    def _balance(self, scene: Array, light: Array, known: Array, ordinary: Array) -> FluxBalance:
+        balance = FluxBalance.of(scene, light, ordinary, self._coarse.inflow)
+        if highlights := self._coarse.highlights:
+            return balance.with_highlights(scene, light, known, highlights.level)
+        return balance
 
     def _fits_poorly(self, frame: Frame) -> bool:
         """Tell whether the PSF is wrong. Spots alone raise its error on the coarse grid."""
@@ -200,6 +230,8 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         if self.settings.assumptions.periodic:
             return tiles.whole(frame.shape)
         energy = self._coarse_scene**2 * np.isfinite(self.inspection.means)
+        if highlights := self._coarse.highlights:
+            energy *= highlights.ordinary
         return Tile.of_box(busiest(energy, self.inspection.bin, frame.shape))
 
     def _weights(self, light: Array, piece: Classified, tile: Tile) -> Array:
@@ -236,9 +268,15 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         light /= brightness
         start = partial(replace(solved, scene=solved.scene / brightness).first_estimate, box, grid)
         blur, variance = VolumeBlur(kernel, grid), self.variance / brightness**2
-        return Posed(
-            tile, VolumeProblem(light, weights, blur, start, variance, self.aspect), piece.classes
-        )
+        problem = VolumeProblem(light, weights, blur, start, variance, self.aspect)
+        return Posed(tile, problem, piece.classes)
+
+    def pose_pilot(self, frame: Frame, tile: Tile) -> Posed[VolumeProblem] | None:
+        if not (highlights := self._coarse.highlights):
+            return None
+        posed, ordinary = self.pose(frame, tile), highlights.ordinary_within(tile)
+        posed.problem.weights *= ordinary
+        return posed
 
     def wants_calibration(self, tiles: list[Tile]) -> bool:
         """A single block without saturation balances its own flux exactly."""
@@ -256,8 +294,8 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         )
 
     def to_file_units(self, estimate: Array, dtype: np.dtype[Any]) -> Array:
-        values = np.maximum(estimate, 0) * np.float32(self.balance.gain * self._coarse.brightness)
-        values += np.float32(self.balance.offset + self.inspection.background)
+        values = self.balance.apply(np.maximum(estimate, 0) * np.float32(self._coarse.brightness))
+        values += np.float32(self.inspection.background)
         return self.inspection.scale.outward(values, dtype)
 
     def _exactly_balanced(self, frame: Frame, tile: Tile, estimate: Array) -> Self:
@@ -267,7 +305,9 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         piece, scene = found.classify(frame, tile), np.maximum(estimate, 0)
         scene *= np.float32(self._coarse.brightness)
         light = np.subtract(piece.image, np.float32(found.background), out=piece.image)
-        return replace(self, balance=FluxBalance.of(scene, light, piece.observed))
+        known, highlights = piece.observed, self._coarse.highlights
+        ordinary = known & highlights.ordinary_within(tile) if highlights else known
+        return replace(self, balance=self._balance(scene, light, known, ordinary))
 
     def output(
         self, frame: Frame, posed: Posed[VolumeProblem], solution: Solution, dtype: np.dtype[Any]
