@@ -65,7 +65,7 @@ def test_a_noisier_half_gets_its_own_noise_level(camera):
 @pytest.fixture(scope="module")
 def stack():
     """A textured body, and a function that restores it."""
-    z, y, x = np.indices((12, 40, 128))
+    z, y, _ = np.indices((12, 40, 128))
     texture = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(z.shape), 2)
     body = 2 + 60 * np.exp(6 * texture) * (np.hypot(z - 6, (y - 20) / 3) < 5)
     kernel = np.zeros((11, 13, 13))

@@ -1,4 +1,4 @@
-"""Bad rows and columns: lines that stand out more sharply than any wire in the scene could."""
+"""Detect bad rows and columns: lines that are sharper than any wire in the scene could be."""
 
 from collections.abc import Iterator
 from itertools import chain, product
@@ -10,24 +10,24 @@ from restore_cli.imaging import Array
 from restore_cli.inspection.evidence import Evidence
 
 WIDTHS = (1, 2, 3)
-"""Of a bad line, in pixels."""
+"""The widths that a bad line may have, in pixels."""
 STRIDE = 4
 SEGMENT = 12
 """A line is judged in segments of this many samples, which are STRIDE pixels apart."""
 AGREEMENT = 0.7
-"""The part of a segment's samples that must stand out, all to the same side."""
+"""The fraction of a segment's samples that must stand out, all to the same side."""
 LEAST_SEGMENTS = 3
-"""In a row, unless the line has fewer: shorter dashes are left to the other tests."""
+"""A bad line has this many bad segments in a row. Shorter dashes are left to the other tests."""
 NO_BLUR = 0.6
-"""A PSF that leaves this part of a line's light in place passes any line."""
+"""If the PSF leaves this fraction of a line's light in place, any line could be in the scene."""
 PSF_TOLERANCE = 1.25
 """The factor by which the true PSF may be narrower than the given one."""
 BRIGHTEST_WIRE = 2.0
-"""A wire's contrast in the scene, at most, in units of the plane's span."""
+"""The greatest contrast of a wire in the scene, in units of the plane's range."""
 
 
 def _profile(rows: Array, width: int) -> tuple[Array, Array]:
-    """For each run of `width` rows: how far it stands over both neighbours, and their own slope.
+    """Return how far each run of `width` rows stands above both neighbours, and their slope.
 
     The height is signed, and zero unless all of the run lies to one side of both neighbours.
     """
@@ -40,8 +40,10 @@ def _profile(rows: Array, width: int) -> tuple[Array, Array]:
 
 
 def _wire(spread: Array, width: int) -> tuple[float, float]:
-    """The most that the PSF leaves of a wire as a run of this width: its height, and that over
-    the slope beside it. Under a flat PSF, a wire as wide as the PSF has the sharpest crest."""
+    """Return the greatest height of a blurred wire, and its greatest ratio to the slope beside it.
+
+    `spread` is the line spread function. Under a flat one, a wire of its own width is sharpest.
+    """
     crests = []
     for thickness in (width, int(np.count_nonzero(spread > spread.max() / 2)) + width - 1):
         blurred = np.pad(np.convolve(spread, np.ones(thickness)), width + 4)
@@ -68,17 +70,22 @@ def _bad_rows(image: Array, evidence: Evidence, spread: Array) -> Iterator[tuple
     stepped = steps.reshape(len(steps), segments, SEGMENT).mean(axis=2) >= AGREEMENT
     stepped = stepped[:, [0, -1]] | (stepped.mean(axis=1, keepdims=True) >= 0.5)
     brightest = max(BRIGHTEST_WIRE * evidence.span, 255.0 * (image.dtype == np.uint8))
+    narrowed = spread.clip(0) ** (PSF_TOLERANCE**2)  # This is exact for a Gaussian.
+    narrowed /= narrowed.sum()
     for width in WIDTHS:
-        tallest, steepest = _wire(spread, width)
+        nominal = _wire(spread, width)
+        tolerant = np.maximum(nominal, _wire(narrowed, width))
         for row in np.flatnonzero((stepped[:-width] & stepped[width:]).any(axis=1)):
             [height], [shoulder] = _profile(samples[row : row + width + 4], width)
+            # Nothing in the scene is free of noise, so a stuck line gets no benefit of the doubt.
+            run = samples[row + 2 : row + 2 + width].reshape(width, segments, SEGMENT)
+            stuck = (np.ptp(run, axis=2) == 0).all(axis=0).repeat(SEGMENT)
+            tallest, steepest = np.where(stuck[:, None], nominal, tolerant).T
             wire = 2 * steepest * np.maximum(shoulder, evidence.sigma)
             wire = np.minimum(wire, brightest * tallest)
             sides = np.sign(height) * (np.abs(height) > np.maximum(wire, evidence.least_step))
+            sides *= stuck | (narrowed.max() <= NO_BLUR)
             bad = np.abs(sides.reshape(segments, SEGMENT).mean(axis=1)) >= AGREEMENT
-            if spread.max() * PSF_TOLERANCE > NO_BLUR:  # Only a stuck line is then no wire.
-                run = samples[row + 2 : row + 2 + width].reshape(width, segments, SEGMENT)
-                bad &= (np.ptp(run, axis=2) == 0).all(axis=0)
             # A line that is bad for half of its length may only be hidden in the rest.
             for start, stop in _runs(bad | (bad.mean() >= 0.5)):
                 at_edge = start == 0 or stop == segments  # as a scale bar is not
@@ -88,7 +95,7 @@ def _bad_rows(image: Array, evidence: Evidence, spread: Array) -> Iterator[tuple
 
 
 def bad_lines(evidence: Evidence) -> Iterator[tuple[int, slice, slice]]:
-    """Each bad line's channel, rows and columns."""
+    """Return the channel, rows and columns of each bad line."""
 
     def of(channel: int, turned: bool) -> list[tuple[int, slice, slice]]:
         image, spread = evidence.pixels[channel], evidence.psf.sum(axis=int(not turned))

@@ -54,7 +54,7 @@ def clusters(image: Array, where: tuple[Array, ...], sigma: Array | float, psf: 
     with a third of that area is a defect, even if the true PSF is much narrower than the given one.
     """
     found = np.zeros(image.shape, bool)
-    most = min(np.count_nonzero(psf > SKIRT * psf.max()) // 3, LARGEST_CLUSTER)
+    most = min(int(np.sum(psf > SKIRT * psf.max())) // 3, LARGEST_CLUSTER)
     crowded = len(where[0]) > CROWDED * image.size + 100
     if most < 2 or min(image.shape[1:]) <= CLUSTER_REACH or crowded or not len(where[0]):
         return found
@@ -100,7 +100,7 @@ def _most_by_chance(exact: Array) -> int:
     from scipy.special import bdtrc
 
     alone = ndimage.uniform_filter(exact.astype(np.float32), (1, 3, 3)) * 9 - exact < 0.5
-    fraction = np.count_nonzero(exact & alone) / max(np.count_nonzero(alone), 1)
+    fraction = np.count_nonzero(exact & alone) / (np.count_nonzero(alone) or 1)
     likely = np.count_nonzero(bdtrc(np.arange(25), 25, fraction) > CHANCE)
     return int(np.clip(likely, 2, 15))
 

@@ -39,8 +39,9 @@ class Normalisation(NamedTuple):
         if problem.noise_map is not None:
             noise = problem.noise_map[:, ::2, ::2] * strength
         if problem.local_range is None:
-            levels = _levels(noise[0], grid) if problem.uneven_noise else [(sigma, None)]
-            return cls(0.0, None, noise, levels)
+            if not problem.uneven_noise:
+                return cls(0.0, None, noise, [(sigma, None)])
+            return cls(0.0, None, noise, _levels(noise[0], grid))
         gain = problem.local_range / np.float32(255)
         noise = np.maximum(noise / gain[::2, ::2], np.float32(LEAST_SIGMA * min(strength, 1)))
         return cls(problem.black, gain, noise, _levels(noise[0], grid))

@@ -24,7 +24,7 @@ ORDINARY_SHARE = 2.0
 """The lit bins away from highlights must outnumber the highlights' by this factor. Otherwise the
 specimen consists of such sources."""
 DOMINANCE = 3.0
-"""Highlights matter if they have this many times the energy of all extended or distant structure."""
+"""Highlights matter from this ratio of their energy to that of extended or distant structure."""
 
 
 class Highlights(NamedTuple):
