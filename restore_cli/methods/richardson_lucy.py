@@ -19,6 +19,8 @@ MIN_SENSITIVITY = 0.01
 STALLED = 1e-3
 """The iteration has stalled, and fits only noise, when a step lowers the misfit by less than this
 fraction."""
+NOISE_SHARE = 0.5
+"""A step on a plane does more harm than good if fitting noise explains this much of its gain."""
 
 
 class RichardsonLucy(Method, frozen=True):
@@ -37,6 +39,9 @@ class RichardsonLucy(Method, frozen=True):
         blur = problem.blur
         estimate = np.maximum(problem.observed, max(EPSILON, problem.sigma / 4))
         predicted, previous = blur(estimate), np.inf
+        # To first order, each step leaves the fraction 1 − |H|² of the noise in the residual.
+        unfitted_noise = problem.sigma**2 * np.abs(1 - blur.transfer) ** 2
+        fitted = blur.power * (2 - blur.power)
         for iteration in count(1):
             ratio = np.maximum(problem.observed, 0) / np.maximum(predicted, EPSILON)
             estimate = estimate * np.maximum(blur.adjoint(ratio), 0)
@@ -44,8 +49,10 @@ class RichardsonLucy(Method, frozen=True):
                 problem.refresh(estimate)
             predicted = blur(estimate)
             residual = problem.mean_square(problem.observed - predicted)
-            # Fitting noise alone still lowers the residual, but slowly.
-            stalled = previous - residual < 1e-3 * problem.sigma**2
+            noise_gain = fitted * unfitted_noise
+            unfitted_noise -= noise_gain
+            least_gain = max(STALLED * problem.sigma**2, float(noise_gain.mean()) / NOISE_SHARE)
+            stalled = previous - residual < least_gain
             settled, previous = residual <= 0.85 * problem.sigma**2 or stalled, residual
             yield Step(estimate, {"residual": residual**0.5}, settled)
 
