@@ -5,6 +5,8 @@ import pytest
 
 from benchmarks.robustness import TOLERANCE, gains, judge
 from benchmarks.trials import draw
+from restore_cli import degrade, restore_with_record
+from restore_cli.pipeline.ringing import RINGS_IN_PLACES
 
 DEAD_COLUMN = 32
 """The number of a grey photograph with a dead column."""
@@ -31,3 +33,21 @@ def test_no_result_is_silently_worse(tmp_path, monkeypatch):
     verdicts = list(judge(1, range(4)))
     assert len(verdicts) == 4
     assert not [str(each) for each in verdicts if each.silently_worse]
+
+
+def test_ringing_around_an_unblurred_track_gets_a_warning(camera):
+    psf, scene = "disk:radius=2", camera[100:228, 150:310].astype("f4")
+    blurred = degrade(scene, psf, 0.5)
+    assert not restore_with_record(blurred, psf).record.warnings
+    blurred[np.arange(40, 52)[:, None] // 2, np.arange(20, 32)[:, None] + [0, 1]] += 3000
+    result, record = restore_with_record(blurred, psf)
+    assert result.min() < -100
+    assert record.warnings == [RINGS_IN_PLACES]
+
+
+def test_richardson_lucy_stops_before_it_amplifies_the_noise_of_a_smooth_scene():
+    rows, columns = np.indices((96, 96))
+    scene = 120 + 60 * np.sin(rows / 9) * np.cos(columns / 7)
+    blurred = degrade(scene, "disk:radius=4", 8)
+    result = restore_with_record(blurred, "disk:radius=4", "richardson-lucy").image
+    assert np.std(result - scene) < 1.05 * np.std(blurred - scene)

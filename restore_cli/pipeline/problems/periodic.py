@@ -32,7 +32,7 @@ from restore_cli.inspection.plane import PlaneInspection, inspect_plane
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Problem
 from restore_cli.methods.loop import Solution
-from restore_cli.pipeline import check, layout
+from restore_cli.pipeline import check, layout, ringing
 from restore_cli.pipeline.problems.base import Formulation, Output, Posed
 from restore_cli.pipeline.settings import Restoration
 from restore_cli.records import PlaneRecord
@@ -213,7 +213,6 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         found, assumptions = self.inspection, self.settings.assumptions
         findings = check.diagnose(frame, result, found, self.field, assumptions)
         # Photon counts get larger gradients under any method.
-        record.warnings += [
-            each for each in findings if not (found.count and each == check.RINGING)
-        ]
+        findings = [each for each in findings if not (found.count and each == check.RINGING)]
+        record.warnings += findings or ringing.diagnose(frame.pixels, result, found)
         return record
