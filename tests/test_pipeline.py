@@ -156,7 +156,7 @@ def test_a_large_images_margin_is_as_good_in_bands(camera, monkeypatch):
     scene = np.pad(camera, 40, "symmetric")
     blurred, truth = degrade(scene, "shake:size=11", 2)[20:-20, 20:-20], scene[20:-20, 20:-20]
     banded = restore(blurred, "shake:size=11", "wiener")
-    monkeypatch.setattr(BandedUnobserved, "where_it_pays", lambda plain, *_: plain)
+    monkeypatch.setattr(BandedUnobserved, "if_faster", lambda plain, *_: plain)
     whole = restore(blurred, "shake:size=11", "wiener")
     assert not np.array_equal(banded, whole)
     assert psnr(banded[:10], truth[:10]) > psnr(whole[:10], truth[:10]) - 0.3
@@ -167,7 +167,7 @@ def test_straight_motion_rings_no_more_on_a_large_image(camera, monkeypatch, len
     scene, blur = np.pad(np.float32(camera), 174, "symmetric"), f"motion:length={length}"
     blurred, truth = degrade(scene, blur, sigma)[30:-30, 30:-30], scene[30:-30, 30:-30]
     chosen = restore(blurred, blur, "wiener", noise=sigma)
-    monkeypatch.setattr(BandedUnobserved, "where_it_pays", lambda plain, *_: plain)
+    monkeypatch.setattr(BandedUnobserved, "if_faster", lambda plain, *_: plain)
     assert psnr(chosen, truth) > psnr(restore(blurred, blur, "wiener", noise=sigma), truth) - 0.3
 
 
@@ -184,7 +184,7 @@ def test_blown_lamps_are_filled_in_as_well_beside_bands(camera, monkeypatch):
         scene[row : row + 8, column : column + 8] = 1500
     blurred, truth = np.uint8(degrade(scene, "disk:radius=4", 1.5).clip(0, 255)), scene.clip(0, 255)
     banded = restore(blurred, "disk:radius=4")
-    monkeypatch.setattr(BandedUnobserved, "where_it_pays", lambda plain, *_: plain)
+    monkeypatch.setattr(BandedUnobserved, "if_faster", lambda plain, *_: plain)
     whole = restore(blurred, "disk:radius=4")
     assert not np.array_equal(banded, whole)
     assert psnr(banded, truth) > psnr(whole, truth) - 0.5
