@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import tifffile
 
-from benchmarks.common import DATA, ROOT, arguments, run, table
+from benchmarks.common import DATA, ROOT, arguments, restore, run, table
 from benchmarks.specimens import SPECIMENS, Microscope, Stack, matched_psnr, simulate_stack
 from restore_cli import container, files
 from restore_cli.files.picture import Picture
@@ -31,6 +31,8 @@ LARGE = (64, 512, 512)
 FIRST_SEED = 1000
 """The method's constants were chosen on lower seeds."""
 PAIR = Microscope("widefield:na=1.2,wavelength=455,immersion=1.333", (0.499, 0.512, 0.512))
+BIOSR = Microscope("widefield:na=1.3,wavelength=520,immersion=1.515", (1, 0.0626, 0.0626))
+BIOSR_KINDS = ("widefield", "sim")
 PAIR_OFFSET = 630
 """The camera offset that is subtracted for the peers. The stack's minimum is 608 and its median
 682."""
@@ -186,6 +188,42 @@ def pair() -> str:
     return table(["", *scores], [["Correlation", *(f"{each:.3f}" for each in scores.values())]])
 
 
+def _against_sim(widefield: Array, sim: Array) -> Callable[[Array], float]:
+    """Return a PSNR against the structured-illumination image, which is first aligned."""
+    from scipy import ndimage
+    from skimage.registration import phase_cross_correlation
+
+    details = (each - ndimage.gaussian_filter(each, 4) for each in (widefield, sim))
+    shift = phase_cross_correlation(*details, upsample_factor=20, normalization=None)[0]
+    inner = (slice(16, -16),) * 2
+    truth = ndimage.shift(sim, shift, order=5, mode="reflect")[inner]
+    return lambda image: matched_psnr(image[inner], truth)
+
+
+def planes() -> str:
+    """Restore two real widefield planes, with and without their optics."""
+    from skimage.restoration import richardson_lucy
+
+    rows, kernel = [], BIOSR.kernel((1, 502, 502))
+    for name in ("microtubules", "actin"):
+        widefield, sim = (DATA / f"microscopy/biosr/{name}_{kind}.tif" for kind in BIOSR_KINDS)
+        image = np.float64(tifffile.imread(widefield))
+        score = _against_sim(image, np.float64(tifffile.imread(sim)))
+        [record] = restore("--psf auto", source=widefield, output="auto.tif")
+        voxel = ",".join(map(str, BIOSR.voxel[1:]))
+        restore("--psf", BIOSR.psf, "--voxel-size", voxel, source=widefield, output="told.tif")
+        padded, inner = np.pad(image, 32, "reflect"), (slice(32, -32),) * 2
+        peer = max(
+            score(richardson_lucy(padded, kernel, count, clip=False)[inner])
+            for count in (10, 30, 60, 100)
+        )
+        blind, told = (score(tifffile.imread(f"{each}.tif")) for each in ("auto", "told"))
+        rows.append([name, f"`{record['psf']}`", score(image), blind, told, peer])
+    means = np.mean([row[2:] for row in rows], axis=0).tolist()
+    header = ["", "`auto` finds", "Input", "`auto`", "With the optics", "scikit-image"]
+    return table(header, [*rows, ["**Mean**", "", *means]])
+
+
 def _seconds(command: list[str]) -> float:
     started = time.perf_counter()
     subprocess.run(command, check=True, capture_output=True)
@@ -226,4 +264,4 @@ def sample() -> None:
     files.write(ROOT / "sample_images" / "stacks" / "cells.ome.tif", [picture], "ome-tiff")
 
 
-TABLES = (generated, pair, speed)
+TABLES = (generated, pair, planes, speed)

@@ -16,6 +16,7 @@ import numpy as np
 from msgspec import structs
 
 from restore_cli.config import Settings
+from restore_cli.files.axes import with_depth
 from restore_cli.files.frames import (
     Foreign,
     Place,
@@ -66,7 +67,7 @@ class Choice(NamedTuple):
 
 
 def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
-    from restore_cli.psf.estimate import auto, optics
+    from restore_cli.psf.estimate import auto, micrographs, optics
 
     if rectangle := settings.options.rectangle:
         picture, settings = rectangle.of_picture(picture), settings.within(rectangle, picture)
@@ -84,7 +85,8 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
         planes = planes_of(parts.of_picture(picture, box), foreign, transparent=True)
         assumptions = settings.for_picture(picture).assumptions
         assumptions = replace(assumptions, tone_curve=ToneCurve.LINEAR if picture.linear else None)
-        estimate = auto.estimate_psf(planes, settings.psf, assumptions)
+        channels = micrographs.sharpest_planes(with_depth(picture), settings.foreign)
+        estimate = auto.estimate_psf(planes, channels, settings.psf, assumptions)
     return replace(estimate, warnings=warnings)
 
 
@@ -92,12 +94,15 @@ def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
     """The first picture's estimate serves them all, unless it is from that picture's optics."""
     source, options = settings.psf, settings.options
     if not isinstance(source, Auto):
-        return Choice(
-            [
-                sources.blur_model(source, options.cleaning, options.with_voxel_size(p))
-                for p in pictures
-            ]
-        )
+        models = []
+        for picture in map(options.with_voxel_size, pictures):
+            given = source
+            if settings.restoration and sources.lacks_saturation(source):
+                from restore_cli.psf.estimate.optics import with_saturation
+
+                given = with_saturation(source, picture, settings.foreign)
+            models.append(sources.blur_model(given, options.cleaning, picture))
+        return Choice(models)
     first = estimate_psf(pictures[0], settings)
     others = (estimate_psf(p, settings) if first.kind == "optics" else first for p in pictures[1:])
     return Choice([each.model(sources.describe(source)) for each in (first, *others)], first)
@@ -119,6 +124,7 @@ def record_of(
     found += [warning for plane in planes for warning in plane.warnings]
     warnings = list(dict.fromkeys(found)) + dtype_warnings(pictures, settings.options.output_dtype)
     notes = list(dict.fromkeys(note for plane in planes for note in plane.notes))
+    notes += choice.estimate.notes if choice.estimate else ()
     record = Record(psf=models[0].origin, planes=planes, warnings=warnings, notes=notes)
     if not settings.restoration:
         return structs.replace(

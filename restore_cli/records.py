@@ -73,6 +73,27 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
         return msgspec.structs.replace(groups[0], channels=groups, warnings=warnings, notes=notes)
 
 
+class Widths(Struct, frozen=True):
+    """A length along each axis."""
+
+    x: float
+    y: float
+    z: float
+
+
+class BeadRecord(Struct, frozen=True):
+    """The full width at half maximum of one channel's PSF, as measured from beads."""
+
+    channel: int
+    beads: int
+    unit: Literal["µm", "voxels"]
+    fwhm: Widths
+    scatter: Widths | None
+    """The standard deviation over the beads, if there are several."""
+    theory: Widths | None
+    """The FWHM of the optical PSF on the same voxels, if the file states its optics."""
+
+
 class EstimateRecord(Struct, frozen=True):
     """What `--psf auto` found."""
 

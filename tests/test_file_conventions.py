@@ -236,7 +236,7 @@ def test_ome_s_modality_follows_from_all_of_its_fields(run, attributes, modality
 def test_an_excitation_beyond_the_emission_is_no_confocal(run):
     save_ome(f'{SCANNED} ExcitationWavelength="900"')
     done = run("psf estimate a.ome.tif")
-    assert "multiphoton" in done.stderr and "confocal" not in done.stdout
+    assert done.stdout.startswith("twophoton:") and "excitation=900" in done.stdout
 
 
 def test_a_transmitted_channel_leaves_the_other_its_optical_psf(run):

@@ -1,11 +1,15 @@
 """A microscope's PSF: from its optics, from beads, and from a file."""
 
+import json
+
 import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage, signal, special
 
-from restore_cli.imaging.acquisition import Optics, Spacing
+from restore_cli import files
+from restore_cli.files.picture import Picture
+from restore_cli.imaging.acquisition import Acquisition, Optics, Spacing
 from restore_cli.imaging.operators.volume import fwhm_per_axis
 from restore_cli.psf import sources
 from restore_cli.psf.diffraction import Objective, pinhole_overlap
@@ -84,6 +88,30 @@ def test_confocal_is_the_beam_times_the_emission_through_the_pinhole():
     assert difference(middle(found, (5, 37, 37)), middle(exact, (5, 37, 37))) < 0.01
 
 
+def test_two_photon_is_the_square_of_airy_s_pattern():
+    kernel = rendered("twophoton:na=0.2,excitation=900,immersion=1", (1, 0.1, 0.1), (1, 61, 61))
+    v = 2 * np.pi * 0.2 / 0.9 * 0.1 * np.hypot(*np.ogrid[-40:41, -40:41]) + 1e-9
+    assert difference(kernel, (2 * special.j1(v) / v) ** 4) < 0.005
+
+
+def test_two_photon_has_zipfel_s_widths():
+    """Zipfel, Williams and Webb's fit to the vectorial PSF gives the 1/e radii."""
+    spec, voxel = "twophoton:na=0.6,excitation=900,immersion=1.33", np.array((0.4, 0.08, 0.08))
+    lateral, axial = 0.320 * 0.9 / 0.6, 0.532 * 0.9 / (1.33 - np.sqrt(1.33**2 - 0.6**2))
+    exact = np.sqrt(2 * np.log(2)) * np.array([axial, lateral, lateral])
+    assert beads.measure_fwhm(rendered(spec, voxel)) * voxel == pytest.approx(exact, rel=0.04)
+
+
+@pytest.mark.parametrize("saturation", [0, 3, 24])
+def test_sted_narrows_by_the_square_root_law_but_not_along_z(saturation):
+    confocal, sted = (
+        beads.measure_fwhm(rendered(spec, (0.1, 0.004, 0.004), (7, 40, 40)))
+        for spec in (f"confocal:{OIL}", f"sted:{OIL},{saturation=}")
+    )
+    narrowing = np.sqrt(1 + saturation)
+    assert confocal / sted == pytest.approx([1, narrowing, narrowing], rel=0.05)
+
+
 def test_the_rings_behind_a_pinhole_add_up_to_its_area():
     areas = pinhole_overlap(np.arange(100) * 0.1, 2.0)[:, :70].sum(axis=0)
     assert areas == pytest.approx(4 * np.pi)
@@ -120,6 +148,8 @@ def test_a_single_plane_gets_the_focal_slice():
         ("widefield:na=1.4,wavelength=520,immersion=1.33", 2, "above the index"),
         ("widefield:na=1.2,wavelength=0.52,immersion=1.33", 2, "wavelength in nm"),
         (f"confocal:{OIL},pinhole=50", 2, "Airy units"),
+        ("twophoton:na=1,wavelength=920,immersion=1.33", 3, "give twophoton:excitation="),
+        ("twophoton:wavelength=520,excitation=488", 2, "longer than the emission"),
     ],
 )
 def test_missing_or_absurd_optics_are_refused_in_one_line(run, tmp_path, flags, code, advice):
@@ -170,6 +200,38 @@ def test_the_bead_s_size_is_taken_out_and_the_voxel_size_kept(run):
     assert "give it in µm" in run(f"{line} --bead-size 200", 3).stderr
     assert "0.12" in run("info psf.tif").stdout
     assert "--voxel-size" in run("psf estimate beads.tif --bead-size 0.2", 3).stderr
+
+
+def test_a_drifting_background_does_not_enter_the_psf():
+    kernel = rendered(f"confocal:{OIL}", (0.12, 0.04, 0.04))
+    drift = 30 * np.exp(-np.arange(25) / 4)[:, None, None]
+    found = beads.average_beads(np.float32(bead_field(kernel) + drift)).kernel
+    assert found.max() == pytest.approx(kernel.max(), rel=0.1)
+
+
+def test_a_real_bead_on_an_uneven_background_keeps_its_light_near_the_axis(data):
+    image = np.float32(tifffile.imread(data / "microscopy" / "beads" / "lattice.tif"))
+    light = beads.average_beads(image).kernel.sum(axis=0)
+    offsets = np.indices(light.shape) - np.reshape(light.shape, (2, 1, 1)) // 2
+    assert light[np.hypot(*offsets) > 15].sum() < 0.05
+
+
+def test_the_report_has_each_channel_s_widths_with_scatter_and_theory(run, tmp_path):
+    voxel, sigmas = np.array((0.12, 0.05, 0.04)), np.array([(2, 1.5, 2), (3, 2, 1.6)])
+    grid = np.moveaxis(np.indices((21, 21, 21)), 0, -1) - 10
+    stack = np.stack([bead_field(np.exp(-np.square(grid / s).sum(-1) / 2)) for s in sigmas])
+    optics = Optics("widefield", 1.0, 1.515, 520), Optics()
+    acquisition = Acquisition(Spacing(*voxel), optics=optics)
+    picture = Picture(stack[..., None], axes="CZ", acquisition=acquisition)
+    files.write(tmp_path / "beads.tif", [picture], "tiff")
+    done = run("psf estimate beads.tif --kind points --json")
+    report = json.loads(done.stdout)["beads"]
+    for channel, sigma in zip(report, sigmas, strict=True):
+        fwhm, scatter = (np.array([channel[key][a] for a in "zyx"]) for key in ("fwhm", "scatter"))
+        assert fwhm == pytest.approx(2.355 * sigma * voxel, rel=0.02)
+        assert (scatter > 0).all() and (scatter < 0.05 * fwhm).all()
+    assert report[0]["theory"]["x"] == pytest.approx(0.51 * 0.52 / 1.0, rel=0.03)
+    assert report[1]["theory"] is None and done.stderr.count("FWHM in µm") == 2
 
 
 def test_noise_holds_no_beads():

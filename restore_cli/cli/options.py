@@ -78,8 +78,9 @@ psf = together(
         "without its suffix, and {channel} for the channel's number. field:path=FILE reads a "
         "spatially varying PSF. The 2-D models, in pixels and degrees, are gaussian:sigma=2, "
         "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3 and "
-        "shake:size=21. The microscope models are widefield:, confocal: and lightsheet:, followed "
-        "by keys such as na=1.4,wavelength=520,immersion=1.515 (the wavelength is in nm).",
+        "shake:size=21. The microscope models are widefield:, confocal:, lightsheet:, twophoton: "
+        "and sted:, followed by keys "
+        "such as na=1.4,wavelength=520,immersion=1.515 (the wavelength is in nm).",
     ),
     psf_cleaning,
     voxel_size,

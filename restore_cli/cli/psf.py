@@ -13,6 +13,7 @@ from restore_cli.errors import InputError, UsageError, warn
 
 if TYPE_CHECKING:
     from restore_cli.imaging.model import BlurModel
+    from restore_cli.records import BeadRecord
 
 RENDER_EXAMPLES = """\b
 Examples:
@@ -76,6 +77,18 @@ def _write_outputs(model: "BlurModel", flags: dict[str, Any], prefix: str = "") 
         preview.write(flags["preview"], model.fields[: None if model.volumetric else 1])
 
 
+def _describe_beads(record: "BeadRecord") -> str:
+    """Format one channel of the bead report."""
+
+    def axis(name: str) -> str:
+        scatter = f" ± {getattr(record.scatter, name):.2g}" if record.scatter else ""
+        theory = f" (theory {getattr(record.theory, name):.3g})" if record.theory else ""
+        return f"{name.upper()} {getattr(record.fwhm, name):.3g}{scatter}{theory}"
+
+    count = "1 bead" if record.beads == 1 else f"{record.beads} beads"
+    return f"channel {record.channel}, {count}: FWHM in {record.unit} {', '.join(map(axis, 'xyz'))}"
+
+
 @click.group("psf", epilog=RENDER_EXAMPLES + ESTIMATE_EXAMPLES.removeprefix("\b\nExamples:\n"))
 def command() -> None:
     """Render or estimate a point spread function (PSF)."""
@@ -137,7 +150,8 @@ def render(spec: str, **flags: Any) -> None:
 def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     """Estimate the PSF of an image.
 
-    It prints the value to give to --psf in order to restore with this estimate.
+    It prints the value to give to --psf in order to restore with this estimate. For a stack of
+    beads, it also reports their full width at half maximum (FWHM).
     """
     import json
     import time
@@ -171,10 +185,16 @@ def estimate(source: Path, kind: str, size: str | None, **flags: Any) -> None:
     _write_outputs(
         replace(model, warnings=pictures[0].warnings + model.warnings), flags, f"{source}: "
     )
+    if not flags["quiet"]:
+        for note in found.notes:
+            print_message("note", f"{source}: {note}")
+        for record in found.beads:
+            print_message("", f"{source}: {_describe_beads(record)}")
     output = flags["output"] and str(flags["output"])
     psf_argument = found.text or (output and "field:path=" * flags["field"] + output)
     if flags["as_json"]:
         paths = {"input": str(source), "output": output, "psf": psf_argument}
-        click.echo(json.dumps(paths | msgspec.to_builtins(found.record()) | {"seconds": seconds}))
+        more = {"beads": msgspec.to_builtins(found.beads) or None, "seconds": seconds}
+        click.echo(json.dumps(paths | msgspec.to_builtins(found.record()) | more))
     else:
         click.echo(psf_argument or f"{found.record().summary}; -o FILE saves it")

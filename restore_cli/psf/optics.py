@@ -1,4 +1,4 @@
-"""Theoretical PSFs of widefield, confocal and light-sheet microscopes."""
+"""Theoretical PSFs of widefield, confocal, light-sheet, two-photon and STED microscopes."""
 
 import math
 from typing import ClassVar, Self
@@ -23,6 +23,7 @@ PLAUSIBLE = {
     "depth": (0, 500, "a depth in µm"),
     "pinhole": (0.05, 30, "a pinhole in Airy units"),
     "sheet_na": (0.001, 1, "a sheet's numerical aperture"),
+    "saturation": (0, 200, "a saturation factor"),
 }
 """The range of each parameter. A value outside it was probably given in the wrong unit."""
 PIXEL_RANGE = (1 / 100, 40)
@@ -31,6 +32,9 @@ Z_STEP_RANGE = (1 / 200, 100)
 """The range of plausible z steps, in depths of focus."""
 STOKES_SHIFT = 0.92
 """The default excitation wavelength, as a fraction of the emission wavelength."""
+MIN_TWO_PHOTON_EXCITATION = 680
+"""The shortest wavelength of a titanium-sapphire laser, in nm. A file that states a shorter one
+names the dye's one-photon peak."""
 MAX_NYQUIST_RATIO = 1.5
 """Sampling may be this much coarser than Nyquist, as the OTF is nearly zero where it aliases."""
 MAX_HALF_DEPTH = 64
@@ -44,6 +48,10 @@ TRIMMED_FRACTION = 2e-3
 UNKNOWN_PINHOLE = (
     "the file does not state its pinhole in Airy units, so 1 is assumed; "
     "give confocal:pinhole=... if it is known"
+)
+UNKNOWN_LASER = (
+    f"the laser's wavelength is not stated, so {2 * STOKES_SHIFT:g} times the emission is assumed; "
+    "give twophoton:excitation=... if it is known"
 )
 
 
@@ -60,6 +68,8 @@ class Widefield(Spec, frozen=True):
 
     max_radius: ClassVar[float] = 150
     """The radius at which the PSF is truncated, in units of λ/NA."""
+    required: ClassVar[tuple[str, ...]] = ("na", "wavelength", "immersion")
+    """The parameters that have no default."""
 
     def __post_init__(self) -> None:
         for key, value in asdict(self).items():
@@ -76,10 +86,7 @@ class Widefield(Spec, frozen=True):
         return {}
 
     def completed(self, optics: Optics) -> Self:
-        """Fill in the missing parameters from the file's optics.
-
-        The NA, the wavelength and the immersion must then be known. The others have defaults.
-        """
+        """Fill in the missing parameters from the file's optics, and then from the defaults."""
         stored = {
             key: float(f"{value:.5g}")
             for key, value in self._from_file(optics).items()
@@ -89,12 +96,15 @@ class Widefield(Spec, frozen=True):
             known = replace(self, **stored)
         except UsageError as error:
             raise InputError(f"with the file's optics, {error}; give the right value") from error
-        if missing := [key for key in ("na", "wavelength", "immersion") if not getattr(known, key)]:
+        known = replace(known, **known._unstated()) if known.wavelength else known
+        if missing := [key for key in self.required if getattr(known, key) is None]:
             keys = ",".join(f"{key}=..." for key in missing)
             kind = type(self).__name__.lower()
             raise InputError(f"the optics are not all known; give {kind}:{keys}")
-        unstated = {k: v for k, v in known._defaults().items() if getattr(known, k) is None}
-        return replace(known, **unstated)
+        return known
+
+    def _unstated(self) -> dict[str, float]:
+        return {key: value for key, value in self._defaults().items() if getattr(self, key) is None}
 
     def assumption_warnings(self, optics: Optics) -> list[str]:
         """Name the defaults that `completed` uses where this file's true value may differ a lot."""
@@ -113,9 +123,24 @@ class Widefield(Spec, frozen=True):
         return self.wavelength / 1000
 
     @property
+    def band_wavelength(self) -> float:
+        """The wavelength in µm of a widefield microscope that needs the same sampling."""
+        return self.emission
+
+    @property
     def resolution(self) -> float:
         """The lateral length scale λ/NA, in µm."""
-        return self.emission / self.objective.na
+        return self.band_wavelength / self.objective.na
+
+    @property
+    def depth_of_focus(self) -> float:
+        """The axial length scale, in µm."""
+        return self.objective.depth_of_focus(self.band_wavelength)
+
+    @property
+    def narrowing(self) -> float:
+        """The factor by which the PSF is laterally narrower than diffraction allows."""
+        return 1.0
 
     def _profiles(self, z: Array, radii: Array) -> Array:
         """Return the radial intensity profile at each distance `z` from the focus."""
@@ -133,7 +158,7 @@ class Widefield(Spec, frozen=True):
             lacking = "step between planes" if y and x else "voxel size"
             raise InputError(f"the {lacking} is not known; {advice}")
         z = z if z and planes > 1 else 0.0
-        axial = z / self.objective.depth_of_focus(self.emission)
+        axial = z / self.depth_of_focus
         lateral = all(PIXEL_RANGE[0] <= side / self.resolution <= PIXEL_RANGE[1] for side in (y, x))
         if not lateral or (z and not Z_STEP_RANGE[0] <= axial <= Z_STEP_RANGE[1]):
             size = "×".join(f"{side:.4g}" for side in (z, y, x) if side)
@@ -145,7 +170,7 @@ class Widefield(Spec, frozen=True):
     def render(self, spacing: Spacing, shape: tuple[int, ...]) -> Array:
         """Return the PSF for an image of (planes, height, width). One plane gets a 2-D PSF."""
         (step, *pixel), objective = self._checked_voxel_size(spacing, shape[0]), self.objective
-        deepest = Z_STEP_RANGE[1] * objective.depth_of_focus(self.emission)
+        deepest = Z_STEP_RANGE[1] * self.depth_of_focus
         half = min(max(shape[0] - 1, 4), MAX_HALF_DEPTH, math.ceil(deepest / step)) if step else 0
         z = step * np.arange(-half, half + 1)
         defocus = z[-1] + self.depth * abs(1 - objective.sample / objective.immersion)
@@ -156,7 +181,7 @@ class Widefield(Spec, frozen=True):
             for side, count in zip(pixel, shape[1:], strict=True)
         )
         radius = min(radius, math.hypot((down + 1) * pixel[0], (across + 1) * pixel[1]))
-        radii = np.arange(0, radius, self.resolution / diffraction.RADIAL_SAMPLES)
+        radii = np.arange(0, radius, self.resolution / self.narrowing / diffraction.RADIAL_SAMPLES)
         profiles = self._profiles(z, radii)
         kernel = diffraction.integrate_over_pixels(
             profiles, radii[1], (pixel[0], pixel[1]), (down, across)
@@ -167,7 +192,7 @@ class Widefield(Spec, frozen=True):
     def sampling_warnings(self, spacing: Spacing, planes: int) -> list[str]:
         """Warn if the voxels are much larger than the Nyquist criterion allows."""
         z, y, x = self._checked_voxel_size(spacing, planes)
-        nyquist = self.objective.depth_of_focus(self.emission) / 2, self.resolution / 4
+        nyquist = self.depth_of_focus / 2, self.resolution / self.narrowing / 4
         coarse = [
             f"{name} are {size:.3g} µm apart, and Nyquist sampling needs {needed:.2g}"
             for name, size, needed in zip(
@@ -192,11 +217,8 @@ class _WithExcitation(Widefield, frozen=True):
         return {"excitation": round(1000 * STOKES_SHIFT * self.emission, 1)}
 
 
-class Confocal(_WithExcitation, frozen=True):
-    """A laser-scanning or spinning-disk confocal microscope.
-
-    Its PSF is the excitation PSF times the emission PSF convolved with the pinhole.
-    """
+class _Scanning(_WithExcitation, frozen=True):
+    """A microscope that scans a focused beam, and may detect through a pinhole."""
 
     pinhole: Positive | None = None
     """The pinhole's diameter, in Airy units at the emission wavelength."""
@@ -209,6 +231,25 @@ class Confocal(_WithExcitation, frozen=True):
             pinhole *= reference / (self.wavelength or optics.emission or reference)
         return super()._from_file(optics) | {"pinhole": pinhole}
 
+    def _illumination(self, z: Array, radii: Array) -> Array:
+        assert self.excitation
+        return self.objective.intensity(self.excitation / 1000, z + self._focus, radii)
+
+    def _detection(self, z: Array, radii: Array) -> Array:
+        """Return the emission PSF convolved with the pinhole."""
+        assert self.pinhole
+        pinhole = 0.61 * self.emission / self.objective.na * self.pinhole
+        wider = radii[1] * np.arange(len(radii) + math.ceil(pinhole / radii[1]) + 1)
+        overlap = diffraction.pinhole_overlap(wider, pinhole)[:, : len(radii)]
+        return np.asarray(super()._profiles(z, wider) @ overlap)
+
+
+class Confocal(_Scanning, frozen=True):
+    """A laser-scanning or spinning-disk confocal microscope.
+
+    Its PSF is the excitation PSF times the emission PSF convolved with the pinhole.
+    """
+
     def assumption_warnings(self, optics: Optics) -> list[str]:
         if optics.modality == "confocal" and not (self.pinhole or optics.pinhole):
             return [UNKNOWN_PINHOLE]
@@ -218,12 +259,91 @@ class Confocal(_WithExcitation, frozen=True):
         return super()._defaults() | {"pinhole": 1.0}
 
     def _profiles(self, z: Array, radii: Array) -> Array:
-        assert self.pinhole and self.excitation
-        pinhole = 0.61 * self.resolution * self.pinhole
-        wider = radii[1] * np.arange(len(radii) + math.ceil(pinhole / radii[1]) + 1)
-        detection = diffraction.pinhole_overlap(wider, pinhole)[:, : len(radii)]
-        illumination = self.objective.intensity(self.excitation / 1000, z + self._focus, radii)
-        return np.asarray(illumination * (super()._profiles(z, wider) @ detection))
+        return np.asarray(self._illumination(z, radii) * self._detection(z, radii))
+
+
+class Sted(Confocal, frozen=True):
+    """A confocal microscope with a doughnut-shaped depletion beam, which narrows the PSF laterally.
+
+    In the steady state, a fraction 1 / (1 + I / Iₛ) of the fluorescence survives. The doughnut's
+    intensity I rises with the square of the distance from the axis, so the FWHM is close to the
+    confocal FWHM over √(1 + saturation).
+    """
+
+    saturation: NonNegative | None = None
+    """I / Iₛ at the radius where the confocal PSF has fallen to half."""
+
+    max_radius = 10
+    required = (*Confocal.required, "saturation")
+
+    @property
+    def narrowing(self) -> float:
+        return math.sqrt(1 + (self.saturation or 0))
+
+    def _profiles(self, z: Array, radii: Array) -> Array:
+        from scipy.interpolate import CubicSpline
+
+        assert self.saturation is not None
+        step = self.resolution / diffraction.RADIAL_SAMPLES
+        coarse = step * np.arange(max(math.ceil(radii[-1] / step), diffraction.RADIAL_SAMPLES) + 1)
+        confocal = super()._profiles(z, coarse)
+        focal = np.minimum.accumulate(confocal[len(z) // 2])
+        half_width = np.interp(-focal[0] / 2, -focal, coarse)
+        survival = 1 / (1 + self.saturation * (radii / half_width) ** 2)
+        return np.asarray(CubicSpline(coarse, confocal, axis=1)(radii).clip(0) * survival)
+
+
+class TwoPhoton(_Scanning, frozen=True):
+    """A two-photon or second-harmonic microscope. Its PSF is the square of the excitation PSF.
+
+    The emission wavelength matters only if a pinhole is given.
+    """
+
+    required = ("na", "excitation", "immersion")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.excitation and self.excitation <= (self.wavelength or 0):
+            raise UsageError(
+                f"excitation={self.excitation:g} must be longer than the emission, "
+                f"wavelength={self.wavelength:g}"
+            )
+
+    def _from_file(self, optics: Optics) -> dict[str, float | None]:
+        # A stored pinhole belongs to the confocal detectors, which two-photon imaging bypasses.
+        stored = super()._from_file(optics) | {"pinhole": None}
+        if (optics.excitation or 0) < MIN_TWO_PHOTON_EXCITATION:
+            stored["excitation"] = None
+        return stored
+
+    def _defaults(self) -> dict[str, float]:
+        if 1000 * self.emission >= MIN_TWO_PHOTON_EXCITATION:  # This may be the laser's wavelength.
+            return {}
+        return {"excitation": 2 * super()._defaults()["excitation"]}
+
+    def completed(self, optics: Optics) -> Self:
+        known = super().completed(optics)
+        if known.pinhole and not known.wavelength:
+            raise InputError("a pinhole needs the emission; give twophoton:wavelength=...")
+        return known
+
+    def assumption_warnings(self, optics: Optics) -> list[str]:
+        if self.excitation or self._from_file(optics)["excitation"]:
+            return []
+        return [UNKNOWN_LASER]
+
+    @property
+    def band_wavelength(self) -> float:
+        assert self.excitation
+        return self.excitation / 2000
+
+    @property
+    def _focus(self) -> float:
+        return self.objective.focus(2 * self.band_wavelength)
+
+    def _profiles(self, z: Array, radii: Array) -> Array:
+        excited = np.square(self._illumination(z, radii))
+        return np.asarray(excited * self._detection(z, radii) if self.pinhole else excited)
 
 
 class Lightsheet(_WithExcitation, frozen=True):
@@ -244,4 +364,6 @@ KINDS: dict[str, type[Widefield]] = {
     "widefield": Widefield,
     "confocal": Confocal,
     "lightsheet": Lightsheet,
+    "twophoton": TwoPhoton,
+    "sted": Sted,
 }

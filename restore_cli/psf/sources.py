@@ -117,6 +117,12 @@ def with_paths(source: S, change: Callable[[Path], Path]) -> S:
     return cast(S, change(source)) if isinstance(source, Path) else source
 
 
+def lacks_saturation(source: Source) -> bool:
+    """Whether it holds a STED PSF whose saturation has yet to be fitted to an image."""
+    each = source if isinstance(source, tuple) else (source,)
+    return any(isinstance(one, optical.Sted) and one.saturation is None for one in each)
+
+
 def _for_channel(source: ExplicitPsf, channel: int) -> ExplicitPsf:
     """Replace the channel placeholder in the source's path."""
     return with_paths(source, lambda path: Path(str(path).replace(CHANNEL, str(channel))))
@@ -218,7 +224,7 @@ def blur_model(
     warnings = [note for one in found for note in one.warnings]
     lenses = [one for one in each if isinstance(one, Widefield)]
     if lenses and picture:
-        for one, optics in zip(cycle(given), picture.acquisition.optics):
+        for one, optics in zip(cycle(given), picture.acquisition.optics or (Optics(),)):
             if isinstance(one, Widefield):
                 warnings += one.assumption_warnings(optics)
         finest = min(lenses, key=lambda lens: lens.resolution)

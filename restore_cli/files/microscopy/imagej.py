@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from restore_cli.files.microscopy import units
+from restore_cli.files.microscopy import bioformats, units
 from restore_cli.files.microscopy.lazy import lazy, view
 from restore_cli.files.microscopy.pages import Pages, make_stack
 from restore_cli.files.microscopy.scenes import FRAME, UNKNOWN, named_axes
@@ -83,6 +83,8 @@ def _read_acquisition(file: Any, keys: dict[str, str], channel_count: int) -> Ac
     channels, optics = zip(
         *(_read_channel(n, info, metadata) for n in range(channel_count)), strict=True
     )
+    if all(each == Optics() for each in optics):
+        optics = bioformats.read_optics(info, channel_count)
     return Acquisition(
         _read_spacing(keys, page.resolution if "XResolution" in page.tags else None),
         optics=optics,

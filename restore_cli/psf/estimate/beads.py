@@ -10,7 +10,7 @@ from scipy import ndimage, spatial
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.volume import fwhm_per_axis
-from restore_cli.psf.measured import VOLUME_TRIM_LOSS, denoise_volume, trim_kernel
+from restore_cli.psf.measured import SIGNIFICANT, VOLUME_TRIM_LOSS, denoise_volume, trim_kernel
 
 DETECTION_SIGMAS = 8
 """The detection threshold, in standard deviations of the smoothed background."""
@@ -29,14 +29,62 @@ MAX_HALF_SIZE = 64
 """The most voxels on each side of the PSF's centre."""
 OUTLIER_FACTOR = 2.5
 """A bead whose residual is over this multiple of the median is rejected as a cluster."""
+BACKGROUND_AREA, BACKGROUND_CLIP = 0.25, 4.0
+"""The fraction of a plane that measures its background, and the multiple of the mean absolute
+deviation beyond which a pixel is left out of that."""
+UNEVENNESS_SIGMA = 4
+"""The background's unevenness is measured after a Gaussian blur with this σ, in pixels."""
 REGULARISATION = 0.01
 """The Tikhonov weight ε of the bead size correction, whose gain is at most about 1 / (2√ε)."""
 
 
 class BeadAverage(NamedTuple):
     kernel: Array
-    used: int
-    """The number of beads that were averaged."""
+    widths: Array
+    """(beads, 3): the FWHM of each bead that was averaged, in voxels."""
+
+    @property
+    def used(self) -> int:
+        return len(self.widths)
+
+
+def measure_fwhm(kernel: Array) -> Array:
+    """Return the FWHM in voxels along each axis, from cubic splines through the kernel's origin."""
+    from scipy.interpolate import CubicSpline
+
+    def width(line: Array) -> float:
+        if len(line) < 3:
+            return 1.0
+        spline, middle = CubicSpline(np.arange(len(line)), line), len(line) // 2
+        half = spline(middle + np.linspace(-1, 1, 21)).max() / 2
+        crossings = spline.solve(half, extrapolate=False)
+        before, after = crossings[crossings < middle], crossings[crossings > middle]
+        return float(after.min(initial=len(line) - 1) - before.max(initial=0))
+
+    z, y, x = (side // 2 for side in kernel.shape)
+    return np.array([width(line) for line in (kernel[:, y, x], kernel[z, :, x], kernel[z, y])])
+
+
+def _level(pixels: Array) -> float:
+    """Return the mean without outliers. The median of integers could not follow a slow drift."""
+    if not (known := pixels[np.isfinite(pixels)]).size:
+        return 0.0
+    deviation = np.abs(known - np.median(known))
+    return float(known[deviation <= BACKGROUND_CLIP * deviation.mean()].mean())
+
+
+def _far_from(peaks: Array, shape: tuple[int, ...]) -> Array:
+    """Mark the pixels of a plane that are farthest from all beads."""
+    empty = np.ones(shape, bool)
+    empty[peaks[:, 1], peaks[:, 2]] = False
+    distance = ndimage.distance_transform_edt(empty)
+    return np.asarray(distance >= np.quantile(distance, 1 - BACKGROUND_AREA))
+
+
+def _less_background(image: Array, where: Array) -> Array:
+    """Subtract from each plane the level that it has at these pixels."""
+    levels = np.array([_level(plane[where]) for plane in image], np.float32)
+    return np.asarray(image - levels[:, None, None])
 
 
 def _cutout(signal: Array, centre: Array, half_size: Array) -> Array:
@@ -92,20 +140,41 @@ def _drop_axial_lobes(peaks: Array, fwhm: Array) -> Array:
     return np.delete(peaks, pairs[:, 1], axis=0)
 
 
-def _robust_mean(cutouts: list[Array], core: tuple[slice, ...]) -> tuple[Array, Array]:
-    """Return the beads' flux-weighted mean without outliers, and their count at each voxel."""
+def _robust_mean(cutouts: list[Array], core: tuple[slice, ...]) -> tuple[Array, Array, Array]:
+    """Return the beads' flux-weighted mean without outliers, their count at each voxel, and the
+    indices of those that were used."""
     fluxes = np.array([np.nansum(cutout[core]) for cutout in cutouts]).clip(1e-30)
     shapes = np.nan_to_num(
         [cutout[core] / flux for cutout, flux in zip(cutouts, fluxes, strict=True)]
     )
     residuals = np.sqrt(np.square(shapes - np.median(shapes, axis=0)).sum(axis=(1, 2, 3)))
     total, weight, count = (np.zeros(cutouts[0].shape) for _ in range(3))
-    for index in np.flatnonzero(residuals <= OUTLIER_FACTOR * np.median(residuals)):
+    inliers = np.flatnonzero(residuals <= OUTLIER_FACTOR * np.median(residuals))
+    for index in inliers:
         known = np.isfinite(cutouts[index])
         total += np.nan_to_num(cutouts[index])
         weight += known * fluxes[index]
         count += known
-    return total / np.maximum(weight, 1e-30), count
+    return total / np.maximum(weight, 1e-30), count, inliers
+
+
+def _clean(mean: Array, known: Array, periphery: Array) -> Array:
+    """Remove the background's level, its noise, and all that is fainter than its unevenness.
+
+    `periphery` marks the pixels of the focal plane that show only the background.
+    """
+    focus = len(mean) // 2
+    background = mean[focus][periphery]
+    mean = np.asarray((mean - np.median(background)) * known)
+    if not background.std():
+        return mean
+    smooth = ndimage.gaussian_filter(mean, (0.5, UNEVENNESS_SIGMA, UNEVENNESS_SIGMA))
+    # Where the periphery lies close to the core, the core's own light must not count.
+    total, weight = (
+        ndimage.gaussian_filter(each * periphery, UNEVENNESS_SIGMA) for each in (mean[focus], 1.0)
+    )
+    unevenness = np.std(total[periphery] / weight[periphery])
+    return denoise_volume(mean * (smooth > SIGNIFICANT * unevenness), float(background.std()))
 
 
 def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
@@ -113,9 +182,9 @@ def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
 
     Saturated and missing voxels must be NaN. `size` fixes the PSF's width in pixels.
     """
-    signal = image - np.float32(np.nanmedian(image[:, ::2, ::2]))
-    if not len(peaks := _find_peaks(signal)):
+    if not len(peaks := _find_peaks(_less_background(image, np.ones(image.shape[1:], bool)))):
         return None
+    signal = _less_background(image, _far_from(peaks, image.shape[1:]))
     window = np.minimum(signal.shape, (MAX_HALF_SIZE, 24, 24))
     brightest = (np.nan_to_num(_cutout(signal, peak, window)) for peak in peaks[:5])
     fwhm = np.median([fwhm_per_axis(cutout, tuple(window)) for cutout in brightest], axis=0).clip(1)
@@ -141,15 +210,14 @@ def average_beads(image: Array, size: int | None = None) -> BeadAverage | None:
         cutout[:, tree.query((offsets + peaks[index, 1:]) / fwhm[1:])[1] != index] = np.nan
         cutouts.append(cutout)
     core = tuple(slice(max(0, n - m), n + m + 1) for n, m in zip(half_size, edge, strict=True))
-    mean, count = _robust_mean(cutouts, core)
+    mean, count, inliers = _robust_mean(cutouts, core)
     # In the focal plane, the periphery gets no light from the bead, so it shows the background.
     periphery = (count[half_size[0]] > 0) & (np.abs(offsets / half_size[1:]).max(axis=-1) > 0.7)
     if periphery.any():
-        background = mean[half_size[0]][periphery]
-        mean = (mean - np.median(background)) * (count > 0)
-        mean = denoise_volume(mean, float(background.std())) if background.std() else mean
+        mean = _clean(mean, count > 0, periphery)
     mean = trim_kernel(mean.clip(0), VOLUME_TRIM_LOSS)
-    return BeadAverage(mean / mean.sum(), int(count.max())) if mean.any() else None
+    widths = np.array([measure_fwhm(np.nan_to_num(cutouts[index])) for index in inliers])
+    return BeadAverage(mean / mean.sum(), widths) if mean.any() else None
 
 
 def correct_bead_size(kernel: Array, diameter: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import BlurModel, Field
 from restore_cli.inspection import Assumptions
-from restore_cli.records import EstimateRecord
+from restore_cli.records import BeadRecord, EstimateRecord
 
 DOUBTFUL_NOISE_FACTOR = 2.0
 """With a doubtful PSF, the noise level is multiplied by this, which regularises more strongly."""
@@ -33,6 +33,9 @@ class Estimate:
     """Warnings about the optics that the file states."""
     tone_curve: ToneCurve | None = None
     """For a photograph, the tone curve under which the PSF explains it best."""
+    notes: tuple[str, ...] = ()
+    beads: tuple[BeadRecord, ...] = ()
+    """The widths of each channel's PSF, if it was measured from a stack of beads."""
 
     @property
     def sharp(self) -> bool:

@@ -160,6 +160,15 @@ def fit_disk(
     return _fit_shape(spectrum, make, zip(np.geomspace(min_radius, max_side / 2, 45)), (0.1,))
 
 
+def fit_airy(spectrum: Spectrum, start: float) -> tuple[float, shapes.Shape]:
+    """Fit an Airy pattern whose radius is near `start` pixels."""
+
+    def make(radius: float) -> shapes.Shape:
+        return shapes.Airy(round(float(np.clip(radius, 1, 3 * start)), 2))
+
+    return _fit_shape(spectrum, make, zip(start * np.array([1, 1.2, 1.5, 2])), (0.2,))
+
+
 def fit_motion(spectrum: Spectrum, max_side: int) -> tuple[float, shapes.Shape]:
     """Fit linear motion, starting from the cepstrum's minima and from a few short blurs."""
 
