@@ -54,12 +54,13 @@ def _settled(frame: Frame, formulation: Formulation[Any, Any]) -> tuple[dict[str
     """Return all parameters, and the number of iterations if the method's own rule decides it."""
     method, settings = formulation.method, formulation.settings
     tiles = formulation.split()
-    pilot = formulation.pose(frame, formulation.pilot(frame, tiles))
+    tile = formulation.pilot(frame, tiles)
+    masked = formulation.pose_pilot(frame, tile)
+    pilot = masked or formulation.pose(frame, tile)
     method, iterations = method.settle(pilot.problem), None
     if not method.ends_itself:
-        trial = (
-            pilot if len(tiles) > 1 or [pilot.tile] == tiles else formulation.pose(frame, *tiles)
-        )
+        serves = len(tiles) > 1 or ([tile] == tiles and not masked)
+        trial = pilot if serves else formulation.pose(frame, *tiles)
         iterations = solve(method, trial.problem, settings.stop).iterations or None
     params = structs.asdict(settings.method) | structs.asdict(method)
     return msgspec.to_builtins(params, enc_hook=plain_value), iterations
