@@ -20,7 +20,7 @@ from restore_cli.psf.estimate.options import Auto
 from restore_cli.records import NoiseRecord, PixelCounts, PlaneRecord
 
 MOST_CHANNELS = 16
-"""Of a spectral cube, only the first are inspected."""
+"""The greatest number of channels that are inspected, as in a spectral cube."""
 
 
 class ImageInfo(Struct):
@@ -114,7 +114,7 @@ def _listed(values: dict[str, object]) -> str:
 
 
 def as_text(file: FileInfo) -> str:
-    """A line for each fact that is known."""
+    """Return one line for each fact that is known."""
     lines = [f"{file.input}: {file.format.upper()}"]
     for number, image in enumerate(file.images, 1):
         shape = ", ".join(f"{axis} {n}" for axis, n in zip(image.axes, image.shape, strict=True))

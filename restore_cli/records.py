@@ -44,7 +44,8 @@ class VolumeRecord(Struct, frozen=True):
 
 
 class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
-    """Of a volume, a plane or some of its channels. With `channels`, the rest is their first's."""
+    """The record of a volume, a plane or a group of channels. If `channels` is set, the other
+    fields are those of its first entry."""
 
     sigma: float
     data_range: float | None = None
@@ -65,7 +66,7 @@ class PlaneRecord(Struct, omit_defaults=True, kw_only=True):
 
     @staticmethod
     def joined(groups: "list[PlaneRecord]") -> "PlaneRecord":
-        """A plane's record, from those of its groups of channels."""
+        """Merge the records of a plane's groups of channels."""
         if len(groups) == 1:
             return groups[0]
         warnings = list(dict.fromkeys(warning for group in groups for warning in group.warnings))
@@ -105,7 +106,7 @@ class EstimateRecord(Struct, frozen=True):
     """Each kind's negative log-probability: lower is better."""
     sources: int | None
     kernel: list[Any] | None
-    """Its values, unless a string describes it or it is a volume."""
+    """The PSF's values, unless a string describes it or it is three-dimensional."""
     tones: str | None = None
     """How a photograph's values were taken to stand for light: "sRGB" or "linear"."""
 
@@ -158,5 +159,5 @@ class Record(Struct, omit_defaults=True, kw_only=True):
 
 
 def plain_value(value: Any) -> Any:
-    """A plug-in's parameters may be NumPy's numbers."""
+    """Convert a NumPy number, which a plug-in may use as a parameter, to a Python one."""
     return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -16,7 +16,7 @@ from restore_cli.records import Record
 from restore_cli.specs import key_of
 
 Causes = dict[tuple[str, str], object]
-"""For each setting and why it may have no effect: whether that is so."""
+"""Maps a setting, and the reason why it may have no effect, to whether that reason applies."""
 
 RESTORE_ONLY = (
     *("method", "params", "stop", "history", "plot"),
@@ -77,7 +77,7 @@ def _of_degrading(settings: Settings, flags: Mapping[str, Any]) -> Causes:
 
 
 def _of_stated_noise(sources: tuple[noise.Noise, ...], given: object) -> Causes:
-    """Of a flag only: a config's noise serves `degrade` too."""
+    """Check only the --noise flag, because a config's noise also serves `degrade`."""
     words = " ".join(map(str, given if isinstance(given, list | tuple) else [given])).lower()
     level = any(isinstance(source, noise.Gaussian | noise.Poisson) for source in sources)
     return {
@@ -113,7 +113,8 @@ def _of_restoring(settings: Settings, values: Mapping[str, Any]) -> Causes:
 def of_settings(
     settings: Settings, values: Mapping[str, Any], flags: Mapping[str, Any]
 ) -> list[str]:
-    """What shows before any image is read. `values` is a config merged with `flags`."""
+    """Warn of what is known before any image is read. `values` is the config merged with
+    `flags`."""
     if settings.restoration:
         causes = _of_restoring(settings, values)
         causes |= _of_stated_noise(settings.assumptions.noise, flags.get("noise"))
@@ -123,13 +124,13 @@ def of_settings(
 
 
 def of_config(config: Mapping[str, Any], values: Mapping[str, Any]) -> list[str]:
-    """A config's parameters go when a flag chooses another method."""
+    """Warn that a config's parameters are dropped when a flag chooses another method."""
     dropped = config.get("params", {}).keys() - values["params"].keys()
     return worded({("the config's params", "with another method"): dropped})
 
 
 def for_the_other_command(config: Mapping[str, Any], *, restoring: bool) -> list[str]:
-    """A config's keys that this command does not read. One config may serve both."""
+    """Return the config's keys that only the other command reads. One config may serve both."""
     return [key for key in (DEGRADE_ONLY if restoring else RESTORE_ONLY) if key in config]
 
 
@@ -140,7 +141,7 @@ def _holds(dtype: np.dtype[Any], value: float) -> bool:
 
 
 def of_run(settings: Settings, pictures: list[Picture], record: Record) -> list[str]:
-    """What shows only in one image, and in the record of its run."""
+    """Warn of the settings that had no effect on one image, judging by its record."""
     nodata, dtype = settings.options.nodata, pictures[0].pixels.dtype
     causes: Causes = {
         ("--nodata", f"here, as {dtype} cannot hold that value"): nodata is not None

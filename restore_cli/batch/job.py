@@ -33,15 +33,16 @@ class Job(NamedTuple):
     reference: Path | None = None
     skip: bool = False
     residual: tuple[Path, str | None] | None = None
-    """Its path, and its format where that is chosen."""
+    """The output's path, and its format if one was chosen."""
 
     def written_format(self) -> str | None:
-        """As far as it shows before the input is read."""
+        """Return the output's format, as far as it is known before the input is read."""
         name = self.format or find.format_of(self.source)
         return name and formats.output_for(name)
 
     def record(self, status: str, record: Record | None = None, **more: Any) -> Record:
-        """What the work recorded, if any was done, with this job's own part added."""
+        """Return the record of the work, if any was done, with this job's paths and status
+        added."""
         record = record or Record(iterations=0 if self.settings.restoration else None)
         paths = {"input": str(self.source), "output": str(self.target)}
         return structs.replace(record, status=status, **paths, **{"seconds": 0.0} | more)

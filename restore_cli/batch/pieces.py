@@ -45,7 +45,7 @@ class Work:
     choice: Choice
     spool: Spool
     rng: np.random.Generator
-    """For `degrade`, whose steps run in order."""
+    """The source of noise for `degrade`, whose steps must therefore run in order."""
     pictures: list[Picture] | None
     """None on another machine, where each step opens the file."""
 
@@ -103,7 +103,7 @@ class Planes(NamedTuple):
         work.spool.save_pixels(self.whole, result.pixels)
 
     def steps(self, spool: Spool) -> list[Step]:
-        """Those that are still to do."""
+        """Return the steps that remain."""
         return [] if spool.has(self.whole, "pixels") else [Step(self._do)]
 
 
@@ -173,7 +173,7 @@ class Blocks(NamedTuple):
         return [self.volume.piece(block.target) for block in self.blocks]
 
     def steps(self, spool: Spool) -> list[Step]:
-        """Those that are still to do. The plan is made again, and comes out the same."""
+        """Return the steps that remain. The plan is made again, and is the same each time."""
         volume = self.volume
         left = [b for b in self.blocks if not spool.has(volume.piece(b.target), "pixels")]
         if not left and spool.has(self.whole, "record"):
@@ -183,13 +183,13 @@ class Blocks(NamedTuple):
 
 
 Unit = Planes | Blocks
-"""Its `whole` has a record in the spool, and each of its `pieces` has pixels."""
+"""A plane or volume of the picture. The spool holds its record, and the pixels of its pieces."""
 
 
 def units(
     number: int, picture: Picture, model: BlurModel, restoration: Restoration | None
 ) -> list[Unit]:
-    """In the order of the picture's records."""
+    """Return the planes or volumes, in the order of the picture's records."""
     if not model.volumetric:
         return [Planes(Piece(number, box)) for box in parts.cut(picture)]
     picture, places = with_depth(picture), places_in(picture, volumetric=True)

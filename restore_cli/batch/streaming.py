@@ -72,7 +72,7 @@ def is_large(pictures: list[Picture], settings: Settings) -> bool:
 
 @contextmanager
 def opened(source: Path, written: str | None, settings: Settings) -> Iterator[list[Picture] | None]:
-    """The pictures of a file that goes in pieces; None for one that is to be read whole.
+    """Open a file that is to be streamed. Yield None for one that is to be read whole.
 
     A large file goes in pieces. So does any that is restored from or into a store.
     """
@@ -90,7 +90,7 @@ def opened(source: Path, written: str | None, settings: Settings) -> Iterator[li
 
 
 def _fingerprint(source: Path, settings: Settings, choice: Choice) -> str | None:
-    """Of all that the pixels depend on. Noise drawn in order, and the clock, cannot be resumed."""
+    """Hash all that the pixels depend on. A run with added noise or a time limit cannot resume."""
     if not settings.restoration or settings.restoration.stop.max_seconds:
         return None
     options, mask = settings.options, settings.foreign.mask
@@ -126,7 +126,7 @@ def _result(picture: Picture, units: list[Unit], kept: Spool, settings: Settings
 def outcome(
     source: Path, target: Path, pictures: list[Picture], settings: Settings, way: Way
 ) -> Iterator[Outcome]:
-    """Its pixels are read from the pieces beside `target`, which go when the block ends well."""
+    """Yield the outcome, whose pixels are read from the pieces. These are deleted on success."""
     if not is_large(pictures, settings):
         pictures = [replace(each, pixels=np.asarray(each.pixels)) for each in pictures]
     settings = settings._replace(mask=settings.foreign.mask)

@@ -13,7 +13,7 @@ MOST_CHANNELS = 4
 
 
 def with_depth(picture: Picture) -> Picture:
-    """If no axis is Z, the last long one without a name is; one more of those is the channels."""
+    """If no axis is Z, take the last long unnamed axis for Z, and one more for the channels."""
     axes = list(picture.stack_axes)
     unnamed = [n for n, axis in enumerate(axes) if axis == "Q" and picture.pixels.shape[n] > 1]
     if "Z" in axes or not unnamed:
@@ -43,7 +43,7 @@ def parse_voxel_size(text: str) -> Spacing:
 
 
 def with_spacing(picture: Picture, stated: Spacing | None) -> Picture:
-    """What is stated takes the place of what the file says."""
+    """Replace the file's voxel size by the one that the user stated."""
     if stated is None:
         return picture
     spacing = stated._replace(z=stated.z or picture.acquisition.spacing.z)

@@ -35,7 +35,7 @@ def _restoration(record: Record) -> dict[str, str]:
 
 
 def of(record: Record) -> str | None:
-    """None where nothing was done: `degrade` with no blur and no noise only copies."""
+    """Return the provenance, or None if nothing was done, as by `degrade` with no blur or noise."""
     if record.method:
         facts = _restoration(record)
     elif record.psf == "none" and not record.noise:

@@ -25,7 +25,7 @@ class Field(NamedTuple):
     kernels: Array
     """(rows, columns, [depth,] height, width): an even grid of kernels that each sum to 1."""
     spacing: Spacing | None = None
-    """Of a microscope's kernel, for a file that it is written to."""
+    """The sampling of an optical PSF, which is stored when it is written to a file."""
 
     @classmethod
     def uniform(cls, kernel: Array, spacing: Spacing | None = None) -> Self:

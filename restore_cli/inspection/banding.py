@@ -15,13 +15,13 @@ from restore_cli.imaging.tiles import Tile
 from restore_cli.inspection.classes import PixelClass
 
 GROUPS = 6
-"""Rows are cut into this many pieces. Banding is what all of them share."""
+"""Each row is cut into this many segments. Banding is the offset that they share."""
 SHARED = 2.0
-"""How much more they must share than differ by. Without banding, the ratio is about 0.5."""
+"""The least ratio of the shared offset to the segments' scatter. Without banding it is 0.5."""
 SMALLEST = 48
-"""Pixels a side."""
+"""The side of the smallest plane that is searched, in pixels."""
 SAMPLES = 768
-"""Along each row, at most."""
+"""The greatest number of pixels that are sampled along a row."""
 
 
 class Banding(NamedTuple):
@@ -49,7 +49,7 @@ class Banding(NamedTuple):
 
 
 def _white_level(power: Array, scene: Array) -> tuple[float, float]:
-    """The white level and the scene's amplitude that make `power` most likely (Whittle)."""
+    """Fit the white noise level and the scene's amplitude to `power`, by Whittle's likelihood."""
     whites = np.median(power) * np.geomspace(1e-4, 10, 36)[:, None, None]
     amplitudes = np.median(power / scene) * np.geomspace(1e-9, 10, 46)[:, None]
     chosen = slice(None, None, 1 + len(power) // 400)
@@ -61,7 +61,7 @@ def _white_level(power: Array, scene: Array) -> tuple[float, float]:
 
 
 def _offsets(image: Array, marks: Array, spread: Array) -> Array:
-    """Of each row of one channel."""
+    """Return the offset of each row of one channel. `spread` is the line spread function."""
     height, stride = len(image), 1 + image.shape[1] // SAMPLES
     columns = slice(0, image.shape[1] // (stride * GROUPS) * stride * GROUPS, stride)
     values, known = image[:, columns], marks[:, columns] == PixelClass.DATA
@@ -84,7 +84,7 @@ def _offsets(image: Array, marks: Array, spread: Array) -> Array:
 
 
 def banding_of(pixels: Array, marks: Array | None, psf: Array) -> Banding:
-    """`marks` says which samples are data. Without it, no banding is looked for."""
+    """Estimate the banding from the pixels that `marks` calls data. With None, return zeros."""
     rows, columns = (np.zeros((len(pixels), side), np.float32) for side in pixels.shape[1:])
     if marks is not None and min(pixels.shape[1:]) >= SMALLEST:
         for channel, image in enumerate(pixels):

@@ -13,7 +13,7 @@ from restore_cli.inspection import fill, lines, strokes
 from restore_cli.inspection.evidence import UNKNOWN_PSF, beside, evidence_of
 
 SMALLEST_PLANE = 16
-"""Pixels a side. A smaller plane holds too little evidence of what is foreign."""
+"""The side of the smallest plane that is searched for overlays and lines, in pixels."""
 
 
 class PixelClass(IntEnum):
@@ -24,7 +24,7 @@ class PixelClass(IntEnum):
     LOWER_BOUND = 2
     """Saturated: at least its value, and restored."""
     FOREIGN = 3
-    """It never went through the lens: unobserved, and left as it came."""
+    """Not part of the recorded scene. It is unobserved, and is left unchanged."""
 
 
 class Classified(NamedTuple):
@@ -60,7 +60,7 @@ def _mark_stated(plane: Frame, marks: Array) -> None:
 
 
 def _mark_found(plane: Frame, marks: Array, psf: Array | None) -> None:
-    """All of these are known by detail that the PSF cannot have passed."""
+    """Mark bars, bad lines, overlays and text, by detail that the PSF cannot have passed."""
     if (bars := fill.find_border_bars(plane.pixels)).any():
         marks[:, bars] = PixelClass.FOREIGN
     stated = marks[0] == PixelClass.FOREIGN
@@ -78,7 +78,7 @@ def _mark_found(plane: Frame, marks: Array, psf: Array | None) -> None:
 
 
 def marked(plane: Frame, psf: Array | None, *, detect: bool) -> Array:
-    """Each sample's class, as far as foreign areas and bad lines go. `psf` is None if unknown."""
+    """Return the marks of foreign areas and bad lines. `psf` is None if it is unknown."""
     marks = np.zeros(plane.pixels.shape, np.uint8)  # takes memory only where it is written
     _mark_stated(plane, marks)
     if detect and min(marks.shape[1:]) >= SMALLEST_PLANE:
@@ -100,7 +100,7 @@ def has_overlay(plane: Frame, marks: Array) -> bool:
 
 
 def extent_of_data(marks: Array) -> tuple[slice, slice] | None:
-    """The least rectangle around all that is not foreign, if anything is."""
+    """Return the bounding box of all that is not foreign, or None if everything is."""
     rows, columns = (np.flatnonzero(marks.min(axis=(0, a)) < PixelClass.FOREIGN) for a in (2, 1))
     if not rows.size:
         return None

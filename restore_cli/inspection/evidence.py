@@ -1,4 +1,4 @@
-"""A first look at a plane, before it is known which of its pixels are data."""
+"""Rough statistics of a plane, for the detectors that run before its pixels are classified."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from restore_cli.imaging.units import sample_patches, strips
 from restore_cli.psf import shapes as psf
 
 UNKNOWN_PSF = psf.Gaussian(1.2)
-"""Stands in for a PSF that is yet to be estimated: the mildest blur worth restoring."""
+"""The PSF that is assumed until one is estimated: the mildest blur that is worth restoring."""
 BEND_OVER_SIGMA = 1.652
 """The median of |second difference| in white noise of σ = 1."""
 
@@ -19,27 +19,27 @@ Places = tuple[Array, Array]
 
 
 class Evidence(NamedTuple):
-    """Values are in the file's units."""
+    """A plane with its PSF and rough statistics, in the file's units."""
 
     pixels: Array
     psf: Array
     span: float
-    """Of most of the values."""
+    """The range between the 2nd and the 98th percentile."""
     sigma: float
-    """Of the noise, roughly; for integers, no less than half of one level."""
+    """A rough estimate of the noise. For integers it is at least half a count."""
 
     @property
     def least_step(self) -> float:
-        """A smaller difference between neighbours proves nothing, and does little harm."""
+        """The smallest difference between neighbours that counts as evidence of a fault."""
         return max(6 * self.sigma, 0.03 * self.span)
 
     def at(self, rows: Array, columns: Array) -> Array:
-        """Each channel's values at these places. The frame's own pixels continue beyond it."""
+        """Return each channel's values at these places, repeating the edge beyond the frame."""
         height, width = self.pixels.shape[1:]
         return np.asarray(self.pixels[:, rows.clip(0, height - 1), columns.clip(0, width - 1)])
 
     def kinks(self) -> Places:
-        """Where the picture bends far more than noise does."""
+        """Return the places where the second difference is far above the noise."""
         least = 1.5 * self.least_step
 
         def within(rows: slice) -> Array:
@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
 
 
 def beside(places: Places, mask: Array) -> Places:
-    """Those that are not in the mask."""
+    """Return the places that are outside the mask."""
     free = ~mask[places]
     return places[0][free], places[1][free]
 

@@ -45,7 +45,10 @@ def _wire(spread: Array, width: int) -> tuple[float, float]:
     `spread` is the line spread function. Under a flat one, a wire of its own width is sharpest.
     """
     crests = []
-    for thickness in (*range(1, width + 1), int(np.count_nonzero(spread > spread.max() / 2)) + width - 1):
+    for thickness in (
+        *range(1, width + 1),
+        int(np.count_nonzero(spread > spread.max() / 2)) + width - 1,
+    ):
         blurred = np.pad(np.convolve(spread, np.ones(thickness)), width + 4)
         heights, shoulders = _profile(blurred, width)
         peak = heights.argmax()

@@ -9,12 +9,12 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.unobserved import fill_holes
 
 LEAST_IMPULSE = 25
-"""Of 255: how far an impulse stands from its neighbours, beyond what the noise explains."""
+"""An impulse differs this much more from its neighbours than noise would, on the scale of 255."""
 HEAVY_NOISE = 15
-"""Of 255. A higher first guess at σ comes from the impulses themselves."""
+"""On the scale of 255. A higher first estimate of σ is caused by the impulses themselves."""
 FEWEST_IMPULSES = 8
 RAREST_IMPULSES = 3e-4
-"""As a part of all pixels. Fewer are left to `spikes`."""
+"""The least fraction of the pixels that are impulses. Rarer ones are left to `spikes`."""
 CHANCE = 1e-7
 """The probability, for each pixel, that a crowd of impulses is taken for part of the scene."""
 SKIRT = 0.1
@@ -32,7 +32,7 @@ def _mirrored(index: Array, side: int) -> Array:
 
 
 def _neighbours(image: Array, where: tuple[Array, ...]) -> Array:
-    """The eight neighbours of each pixel, sorted: (pixels, 8). Edges are mirrored."""
+    """Return the sorted neighbours of each pixel as (pixels, 8). The edges are mirrored."""
     rows, columns = (
         _mirrored(index[:, None] + offset, side)
         for index, offset, side in zip(where[1:], _AROUND, image.shape[1:], strict=True)
@@ -41,7 +41,7 @@ def _neighbours(image: Array, where: tuple[Array, ...]) -> Array:
 
 
 def _sharpness(psf: Array) -> float:
-    """How far a point source may stand above its neighbours, in units of their spread."""
+    """Return how far a point source may stand above its neighbours, in units of their spread."""
     padded = np.pad(psf, 1)[None]
     around = _neighbours(padded, np.unravel_index([padded.argmax()], padded.shape))[0]
     return float((psf.max() - around[-2]) / max(around[-2], 1e-9))
@@ -120,7 +120,7 @@ def impulses(image: Array, values: Iterable[float]) -> Array:
 
 
 def is_impulse_value(image: Array, value: float, sigma: float, count: float) -> bool:
-    """Whether `value` is scattered over the image, mostly far from all around it.
+    """Tell whether `value` is scattered over the image, mostly far from the values around it.
 
     `count` is the size of one photon where there are few; some of those are no impulse.
     """
@@ -134,7 +134,7 @@ def is_impulse_value(image: Array, value: float, sigma: float, count: float) -> 
 
 
 def mended(image: Array, bad: Array) -> Array:
-    """A copy with the median of its neighbours in place of each bad pixel."""
+    """Return a copy with the median of its neighbours in place of each bad pixel."""
     where, copy = np.nonzero(bad), image.copy()
     if min(image.shape[1:]) >= 2 and len(where[0]):
         image = fill_holes(image, ~bad)  # In a cluster, most neighbours are bad too.

@@ -1,4 +1,4 @@
-"""What is decided once for a whole plane: its scale, its noise, and its telltale values."""
+"""Measure what a whole plane shares: its scale, noise, saturation level and impulse values."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,13 +18,13 @@ from restore_cli.inspection.noise.from_file import with_file_gain, with_file_var
 from restore_cli.inspection.noise.spatial import with_spatial_map
 
 LEAST_SIGMA = 0.1
-"""Of 255. Below this, float32 and the PSF's own rounding are the noise."""
+"""The least σ, on the scale of 255. Below it, the rounding of float32 and of the PSF dominates."""
 MOST_ROUNDING = 3.0
-"""Of 255. Coarser integers than this are counts, whose steps are no rounding."""
+"""The most quantisation noise, on the scale of 255. Coarser integers are photon counts."""
 BLURRED_SPAN = 0.88
-"""How much of its range a blurred 8-bit picture usually fills."""
+"""The fraction of its range that a blurred 8-bit picture usually fills."""
 ROOM_BELOW = {False: 10, True: 40}
-"""Of 255, as the scene is darker than its blur: more for a method that cannot go below zero."""
+"""The margin below the darkest pixel on the scale of 255, without and with non-negativity."""
 VARIANCE_FLOOR = 0.02
 """The least variance in the darkest parts, as a fraction of the variance at the mean level."""
 BLOCK = 16
@@ -35,11 +35,11 @@ FEWEST_LIT = 8
 HIGHLIGHT = 5.0
 """A block with more than this many times the median peak counts ever less toward the scale."""
 LOW_COUNTS = 4.0
-"""Levels. Where the mean is nearer than this to the least value, rounding would bias it."""
+"""In counts. If the mean is nearer than this to the minimum, rounding would bias it."""
 
 
 class Sample(NamedTuple):
-    """Enough of a plane's data to judge it by, in the file's units."""
+    """Patches that are sampled from a plane, in the file's units."""
 
     patches: Array
     """(channels, patches, height, width) floats, with NaN where there is no data."""
@@ -71,7 +71,7 @@ class Statistics:
 
 
 def _robust_limits(sample: Sample) -> tuple[float, float]:
-    """Darkest and brightest, past impulses and hot pixels."""
+    """Return the darkest and brightest values, ignoring impulses and hot pixels."""
     values = sample.patches[np.isfinite(sample.patches)]
     values = values[:: max(1, values.size // 300_000) | 1].astype(float)
     inner = values[(values > sample.low) & (values < sample.high)]
@@ -113,7 +113,7 @@ def _scale(
 
 
 def _typical_step(planes: Array) -> float:
-    """Between neighbours: about σ. Equal ones are left out, as clipped areas are full of them."""
+    """Return the median nonzero difference between neighbours, which is about σ."""
     steps = np.abs(np.diff(planes[:, ::4], axis=2))
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
 
@@ -123,7 +123,7 @@ def _measured_noise(image: Array, psf: Array, lossy: bool) -> list[NoiseModel]:
 
 
 def _common(levels: list[NoiseModel]) -> NoiseModel:
-    """The channels' noise as one level, of the kind that most of them show."""
+    """Merge the channels' noise into one model, of the kind that most of them show."""
     correlated = 2 * sum(level.correlated for level in levels) > len(levels)
     agreeing = [level for level in levels if level.correlated == correlated]
     sigma = float(np.sqrt(np.mean([level.sigma**2 for level in agreeing])))
@@ -132,14 +132,14 @@ def _common(levels: list[NoiseModel]) -> NoiseModel:
 
 
 def _are_alike(image: Array, sigmas: list[float], correlated: bool) -> bool:
-    """Within the factors that the colour model was trained for; correlated σ is the rougher."""
+    """Tell whether the channels' noise and contrast are as alike as in the network's training."""
     contrasts = np.nan_to_num(image).std(axis=(1, 2, 3))
     noise_alike = max(sigmas) < (4 if correlated else 2) * min(sigmas)
     return bool(noise_alike and contrasts.max() < 8 * contrasts.min())
 
 
 def _lift(planes: Array, sigma: float, assumptions: Assumptions) -> float:
-    """What raises a scene that lies further below zero than its noise alone would go."""
+    """Return the offset that makes a scene positive, if it is more negative than its noise."""
     darkest = float(ndimage.uniform_filter(np.nan_to_num(planes), (1, 7, 7)).min())
     signed = darkest < -sigma and not assumptions.linear
     return ROOM_BELOW[assumptions.non_negative] - darkest if signed else 0.0

@@ -1,4 +1,4 @@
-"""Lettering that has no one colour, having been smoothed or compressed.
+"""Detect burnt-in text that has no single colour, because it was antialiased or compressed.
 
 It is known by short lines that are finer than the PSF's image of a point. Fineness is the fourth
 difference over the local range: 3 at a hard step, 6 on a line of one pixel, and 1.8 on a Gaussian
@@ -13,23 +13,23 @@ from restore_cli.imaging import Array
 from restore_cli.inspection.evidence import Evidence, Places, beside
 
 LEAST_FINENESS, MOST_FINENESS = 2.2, 5.0
-"""A stroke must pass the first. If it had to pass the second, as under shake, none would."""
+"""The bounds of the threshold on fineness. If the PSF needs a higher one, no text is found."""
 LEAST_CONTRAST = 0.25
-"""Of a stroke, as a part of the plane's span. Fainter ones are wires that JPEG has roughened."""
+"""The least contrast of a stroke, as a fraction of the plane's range."""
 WORD = 13
-"""Strokes within a square of this side belong together."""
+"""Strokes within a square of this side, in pixels, belong to one word."""
 FEWEST_PIXELS = 12
 LEAST_LENGTH = 24
-"""Of a word, with the square around it. Stars and cosmic rays are shorter."""
+"""The least length of a word and its margin, in pixels. Stars and cosmic rays are shorter."""
 MOST_AREA = 0.15
-"""If more of the plane is too fine, the PSF is wrong, and the picture is no lettering."""
+"""If a larger fraction of the plane is too fine, the cause is a wrong PSF and not text."""
 MOST_KINKS = 300_000
 AT_ONCE = 10_000
-"""Kinks whose surroundings fit the cache."""
+"""The number of candidate pixels whose surroundings fit the processor's cache."""
 
 
 def _too_fine(evidence: Evidence, kinks: Places, axis: int) -> Array:
-    """For each kink: whether it and its two neighbours along the stroke are too fine across it."""
+    """Tell for each candidate whether it lies on a stroke that is too thin along `axis`."""
     psf, line, stroke = evidence.psf, np.arange(-3, 4)[:, None, None], np.arange(-1, 2)[:, None]
     point = np.abs(np.diff(np.pad(psf, 4), 4, axis=axis)).max() / psf.max()
     if (limit := max(LEAST_FINENESS, 1.4 * point)) > MOST_FINENESS:
@@ -44,7 +44,7 @@ def _too_fine(evidence: Evidence, kinks: Places, axis: int) -> Array:
 
 
 def lettering(evidence: Evidence, kinks: Places, known: Array) -> Array | None:
-    """A mask of the words that lie clear of the `known` faults, if there are any."""
+    """Return the mask of the words that do not touch the `known` faults, or None."""
     if not FEWEST_PIXELS <= len(kinks[0]) < min(known.size // 5, MOST_KINKS):
         return None
     kinks = beside(kinks, ndimage.maximum_filter(known, 7)) if known.any() else kinks

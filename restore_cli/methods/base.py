@@ -44,7 +44,7 @@ class Problem:
     """The level from which `local_range` counts."""
 
     def ratio(self, contrast: float = 12) -> float:
-        """The noise over the typical difference between neighbours: a smoothing weight's root."""
+        """Return the noise over the typical gradient, which is the root of a smoothing weight."""
         return max(self.sigma, 0.3) / contrast
 
     def refresh(self, estimate: Array, steps: int = 3) -> None:

@@ -67,5 +67,5 @@ class VolumeMethod(Spec, frozen=True):
         return Stop()
 
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:
-        """An estimate may be overwritten once the next one has been yielded."""
+        """Yield the estimates. Each may be overwritten once the next has been yielded."""
         raise NotImplementedError

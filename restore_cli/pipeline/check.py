@@ -1,4 +1,4 @@
-"""Whether a result can be trusted: does the PSF explain the data, and does the result ring?
+"""Check that the PSF explains the data, and that the result does not ring.
 
 A PSF that is too wide or turned the wrong way has zeros where the data has power, and a narrower
 or turned copy of it explains the spectrum better. One that is too narrow only restores less, and
@@ -22,23 +22,23 @@ from restore_cli.inspection import Assumptions, Inspection, PixelClass
 REGION = 384, 1024
 """The side of the part that is judged is eight times the PSF's width, within these bounds."""
 SMALLEST_REGION = 64
-"""Pixels a side. A smaller image has too rough a spectrum."""
+"""The side of the smallest image that is checked. A smaller one has too noisy a spectrum."""
 NARROWER = (1.4, 2.0, 4.0)
 TURNED = (45, 90, 135)
 """The PSF's rivals are itself, shrunk by these factors or turned by these degrees."""
 DECISIVE, OVERWHELMING = 16.0, 42.0
-"""In nats, by which a rival must win; and where a right PSF is known to lose at times."""
+"""The log-likelihood ratio by which a rival must win: usually, and where a right PSF can lose."""
 SLOPES = (-2.3, -0.3)
 """The exponent of the power spectrum of a photograph's scene, and of a scene of points."""
 POINTS_SKEWNESS = 1.3
 SPARSER = 0.75
-"""A result whose gradients spread less than this is of print or the like, whose own spectrum is
-nearly as flat as a narrower PSF would make it."""
+"""A result whose `spread` is below this shows print or the like. Such a scene has a flat spectrum,
+which resembles the effect of a narrower PSF."""
 MILD = 1.35
 """A result whose gradients grew less than this is of a smooth scene, where JPEG's own edges may
 be all that the PSF leaves unexplained."""
 RINGING_GROWTH, RINGING_SPREAD = 4.0, 1.05
-"""True detail adds less to the gradients than this, or else gathers them."""
+"""A result rings if its `growth` and its `spread` both exceed these."""
 SEAM = 3.0
 """The step between opposite edges over that between neighbours, above which they do not meet."""
 
@@ -51,12 +51,12 @@ NOT_PERIODIC = "its opposite edges do not meet, so the result rings; leave out -
 
 
 class _Sharpening(NamedTuple):
-    """What restoring did to the gradients, as factors."""
+    """The factors by which restoration changed the statistics of the gradient's magnitude."""
 
     growth: float
-    """On their mean."""
+    """The factor on the mean."""
     spread: float
-    """On their mean over their root mean square, which is small where they are sparse."""
+    """The factor on the mean over the root mean square, which is small for sparse gradients."""
 
 
 def _sharpening(scene: Array, expected: Array) -> _Sharpening:
@@ -73,13 +73,13 @@ def _detail(data: Array) -> Array:
 
 
 def shows_points(data: Array) -> bool:
-    """Stars and spots stand above their surroundings, and hardly anything below."""
+    """Tell whether the image consists of point sources, from the skewness of its detail."""
     detail = _detail(data)
     return bool(np.mean(detail**3) > POINTS_SKEWNESS * np.mean(detail**2) ** 1.5)
 
 
 def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:
-    """By how many nats a narrower or turned copy of the kernel explains a grey image better."""
+    """Return the log-likelihood ratio of the best narrower or rotated kernel to the given one."""
     from restore_cli.psf.estimate.spectral import RESPONSE_FLOOR, Spectrum
 
     if slope > -1:  # bright points show that a PSF's zeros are deeper than the model lets them be
@@ -102,7 +102,7 @@ def _has_a_seam(pixels: Array, kernel: Array) -> bool:
 
 
 def _in_light(values: Array, tone_curve: ToneCurve | None) -> Array:
-    """On the scale of 255 still. Only in linear light does a spectrum have the PSF's zeros."""
+    """Undo the tone curve, because a spectrum shows the PSF's zeros only in linear light."""
     return 255 * tone_curve.decode(values.clip(0)) if tone_curve else values
 
 

@@ -25,7 +25,7 @@ from restore_cli.records import PlaneRecord
 class Degradation(NamedTuple):
     model: BlurModel
     assumptions: Assumptions
-    """Its sources of noise apply in order."""
+    """The sources of noise that it lists are applied in order."""
     rng: np.random.Generator
 
 

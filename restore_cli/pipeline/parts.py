@@ -12,7 +12,8 @@ from restore_cli.imaging.boxes import Box, grid
 from restore_cli.imaging.model import BlurModel
 
 PART = 2**22
-"""Pixels. Smaller parts would cost more in bookkeeping, and larger ones lose more to a kill."""
+"""In pixels. Smaller parts need more bookkeeping, and larger ones lose more when a run is
+killed."""
 
 
 def cut(picture: Picture, whole_axis: int | None = None) -> list[Box]:
@@ -28,7 +29,7 @@ def cut(picture: Picture, whole_axis: int | None = None) -> list[Box]:
 
 
 def middle(picture: Picture) -> Box:
-    """All of a picture that is in memory; else the plane that is halfway through it."""
+    """Return a picture that is in memory as it is, and the middle plane of any other."""
     stack = picture.pixels.shape[:-3]
     if isinstance(picture.pixels, np.ndarray):
         return tuple(slice(0, side) for side in stack)
@@ -49,7 +50,7 @@ def of_mask(mask: Array | None, picture: Picture, box: Box) -> Array | None:
 
 
 def of_picture(picture: Picture, box: Box) -> Picture:
-    """It keeps all its axes. Its pixels are read."""
+    """Read this part of a picture, keeping all of its axes."""
     acquisition, channels = picture.acquisition, channels_of(picture, box)
     return replace(
         picture,

@@ -34,7 +34,7 @@ class Observer:
     """Floats in the plane's shape, to be filled with what the result leaves unexplained."""
 
     def of(self, place: tuple[slice, ...]) -> Self:
-        """For a part of the plane."""
+        """Return the observer for a part of the plane."""
         reference, residual = (
             a if a is None else a[place] for a in (self.reference, self.residual)
         )

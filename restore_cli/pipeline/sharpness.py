@@ -1,4 +1,4 @@
-"""Whether a stack holds finer detail than its PSF can have passed.
+"""Test whether a stack holds finer detail than its PSF can have passed.
 
 No specimen is sharper than scattered points, whose spectrum is flat. So the stack's power, over
 what the PSF passes, cannot be much greater at fine detail than at coarse.
@@ -13,17 +13,17 @@ from restore_cli.imaging.operators.volume import VolumeBlur, crop_kernel
 BANDS = 10.0 ** np.arange(-8, 0, 0.5)
 """Frequencies are grouped by the power that the PSF passes."""
 COARSE = 0.005
-"""The part of the frequencies, those that pass best, with which the bands are compared."""
+"""The fraction of the frequencies, those that pass best, with which the bands are compared."""
 LEAKAGE = (1 / 6, 2 / 3, 1 / 6)
 """How Hann's window spreads power over neighbouring frequencies."""
 FEWEST = 30
-"""Frequencies, for a band to count."""
+"""The least number of frequencies in a band."""
 NOISE_MARGIN = 2.0
-"""Times the noise's power, which is not taken for detail."""
+"""Only power above this multiple of the noise's counts as detail."""
 
 
 def excess(image: Array, variance: Array, kernel: Array) -> float:
-    """The specimen's power in its strongest band over that at coarse detail: 1 for points."""
+    """Return the specimen's greatest band power over its low-frequency power. Points give 1."""
     z, y, x = np.ix_(*(np.hanning(side + 2)[1:-1].astype(np.float32) for side in image.shape))
     window = z * y * x
     power = np.abs(fft.rfftn((image - np.average(image, weights=window)) * window)) ** 2

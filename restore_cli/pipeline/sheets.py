@@ -24,7 +24,7 @@ from restore_cli.psf.measured import trim_kernel
 from restore_cli.records import PlaneRecord
 
 TINY = 64 * 64
-"""Pixels in a plane, at most."""
+"""The number of pixels in the largest plane that is packed into a sheet."""
 MANY = 100
 PIXELS_PER_PLANE = 8
 """Sheets begin at `MANY` planes of one kind, or at one plane for so many pixels in each if that is
@@ -32,11 +32,11 @@ more: 512 planes of 64×64. Fewer are done one by one, which is a little better 
 MANY_PERIODIC = 500
 """A halo is a poor stand-in for a periodic boundary, and costs over a decibel."""
 SHEET = 2**20
-"""Pixels, at most: a sheet needs no tiles."""
+"""The number of pixels in the largest sheet. It is small enough to need no tiles."""
 STRAY_LIGHT = 0.01
 """The part of a kernel's light that may cross a gutter."""
 SEAM = 4
-"""Pixels of gutter beyond the kernel, in which the scenes of two neighbours meet."""
+"""The gap between neighbouring planes beyond the PSF's size, in pixels."""
 LEVEL_BAND = 1000
 """In units of the noise. Levels further apart would leave the noise under the pipeline's floor."""
 
@@ -74,7 +74,7 @@ class _Layout(NamedTuple):
         return -(-count // across), across
 
     def sheet(self, planes: list[Array], fill: float) -> Array:
-        """From planes of (channels, height, width)."""
+        """Pack planes of (channels, height, width) into one image."""
         (down, across), none = self._grid(len(planes)), ((0, 0), (0, 0))
         cells = np.pad(np.stack(planes), (*none, *[(self.halo, self.halo)] * 2), "wrap")
         gaps = (0, down * across - len(planes)), (0, 0), *((0, gap) for gap in self.gutter)
@@ -99,7 +99,7 @@ def _layout(task: Task, periodic: bool) -> _Layout:
 def _restore_sheet(
     tasks: list[Task], layout: _Layout, settings: Restoration, observer: Observer
 ) -> PlaneRecord:
-    """The record holds for each plane. Its counts of pixels, which would not, are left out."""
+    """Restore planes side by side. They share one record, which therefore has no pixel counts."""
     planes, first = [task.frame for task in tasks], tasks[0]
     variances = [plane.variance for plane in planes if plane.variance is not None]
     truths = [task.reference.astype(float) for task in tasks if task.reference is not None]
@@ -122,7 +122,7 @@ def _restore_sheet(
 
 
 def _row_medians(rows: Array) -> Array:
-    """Of the finite values in each; 0 where there is none."""
+    """Return the median of each row's finite values, or 0 if it has none."""
     known = np.isfinite(rows)
     ordered = (
         np.sort(np.where(known, rows, np.inf), axis=1) if rows.size else np.zeros((len(rows), 1))
@@ -132,7 +132,7 @@ def _row_medians(rows: Array) -> Array:
 
 
 def _classes(planes: list[Frame]) -> list[Hashable]:
-    """Each plane's octave of noise and band of level. None for one that is of one value."""
+    """Classify each plane by its noise level and brightness. A constant plane gets None."""
     pixels, count = np.stack([plane.pixels for plane in planes]).astype(float), len(planes)
     pixels[np.stack([plane.missing() for plane in planes])] = np.nan
     bends = [np.diff(pixels, 2, axis).reshape(count, -1) for axis in (2, 3)]
@@ -149,7 +149,7 @@ def _classes(planes: list[Frame]) -> list[Hashable]:
 
 
 def _kinds(tasks: list[Task], many: int, by_channel: bool) -> Iterator[list[int]]:
-    """The numbers of tiny planes that differ in nothing but their values, where they are many."""
+    """Return the indices of each large group of tiny planes that differ only in their values."""
     kinds, blurs = defaultdict[Hashable, list[int]](list), dict[int, Hashable]()
     for number, (plane, out, model, _, residual) in enumerate(tasks):
         fields = [model.of(channel) for channel in plane.channels]

@@ -63,7 +63,7 @@ def _correlation(samples: Sequence[Array], squares: Array) -> float:
 
 
 def measured(samples: Sequence[Array], least: float) -> NoiseModel:
-    """From boxes in which all but data is NaN. No variance is below `least`."""
+    """Estimate the noise from boxes that are NaN except for data. No variance is below `least`."""
     level, square = _squares(samples)
     if len(level) < 2 * FEWEST:
         variance = max(least, _mean_square(square) if len(square) else 0.0)

@@ -8,13 +8,14 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 
 LEAST_FILL = 0.005
-"""The part of the sampled voxels that fill must take."""
+"""The least fraction of the sampled voxels that padding must take up."""
 RARE = 0.25
-"""Beside fill, at most this part of the voxels has its value. Beside mere darkness, most have."""
+"""At most this fraction of the voxels beside padding has its value. Beside darkness, most do."""
 ROUGH = 0.2
-"""Of noisy voxels, at least this part lies above or below both neighbours in its row."""
+"""In noisy data, at least this fraction of the voxels is a local extreme within its row."""
 RAMP = 0.85
-"""Two pixels from fill, the image has this part of its level at three. A clipped slope has less."""
+"""The least ratio of the levels at two and at three pixels from padding. A clipped slope has
+less."""
 
 
 def _flat(voxels: Array) -> Array:
@@ -23,7 +24,7 @@ def _flat(voxels: Array) -> Array:
 
 
 def _rises_from(value: float, samples: Sequence[Array], fills: Sequence[Array]) -> bool:
-    """Whether the image slopes up from the value, as it does from a raised black level."""
+    """Tell whether the image slopes up from the value, as it does from a raised black level."""
     levels = []
     for distance in (2, 3):  # the first may have been interpolated
         rings = []
@@ -38,7 +39,7 @@ def _rises_from(value: float, samples: Sequence[Array], fills: Sequence[Array]) 
 
 
 def fill_value(samples: Sequence[Array]) -> float | None:
-    """What deskewing or stitching left where nothing was seen: one value, with noise next to it."""
+    """Return the value of the padding, which is constant and has noisy data beside it, or None."""
     samples = [sample[:: -(-len(sample) // 4)].astype(float) for sample in samples]
     flats = [_flat(np.nan_to_num(sample)) & np.isfinite(sample) for sample in samples]
     found = np.concatenate([sample[flat] for sample, flat in zip(samples, flats, strict=True)])

@@ -1,4 +1,4 @@
-"""Uneven exposure of the planes. The PSF makes their true totals smooth, so the rest is flicker."""
+"""Estimate each plane's exposure. The PSF smooths the planes' totals, so the rest is flicker."""
 
 from itertools import pairwise
 
@@ -8,15 +8,15 @@ from restore_cli.imaging import Array
 
 FEWEST_PLANES = 8
 MOST_PASSED = 0.15
-"""Of a pattern that alternates from plane to plane. If the PSF passes more, it may be real."""
+"""If the PSF passes more of a pattern that alternates between planes, flicker is not corrected."""
 STIFFNESSES = np.logspace(-4, 4, 33)
-"""The flicker's variance over that of the true totals' curvature."""
+"""The ratios that are tried between the variances of the flicker and of the totals' curvature."""
 LIMIT = 4.0
 """No plane is brightened or dimmed by more than this factor."""
 
 
 def _log_totals(light: Array) -> Array:
-    """Each from the one before, over the cells that both have."""
+    """Return the logarithm of each plane's total, from the bins that consecutive planes share."""
     steps = [0.0]
     for before, after in pairwise(light):
         both = np.isfinite(before + after)
@@ -26,7 +26,7 @@ def _log_totals(light: Array) -> Array:
 
 
 def _split(curvature: Array, spread: Array, stiffness: float) -> tuple[float, Array]:
-    """The negative log-likelihood of the totals' second differences, and the likeliest flicker.
+    """Return the negative log-likelihood of the totals' curvature, and the likeliest flicker.
 
     `spread` is each plane's own variance of flicker, in units of the usual one.
     """
@@ -42,7 +42,7 @@ def _split(curvature: Array, spread: Array, stiffness: float) -> tuple[float, Ar
 
 
 def _flicker(light: Array) -> Array:
-    """The logarithm of each plane's exposure."""
+    """Return the logarithm of each plane's exposure."""
     curvature, spread = np.diff(_log_totals(light), 2), np.ones(len(light))
     for _ in range(4):  # a plane that stands out alone may stand out more
         flicker = min((_split(curvature, spread, s) for s in STIFFNESSES), key=lambda s: s[0])[1]
@@ -51,7 +51,7 @@ def _flicker(light: Array) -> Array:
 
 
 def exposures(light: Array, kernel: Array) -> Array:
-    """Each plane's, around 1. `light` is the binned volume less the camera's offset, with NaN."""
+    """Return each plane's relative exposure. `light` is binned, and has the offset removed."""
     profile, found = kernel.sum(axis=(1, 2), dtype=float), np.ones(len(light), np.float32)
     if abs(profile[::2].sum() - profile[1::2].sum()) > MOST_PASSED:
         return found

@@ -200,7 +200,7 @@ class Network(DefaultParameters, frozen=True):
     def _postprocess(self, scene: Array, problem: Problem) -> Array:
         """Apply the sky constraint, and correct the network's small error in the total flux."""
         if self.sky and self.sky_weight != 0:
-            constrained = sparse.held_above_sky(scene, problem)
+            constrained = sparse.constrain_to_background(scene, problem)
             if self.sky_weight is not None:
                 weights = np.float32(self.sky_weight) * sparse.near_sources(problem)
                 constrained = scene + weights * (constrained - scene)

@@ -1,4 +1,4 @@
-"""Stars and spots on an empty sky: what the default method's result may not do there.
+"""Remove the dark rings that the network leaves around stars and spots on an empty background.
 
 Rings of a thousandth of a star's height cost a network nothing, yet stand far above the noise.
 Where the data never falls below its sky, the scene does not either. So the estimate is held above
@@ -15,7 +15,7 @@ STEPS = 30
 PEAK_TO_MEAN = 8.0
 """Around a compact source, the brightest pixel is this many times the mean above the background."""
 RINGS = {21: 0.012, 49: 0.002}
-"""Within a square of this side around a source, its rings reach this part of its height."""
+"""Within a square of each side around a source, its rings reach this fraction of its height."""
 
 
 def _ramp(ratio: Array | float) -> Array:
@@ -43,7 +43,7 @@ def near_sources(problem: Problem) -> Array:
 
 
 def _without_rings(sources: Array) -> Array:
-    """Smoothed where it is faint beside a bright neighbour, so that crests and troughs cancel."""
+    """Smooth the faint surroundings of bright sources, so that their ripples cancel."""
     faint = np.zeros(sources.shape, bool)
     for side, part in RINGS.items():
         faint |= sources < part * ndimage.maximum_filter(sources, (1, side, side), mode="wrap")
@@ -54,7 +54,7 @@ def _without_rings(sources: Array) -> Array:
     return np.where(faint, total / np.maximum(weight, 1e-6), sources)
 
 
-def held_above_sky(estimate: Array, problem: Problem) -> Array:
+def constrain_to_background(estimate: Array, problem: Problem) -> Array:
     blur, sigma = problem.blur, problem.sigma
     size = (1, *[2 * max(blur.psf.shape) + 15] * 2)
     smooth = ndimage.uniform_filter(problem.observed, (1, 7, 7), mode="wrap")

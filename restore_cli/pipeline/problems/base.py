@@ -69,7 +69,7 @@ class Formulation(ABC, Generic[Found, Posing]):
 
     inspection: Found
     settings: Restoration
-    """Its method is the resolved one."""
+    """The user's settings, with the method replaced by the solver that it chose."""
 
     @classmethod
     @abstractmethod

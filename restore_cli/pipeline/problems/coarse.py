@@ -1,4 +1,4 @@
-"""The whole volume, solved in lateral bins on a grid with room for all of the PSF.
+"""Solve the whole volume in lateral bins, on a grid with room for all of the PSF.
 
 It gives every block a first estimate, and the haze that the block's own small grid cannot: the
 light from other blocks, and from far beyond the faces. Haze is smooth, so bins hold it well.
@@ -20,28 +20,29 @@ from restore_cli.pipeline.problems.highlights import Highlights, find_highlights
 from restore_cli.threads import in_pieces
 
 LEAST_MARGIN = 8
-"""Planes or cells."""
+"""The least padding of the grid, in planes or bins."""
 PRIOR = 0.06, 0.6
-"""Its weight and exponent."""
+"""The weight and the exponent of the prior."""
 COUPLING = 0.03
 """Greater than the solver's own, because x ≥ 0 matters more here than detail."""
 ROUNDS = (15, 20, 20)
-"""Iterations. Between rounds, the bright level and the PSF's error are measured anew."""
+"""The iterations of each round. After each, the bright level and the PSF's error are updated."""
 LEVEL_ERROR = 0.01
 CURVATURE_ERROR = 0.3
-"""What a model in bins gets wrong: parts of the nearby light, and of a cell's excess over it."""
+"""The error that binning causes, as fractions of the nearby light and of a bin's excess over it."""
 USUAL_MISFIT = 1.3
 """The misfit's variance, in units of the noise, up to which an exact PSF goes."""
 PSF_ERRORS = (np.linspace(0, 0.3, 31) ** 2).round(4)
-"""Those that are tried, as parts of the nearby light."""
+"""The PSF errors that are tried, as fractions of the nearby light."""
 MOST_ERROR = 0.02
-"""That is allowed for. Beyond it, smoothing loses more than the wrong PSF does."""
+"""The greatest PSF error that is allowed for. More smoothing would cost more than the error
+does."""
 COHERENCE = 4.0
 """An error that neighbouring voxels share does the harm of white noise so many times as large."""
 
 
 def grid_for(shape: Shape, kernel_shape: Shape, side: int) -> Shape:
-    """For a volume and a PSF of these shapes, in cells of this side."""
+    """Return the padded grid for a volume and a PSF of these shapes, in bins of this side."""
     sides = 1, side, side
     cells = [-(-length // step) for length, step in zip(shape, sides, strict=True)]
     margins = [
@@ -52,7 +53,7 @@ def grid_for(shape: Shape, kernel_shape: Shape, side: int) -> Shape:
 
 
 def _enlarged(cells: Array, places: list[Array]) -> Array:
-    """Linear interpolation in each plane, at places that count cells and wrap around."""
+    """Interpolate each plane linearly and periodically, at positions that are given in bins."""
     result = np.empty((len(cells), *map(len, places)), np.float32)
 
     def enlarge(planes: slice) -> None:
@@ -70,7 +71,7 @@ def _enlarged(cells: Array, places: list[Array]) -> Array:
 
 @dataclass(frozen=True)
 class CoarseSolution:
-    """On the camera's scale, less the background."""
+    """The coarse-grid solution, on the working scale and without the background."""
 
     bin: int
     scene: Array
@@ -81,9 +82,10 @@ class CoarseSolution:
     nearby: Array
     """The data's mean around each cell: the light that a wrong PSF may put there, or not."""
     psf_error: float
-    """The part of that light which covers the misfit. Near 0 for an exact PSF, but for spots."""
+    """The misfit as a fraction of that light. It is near 0 for an exact PSF, except around
+    spots."""
     misfit: float
-    """Its variance where the light is, in units of the noise and the cells' own error."""
+    """The residual's variance in the bright parts, in units of the expected variance."""
     highlights: Highlights | None = None
     """If there are any, the levels above describe only the ordinary part."""
     inflow: float = 0.0
@@ -106,7 +108,8 @@ class CoarseSolution:
         return _enlarged(self.psf_deviation[box[0]], places)
 
     def first_estimate(self, box: Box, grid: Shape) -> Array:
-        """For a block's grid, whose margin holds what lies after the box, and then before it."""
+        """Return the start for a block. Its margin holds what lies after the box, and then before
+        it."""
         z, *lateral = (
             span.start + (np.arange(side) + before) % side - before
             for span, side in zip(box, grid, strict=True)
@@ -115,7 +118,7 @@ class CoarseSolution:
         return _enlarged(self.scene.take(z, 0, mode="wrap"), list(map(self._places, lateral)))
 
     def haze(self, box: Box, grid: Shape, kernel: Array) -> Array:
-        """The light in the box that `kernel` does not bring there from the block's grid."""
+        """Return the light in the box that `kernel` does not bring there from the block's grid."""
         spans = []
         for span, side, step in zip(box, grid, (1, self.bin, self.bin), strict=True):
             first = round((span.start - (side - span.stop + span.start) // 2) / step)
@@ -147,7 +150,7 @@ def _bright_level(values: Array, least: float) -> float:
 
 
 def _psf_error(misfit: Array, variance: Array, nearby: Array) -> float:
-    """The least that brings the misfit down to the usual one, where the light is."""
+    """Return the least PSF error that explains the misfit in the bright parts."""
     every = len(misfit) // 100_000 | 1
     misfit, variance, nearby = misfit[::every], variance[::every], nearby[::every]
     for error in PSF_ERRORS.tolist():

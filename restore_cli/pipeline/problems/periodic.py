@@ -41,11 +41,11 @@ PILOT = 384
 """The side of the part of a tiled image from which the parameters are set, in pixels."""
 COMPLETION_STEPS = 14
 SEAM = 7
-"""Pixels of margin beyond the PSF's reach, in which the scene's opposite edges meet."""
+"""The padding beyond the PSF's reach, in which the scene's opposite edges meet, in pixels."""
 
 
 def grid_for(frame: tuple[int, ...], kernel_shape: tuple[int, ...]) -> Grid:
-    """Room for all of the scene that the frame saw."""
+    """Return a grid with room for all of the scene that contributed to the frame."""
     return fast_grid(frame[0] + kernel_shape[0] + SEAM, frame[1] + kernel_shape[1] + SEAM)
 
 
@@ -72,7 +72,7 @@ def _unobserved(classes: Array, problem: Problem, saturation: float) -> Unobserv
 
 
 def without_camera(tile: Classified, blur: Blur, tone_curve: ToneCurve, sigma: float) -> Classified:
-    """As if the finished picture had been blurred, with no tone curve and no light above white."""
+    """Undo the tone curve and the clipping of highlights, so that the blur model holds."""
     (image, classes), (height, width) = tile, tile.image.shape[1:]
     if tone_curve is ToneCurve.LINEAR and image.max() < NEARLY_WHITE:
         return tile
@@ -113,7 +113,7 @@ def _problem(tile: Tile, classified: Classified, blur: Blur, found: PlaneInspect
 
 
 def with_one_kernel(problem: Problem) -> Problem:
-    """For a method that takes no field: the data as the tile's mean kernel would have given it.
+    """Convert the data to what the tile's mean kernel would give, for a method with one PSF.
 
     y + (H̄ − H)x, where x is a Wiener filter's estimate. H̄ − H is small, so that will do.
     """

@@ -37,7 +37,7 @@ from restore_cli.records import PlaneRecord, VolumeRecord
 from restore_cli.threads import in_pieces
 
 PSF_ERROR = 0.005
-"""The part of a voxel's light that no PSF predicts, however many photons there are."""
+"""The fraction of a voxel's light that no PSF predicts, however many photons there are."""
 ELONGATION = 3.0
 """A usual PSF's length over its width. It stands in for the voxel size where that is unknown."""
 ASPECTS = (0.1, 1.5)
@@ -48,7 +48,7 @@ MOST_MISFIT = 50.0
 PROCESSED = 4.0
 """The noise's correlation from which a stack has been filtered, or deconvolved already."""
 MOST_EXCESS = 10.0
-"""Of fine detail's power. Points under their own PSF stay below 2."""
+"""The limit of `sharpness.excess`. Point sources under their own PSF stay below 2."""
 SMALL_PLANE = 2**16
 """In pixels. Up to this size the coarse grid has bins of 4 by 4, and beyond it 8 by 8."""
 MOST_BINS = 4_000_000
@@ -95,7 +95,7 @@ class FluxBalance(NamedTuple):
 
 
 def _local_mean(values: Array) -> Array:
-    """Over 3×3×3 voxels, for all planes but the first and the last."""
+    """Return the mean over 3×3×3 voxels, for all planes but the first and the last."""
     along_z = (values[:-2] + values[1:-1] + values[2:]) / np.float32(3)
     return np.asarray(ndimage.uniform_filter(along_z, (1, 3, 3)))
 
