@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-EXTRAS := bm3d,cluster,fits,heic,microscopy,raw
+EXTRAS := bm3d,cluster,fits,flip,heic,microscopy,raw
 LOWEST := $(VENV)-lowest
 
 .PHONY: demo test test-lowest lint format benchmark clean

@@ -20,6 +20,7 @@ GROUPS = (
     "blind",
     "sky",
     "volumes",
+    "measures",
     "speed",
     "streaming",
     "pictures",

@@ -1,11 +1,16 @@
 """Draw the manual's pictures from the sample images."""
 
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import tifffile
 from matplotlib.figure import Figure
 from PIL import Image
 
-from benchmarks.common import DOCS, METHODS, ROOT, degrade, restore, scores
+from benchmarks.common import DOCS, METHODS, ROOT, arguments, degrade, restore, scores
 
 SAMPLES = ROOT / "sample_images"
 
@@ -60,4 +65,22 @@ def stack() -> None:
     sheet(panels, 4, "stack.jpg", 2.6)
 
 
-TABLES = (before_and_after, methods, stack)
+def review() -> None:
+    """Take a screenshot of the review page. It needs Chromium."""
+    Path("photos").mkdir()
+    for name, psf in (("astronaut", "shake:size=13"), ("camera", "disk:radius=4")):
+        degrade(SAMPLES / f"{name}.png", "--noise 1 --psf", psf, output=f"photos/{name}.png")
+    shutil.copy(SAMPLES / "clock.png", "photos")
+    Path("photos/cut-short.png").write_bytes((SAMPLES / "cell.png").read_bytes()[:2000])
+    subprocess.run(arguments("restore photos -o sharp -q --html review.html"), check=False)
+    with Path("review.html").open("a") as page:
+        page.write("<script>show(data.rows.find((row) => row.name.includes('astro')))</script>")
+    flags = "--headless --disable-gpu --disable-background-networking --user-data-dir=profile"
+    flags += " --window-size=1200,720 --screenshot=review.png"
+    flags += " --no-sandbox" if os.geteuid() == 0 else ""
+    address = Path("review.html").resolve().as_uri()
+    subprocess.run(["chromium", *flags.split(), address], check=True, capture_output=True)
+    Image.open("review.png").convert("RGB").save(DOCS / "images" / "review.jpg", quality=88)
+
+
+TABLES = (before_and_after, methods, stack, review)

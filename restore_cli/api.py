@@ -19,6 +19,7 @@ import numpy.typing as npt
 
 from restore_cli import config, operations, saved_config, unused
 from restore_cli.errors import InputError
+from restore_cli.files.axes import parse_voxel_size, with_spacing
 from restore_cli.files.picture import Picture, from_array, to_array
 from restore_cli.imaging import Array
 from restore_cli.methods import Stop
@@ -317,15 +318,18 @@ def _restore_all(images: Sequence[npt.ArrayLike], values: dict[str, Any]) -> lis
 
 def evaluate(
     candidate: npt.ArrayLike,
-    reference: npt.ArrayLike,
+    reference: npt.ArrayLike | None = None,
     degraded: npt.ArrayLike | None = None,
     *,
     channel: str = "all",
     crop: int = 0,
     align: int = 0,
     data_range: float | None = None,
+    metrics: Sequence[str] = (),
+    region: Sequence[int] | None = None,
+    voxel_size: Sequence[float] | None = None,
 ) -> dict[str, Any]:
-    """Score an image against the truth.
+    """Score an image against the truth, or measure its noise and sharpness if there is none.
 
     Parameters
     ----------
@@ -341,12 +345,21 @@ def evaluate(
         The greatest shift to try, in pixels. At least as many are cropped.
     data_range : float, optional
         The peak. By default an integer reference's full scale, or a float's span.
+    metrics : sequence of str
+        Further metrics: ``"noise"``, ``"edge_width"``, ``"mtf50"`` and ``"resolution"``, and with a
+        reference ``"worst_psnr"``, ``"delta_e"`` and ``"flip"``.
+    region : (x, y, width, height), optional
+        Score only this rectangle.
+    voxel_size : ([z, ]y, x), optional
+        In µm. It adds the measures in physical units, such as ``edge_width_um``.
 
     Returns
     -------
     scores : dict
         ``psnr`` in dB, ``ssim`` and ``ms_ssim`` (None for too small an image), ``mse`` and ``mae``
-        in the reference's units, ``data_range``, and with `degraded` also ``isnr`` in dB.
+        in the reference's units, ``data_range``, and with `degraded` also ``isnr`` in dB. Without a
+        reference, ``noise`` in the image's units and ``edge_width`` in pixels. If a metric is None,
+        ``unmeasured`` maps its name to the reason.
 
     References
     ----------
@@ -360,13 +373,13 @@ def evaluate(
     >>> restore_cli.evaluate(truth + 1, truth, data_range=100)["psnr"]
     40.0
     """
-    from restore_cli.evaluation.score import Scoring, prepare, score
+    from restore_cli.evaluation.score import Scoring, check_metric_names, score
 
     inputs = candidate, reference, degraded
     masks = [
         each.mask for each in inputs if isinstance(each, np.ma.MaskedArray) and each.mask.any()
     ]
-    if masks:
+    if masks and reference is not None:
         if any(mask.shape != np.shape(reference) for mask in masks):
             raise InputError("a masked array must have the reference's shape")
         values = np.asarray(reference)
@@ -374,11 +387,17 @@ def evaluate(
             data_range = data_range or np.iinfo(values.dtype).max
         reference = np.where(np.any(masks, axis=0), np.nan, values)
     given = {"channel": channel, "crop": crop, "align": align, "data_range": data_range}
-    before = None if degraded is None else _pictures(degraded)
-    scoring = build(Scoring, given, "evaluate")
-    images = prepare(_pictures(candidate), _pictures(reference), before, scoring)
-    _warn(images.warnings)
-    return score(images)
+    scoring = Scoring.of(given | {"region": region}, "evaluate")
+    others = {"reference": reference, "degraded": degraded}
+    pictures = {role: _pictures(image) for role, image in others.items() if image is not None}
+    metrics = [metrics] if isinstance(metrics, str) else metrics
+    check_metric_names(metrics, pictures)
+    spacing = None if voxel_size is None else parse_voxel_size(",".join(map(str, voxel_size)))
+    judged = [with_spacing(picture, spacing) for picture in _pictures(candidate)]
+    scored = score(judged, pictures.get("reference"), pictures.get("degraded"), scoring, metrics)
+    _warn(scored.warnings)
+    reasons = {k: why for k, why in scored.unmeasured.items() if k not in ("ssim", "ms_ssim")}
+    return scored.scores | ({"unmeasured": reasons} if reasons else {})
 
 
 def estimate_psf(

@@ -32,7 +32,7 @@ from restore_cli.specs import Count, Positive, Spec, build, unknown
 
 MAX_BYTES = 2**18
 SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop", "channels")
-PATHS = ("history", "plot", "reference", "residual", "mask", "save_config")
+PATHS = ("history", "html", "plot", "reference", "residual", "mask", "save_config")
 OF_THE_PSF = ("psfs", "psf_exact", "tone_curve", "noise_factor")
 """The keys that a config loses when an option gives another PSF."""
 STEM = "{stem}"
@@ -71,6 +71,8 @@ class Options(Spec, frozen=True):
     plot: str | None = None
     reference: str | None = None
     residual: str | None = None
+    html: str | None = None
+    strict: bool = False
     region: str | None = None
     exposure: Annotated[float, Meta(ge=-8, le=8)] | None = None
     series: bool = False

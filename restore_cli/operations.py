@@ -31,14 +31,14 @@ from restore_cli.imaging import Array, noise
 from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.operators.folding import fold_to_frame
-from restore_cli.imaging.units import finite_range
+from restore_cli.imaging.units import evenly_spaced, finite_range
 from restore_cli.inspection.calibration import Calibration
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Method
 from restore_cli.pipeline import parts, sharing
 from restore_cli.pipeline.degrade import Degradation, degrade_frame
 from restore_cli.pipeline.settings import Observer, Restoration
-from restore_cli.pipeline.sharing import Shared, evenly_spaced
+from restore_cli.pipeline.sharing import Shared
 from restore_cli.pipeline.sheets import Task, restore_frames
 from restore_cli.psf import sources
 from restore_cli.psf.estimate.options import Auto
@@ -136,6 +136,7 @@ def record_of(
     return structs.replace(
         record,
         method=settings.method,
+        kernel=models[0].fields[0].mean if settings.options.html else None,
         psf_shape=models[0].fields[0].kernel_shape,
         psf_estimate=choice.estimate.record() if choice.estimate else None,
         boundary="periodic" if stated.assumptions.periodic else "unknown",

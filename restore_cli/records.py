@@ -137,6 +137,12 @@ class Record(Struct, omit_defaults=True, kw_only=True):
     planes: list[PlaneRecord] = field(default_factory=list)
     history: list[dict[str, float]] | None = None
     """A row for each iteration, for `--history`. It is no part of the JSON."""
+    measured: dict[str, dict[str, float | None]] | None = None
+    """The noise and the edge width `before` and `after`, under `--html`."""
+    kernel: Any = None
+    """The first channel's PSF as an array, for `--html`. It is no part of the JSON."""
+    images: Any = None
+    """The rendered images for `--html`. They are no part of the JSON."""
     resumed: int | None = None
     """The pieces that an earlier, unfinished run had done."""
     format: str | None = None
@@ -149,7 +155,8 @@ class Record(Struct, omit_defaults=True, kw_only=True):
     def as_json(self) -> dict[str, Any]:
         """Plain values, with the first plane's at the top level."""
         plain = msgspec.to_builtins(
-            msgspec.structs.replace(self, history=None), enc_hook=plain_value
+            msgspec.structs.replace(self, history=None, kernel=None, images=None),
+            enc_hook=plain_value,
         )
         values: dict[str, Any] = plain
         planes = values.pop("planes", [])

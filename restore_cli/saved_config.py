@@ -26,6 +26,7 @@ from restore_cli.version import __version__
 NOT_SAVED = (
     *("recursive", "overwrite", "skip_existing", "jobs", "scheduler", "shard", "max_pixels"),
     *("history", "plot", "reference", "residual", "series", "save_config", "seed"),
+    *("html", "strict"),
 )
 """The options that say how one batch is run, and have no effect on the result."""
 

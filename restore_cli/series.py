@@ -12,11 +12,12 @@ from restore_cli import operations
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError
 from restore_cli.files.picture import Picture
+from restore_cli.imaging.units import evenly_spaced
 from restore_cli.inspection.scene import MIDDLE, Scene
 from restore_cli.methods import Method, Stop
 from restore_cli.pipeline import sharing
 from restore_cli.pipeline.calibrated import ADVICE
-from restore_cli.pipeline.sharing import Finding, Shared, evenly_spaced
+from restore_cli.pipeline.sharing import Finding, Shared
 from restore_cli.psf.estimate.options import Auto
 from restore_cli.psf.estimate.result import Estimate
 

@@ -1,11 +1,16 @@
+import base64
+import json
 import os
+import re
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from urllib.parse import unquote
 
 import imagecodecs
 import numpy as np
@@ -109,6 +114,30 @@ def run(tmp_path, monkeypatch, capfd):
         return subprocess.CompletedProcess(line, found, stdout, stderr)
 
     return in_process
+
+
+@pytest.fixture
+def browse(tmp_path):
+    """Opens a page in Chromium, and returns the value of a script that runs once it has loaded."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not browser:
+        pytest.skip("needs Chromium")
+    flags = "--headless --disable-gpu --disable-background-networking --disable-component-update"
+    flags += " --no-first-run --virtual-time-budget=5000 --dump-dom"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # Chromium's sandbox does not start as root.
+        flags += " --no-sandbox"
+
+    def run(page, script):
+        probe = f"""<script>onload = async () => {{
+          const found = JSON.stringify(await (async () => {{ {script} }})());
+          document.title = "FOUND" + btoa(encodeURIComponent(found));
+        }}</script>"""
+        (path := tmp_path / "probe.html").write_text(Path(page).read_text("utf-8") + probe, "utf-8")
+        command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", path.as_uri()]
+        dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+        return json.loads(unquote(base64.b64decode(re.search("<title>FOUND(.*?)<", dom)[1])))
+
+    return run
 
 
 class Cluster:

@@ -1,10 +1,7 @@
-import base64
 import csv
 import json
-import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -148,35 +145,17 @@ def test_names_stay_text(reports):
 
 
 @posix_only
-def test_the_page_works_in_a_browser(reports, tmp_path):
-    browser = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or pytest.skip("needs Chromium")
+def test_the_page_works_in_a_browser(reports, browse):
+    found = browse(
+        "r.html",
+        """
+        const names = () => [...$("tbody").rows].map(row => row.cells[0].textContent);
+        const found = {first: names(), width: $("#right img").naturalWidth};
+        found.images = document.querySelectorAll("img:not(#psf)").length;
+        document.querySelectorAll("th")[1].click(); document.querySelectorAll("th")[1].click();
+        $("#split").value = 20; $("#zoom").value = 2; $("#split").dispatchEvent(new Event("input"));
+        return {...found, sorted: names(), clip: $("#right").style.clipPath};""",
     )
-    probe = """<script>onload = () => {
-      const names = () => [...$("tbody").rows].map(row => row.cells[0].textContent);
-      const found = {first: names(), width: $("#right img").naturalWidth};
-      found.images = document.images.length;
-      document.querySelectorAll("th")[1].click(); document.querySelectorAll("th")[1].click();
-      $("#split").value = 20; $("#zoom").value = 2; $("#split").dispatchEvent(new Event("input"));
-      Object.assign(found, {sorted: names(), clip: $("#right").style.clipPath});
-      document.title = "FOUND" + btoa(JSON.stringify(found));
-    }</script>"""
-    Path("probe.html").write_text(Path("r.html").read_text("utf-8") + probe, "utf-8")
-    flags = "--headless --disable-gpu --disable-background-networking"
-    flags += " --disable-component-update --no-first-run --dump-dom"
-    flags += " --no-sandbox" * (
-        hasattr(os, "geteuid") and os.geteuid() == 0
-    )  # Chromium's sandbox does not start as root
-    command = [
-        browser,
-        *flags.split(),
-        f"--user-data-dir={tmp_path}/profile",
-        (tmp_path / "probe.html").as_uri(),
-    ]
-    page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    found = json.loads(base64.b64decode(re.search("<title>FOUND(.*?)<", page)[1]))
     assert NASTY in found["first"] and (found["images"], found["width"]) == (2, 48)
     assert found["first"][-1] == found["sorted"][0] == "2.png" and "20%" in found["clip"]
 

@@ -137,12 +137,12 @@ def test_an_image_that_is_not_read_fails_and_a_hidden_subfolder_is_named(run, gr
 def test_a_fault_of_ours_is_no_verdict(run, grey, monkeypatch):
     save("out/a.png", grey)
     run("evaluate out --reference out --save-baseline b.json")
-    monkeypatch.setattr(pairs, "score", lambda images: 1 / 0)
+    monkeypatch.setattr(pairs, "score", lambda *_: 1 / 0)
     [line] = run("evaluate out --reference out --baseline b.json", code=4).stderr.splitlines()
     assert "ZeroDivisionError" in line and "RESTORE_CLI_TRACEBACK=1" in line
     monkeypatch.setenv("RESTORE_CLI_TRACEBACK", "1")
     assert "in <lambda>" in run("evaluate out --reference out", code=4).stderr
-    monkeypatch.setattr(pairs, "score", lambda images: np.empty(2**60, "u1"))
+    monkeypatch.setattr(pairs, "score", lambda *_: np.empty(2**60, "u1"))
     assert "memory" in run("evaluate out --reference out --baseline b.json", code=3).stderr
 
 

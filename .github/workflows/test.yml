@@ -26,7 +26,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install "pip>=25.1"
-      - run: python -m pip install --editable ".[bm3d,cluster,fits,heic,microscopy,raw]" --group test
+      - run: python -m pip install --editable ".[bm3d,cluster,fits,flip,heic,microscopy,raw]" --group test
       - run: python -m pytest --numprocesses auto --maxprocesses 4
 
   lint-and-lowest:
@@ -39,3 +39,13 @@ jobs:
           python-version: "3.11"
       - run: make lint
       - run: make test-lowest
+
+  action:
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: ./
+        with:
+          candidate: sample_images/camera.png
+          max: edge_width=1 noise=2

@@ -34,6 +34,8 @@ class Job(NamedTuple):
     skip: bool = False
     residual: tuple[Path, str | None] | None = None
     """The output's path, and its format if one was chosen."""
+    batch_size: int = 1
+    """The number of jobs that share the page of `--html`."""
 
     def written_format(self) -> str | None:
         """Return the output's format, as far as it is known before the input is read."""
@@ -91,6 +93,10 @@ def _work(job: Job, way: Way) -> Record:
             if streamed
             else _whole(job, pictures, name, way.progress)
         )
+        if settings.restoration and options.html:
+            from restore_cli.batch import review
+
+            review.add_to_record(record, pictures, results, settings, job.batch_size)
         if settings.restoration and exposure.gets_tone_curve(results[0], name):
             stops = options.exposure
             record.exposure = exposure.automatic_stops(pictures[0]) if stops is None else stops

@@ -215,6 +215,11 @@ def all_jobs(inputs: Sequence[Path], output: Path, settings: Settings) -> list[J
             raise UsageError("--save-config needs one input, or --series for several")
         atomic.check_free(Path(options.save_config), overwrite=True)
         extras.append((Path(options.save_config), "save-config"))
+    if options.html:
+        if options.html == "-":
+            raise UsageError("--html needs a file")
+        atomic.check_replaceable_by_report(Path(options.html))
+        extras.append((Path(options.html), "html"))
     check_distinct(
         [*names, *read, *references.values()],
         [(job.target, job.source) for job in jobs]
@@ -243,4 +248,4 @@ def plan(inputs: Sequence[Path], output: Path, settings: Settings) -> list[Job]:
     for path, _ in _extras(options):
         atomic.check_free(path, overwrite=may_replace)
     _check_settings([job.settings for job in jobs if not job.skip])
-    return jobs
+    return [job._replace(batch_size=len(jobs)) for job in jobs]

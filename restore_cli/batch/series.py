@@ -12,8 +12,8 @@ from restore_cli.batch.plan import check_distinct
 from restore_cli.config import Settings
 from restore_cli.errors import InputError, RestoreError, cause_of, unexpected
 from restore_cli.files.picture import Picture
+from restore_cli.imaging.units import evenly_spaced
 from restore_cli.pipeline.settings import Progress
-from restore_cli.pipeline.sharing import evenly_spaced
 from restore_cli.records import Record
 from restore_cli.series import Decisions
 

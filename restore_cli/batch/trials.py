@@ -1,27 +1,28 @@
 """Restore one image in several ways, for `compare`."""
 
 import re
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
-from restore_cli import config, files, methods, operations, unused
+from restore_cli import config, files, methods, operations, threads, unused
 from restore_cli.batch import local
 from restore_cli.batch.job import Job, run
 from restore_cli.batch.plan import check_distinct
-from restore_cli.errors import InputError, warn
+from restore_cli.errors import InputError, cause_of, warn
 from restore_cli.evaluation import page
-from restore_cli.evaluation.compositing import BACKGROUNDS, MID_GREY
-from restore_cli.evaluation.pairs import Pair, Result, load
-from restore_cli.evaluation.score import Compared, Scoring, score
+from restore_cli.evaluation.compositing import MID_GREY
+from restore_cli.evaluation.pairs import Result, read_intact
+from restore_cli.evaluation.score import Scoring, prepare, score
 from restore_cli.files import atomic, formats
-from restore_cli.files.picture import from_array
-from restore_cli.pipeline.settings import Progress
-from restore_cli.psf import sources
-from restore_cli.psf.estimate.options import Auto
+from restore_cli.files.picture import Picture, from_array
+from restore_cli.pipeline.rectangle import Rectangle
+from restore_cli.pipeline.settings import Observer, Progress
 from restore_cli.psf.shapes import Identity
 from restore_cli.records import Record
 from restore_cli.specs import unknown
@@ -79,76 +80,100 @@ class Comparison:
         runs: dict[str, config.Settings],
         scoring: Scoring,
     ) -> None:
-        self.source, self.reference, self.scoring, self.index = (
-            source,
-            reference,
-            scoring,
-            folder / "index.html",
-        )
+        self.source, self.reference, self.index = source, reference, folder / "index.html"
         first = next(iter(runs.values())).for_input(source)
         self.max_pixels = first.options.max_pixels
+        self.pictures = pictures = read_intact(source, self.max_pixels)
+        truth = read_intact(reference, self.max_pixels) if reference else pictures
         try:
-            pictures = files.read(source, self.max_pixels)
-            self._load("", source)
+            prepare(pictures, truth, None, scoring)
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
+        self.before, self.truth = map(scoring.within_region, (pictures, truth))
+        self.rectangle = Rectangle.parse(scoring.region) if scoring.region else None
+        self.scoring = structs.replace(scoring, region=None)  # The results are cut out already.
         # A lossy format would add its own artefacts to the results that are compared.
         kind = formats.output_for(pictures[0].format)
         lossy = pictures[0].lossy or kind == "jpeg"
-        kind = "tiff" if lossy or first.options.dtype else kind
+        kind = (
+            "tiff" if lossy or first.options.dtype or (self.rectangle and kind != "png") else kind
+        )
         suffix = formats.FORMATS[kind].suffixes[0]
         targets = {label: folder / (re.sub(r"[^\w.=-]", "_", label) + suffix) for label in runs}
         outputs = [(self.index, "the page"), *((path, label) for label, path in targets.items())]
         check_distinct([source, *filter(None, [reference])], outputs)
         for path, _ in outputs:
             atomic.check_free(path, overwrite=first.options.overwrite)
-        if isinstance(psf := first.psf, Auto):
-            estimate = operations.estimate_psf(pictures[0], first)
-            warn(*estimate.model("auto").warnings)
-            volumetric = estimate.model("auto").volumetric
-            psf = psf if volumetric or estimate.kind == "optics" else estimate.fields[0].kernels
-        else:
-            picture = first.options.with_voxel_size(pictures[0])
-            volumetric = sources.blur_model(psf, first.options.cleaning, picture).volumetric
-        runs = _for_volumes(runs) if volumetric else runs
+        # The PSF is estimated once, and serves every run.
+        choice = operations.choose_psf(pictures, first)
+        warn(*choice.models[0].warnings)
+        runs = _for_volumes(runs) if choice.models[0].volumetric else runs
+        shared: dict[str, Any] = {"psf": first.psf, "mask": first.mask, "estimate": choice.estimate}
         self.jobs = {
-            label: Job(source, targets[label], settings._replace(psf=psf, mask=first.mask), kind)
-            for label, settings in runs.items()
+            label: Job(source, targets[label], each._replace(**shared), kind)
+            for label, each in runs.items()
         }
 
-    def _load(
-        self, label: str, candidate: Path, backgrounds: Sequence[float] = BACKGROUNDS
-    ) -> Compared:
-        paths: dict[str, Path | None] = {"candidate": candidate, "degraded": self.source}
-        pair = Pair(label, paths | {"reference": self.reference or self.source})
-        return load(pair, self.scoring, self.max_pixels, backgrounds)
+    def _read_result(self, label: str) -> list[Picture]:
+        return read_intact(self.jobs[label].target, self.max_pixels)
+
+    def _preview(self, job: Job, rectangle: Rectangle) -> Record:
+        """Decide on the whole image, and solve and write only the rectangle."""
+        window = np.zeros(self.pictures[0].pixels.shape[-3:-1], bool)
+        window[rectangle.box] = True
+        _warm_up(job)
+        started = time.perf_counter()
+        try:
+            with threads.limited(job.settings.options.jobs or threads.available()):
+                results, record = operations.restored(
+                    self.pictures, job.settings, Observer(window=window)
+                )
+            parts = [_without_file_metadata(rectangle.of_picture(each)) for each in results]
+            files.write(job.target, parts, str(job.format))
+        except InputError as error:
+            return job.record("failed", error=cause_of(error))
+        return job.record("done", record, seconds=round(time.perf_counter() - started, 4))
 
     def run(self) -> Iterator[Result]:
         """Run the jobs one at a time, so that their timings are comparable."""
         for label, job in self.jobs.items():
-            [record] = local.run_all([job], work=_run_after_warm_up)
+            if self.rectangle:
+                record = self._preview(job, self.rectangle)
+            else:
+                [record] = local.run_all([job], work=_run_after_warm_up)
             scores = {"seconds": record.seconds}
             if record.error:
                 yield Result(label, error=record.error)
             elif self.reference:
-                images = self._load(label, job.target)
-                warnings = record.warnings + images.warnings
-                yield Result(label, score(images) | scores, warnings=warnings)
+                scored = score(self._read_result(label), self.truth, self.before, self.scoring)
+                warnings = record.warnings + scored.warnings
+                yield Result(label, scored.scores | scores, warnings=warnings)
             else:
                 yield Result(label, scores, warnings=record.warnings)
 
     def page(self, results: list[Result]) -> str:
         def views(result: Result) -> page.Views:
-            images = self._load(result.name, self.jobs[result.name].target, MID_GREY)
+            restored = self._read_result(result.name)
+            images = prepare(restored, self.truth, self.before, self.scoring, MID_GREY)
             shown = page.Views.of(images)
             return shown if self.reference else shown._replace(reference=None)
 
         return page.render(f"{self.source.name}: {len(results)} restorations", results, views)
 
 
-def _run_after_warm_up(job: Job, thread_count: int, progress: Progress | None) -> Record:
-    """Run a job after a tiny warm-up, so that its timing excludes loading and compiling."""
+def _without_file_metadata(picture: Picture) -> Picture:
+    """Keep only what a viewer needs, since sky coordinates and the like describe the whole."""
+    kept = "colour", "extras", "spare", "axes", "acquisition", "white", "linear", "icc", "cicp"
+    return Picture(picture.pixels, **{name: getattr(picture, name) for name in kept})
+
+
+def _warm_up(job: Job) -> None:
+    """Restore a tiny image, so that the job's timing excludes loading and compiling."""
     tiny = from_array(np.random.default_rng(0).integers(0, 255, (16, 16), np.uint8))
     with suppress(Exception):  # the real run reports it
         operations.restored([tiny], job.settings._replace(psf=Identity(), mask=None))
+
+
+def _run_after_warm_up(job: Job, thread_count: int, progress: Progress | None) -> Record:
+    _warm_up(job)
     return run(job, thread_count, progress)

@@ -137,12 +137,15 @@ def _warnings_for_unused_options(
     return found
 
 
-def _print_messages(record: Record, quiet: bool) -> None:
+def _print_messages(record: Record, quiet: bool, *, strict: bool) -> None:
     """Print one image's error, warnings and notes. A PSF file's warnings appear once a batch."""
     name = record.input
     if record.error:
         print_message("error", f"{name}: {record.error}")
-    warn(*(each if each.startswith("PSF ") else f"{name}: {each}" for each in record.warnings))
+    if strict and record.warnings:
+        print_message("failed", f"{name}: {'; '.join(record.warnings)}")
+    else:
+        warn(*(each if each.startswith("PSF ") else f"{name}: {each}" for each in record.warnings))
     for note in record.notes:
         logger.info("%s: %s", name, note)
     if record.resumed and not quiet:
@@ -166,6 +169,7 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
     if as_json and output == STREAM:
         raise UsageError("--json and '-o -' both need standard output")
     started, counts, histories = time.perf_counter(), Counter[str](), {}
+    reviewed, warned = list[Record](), 0
     with ExitStack() as stack:
         if STREAM in (*inputs, output):
             spool = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -196,7 +200,10 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
             counts[str(record.status)] += 1
             if record.history is not None:
                 histories[name] = record.history
-            _print_messages(record, quiet)
+            if options.html and not dry_run:
+                reviewed.append(record)
+            warned += bool(record.warnings)
+            _print_messages(record, quiet, strict=options.strict)
             if as_json:
                 click.echo(json.dumps(record.as_json(), allow_nan=False))
             elif dry_run:
@@ -206,10 +213,14 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
         if output == STREAM and counts["done"]:
             with jobs[0].target.open("rb") as stream:
                 shutil.copyfileobj(stream, sys.stdout.buffer)
-    _write_histories(histories, settings.options)
+    _write_histories(histories, options)
+    if options.html and reviewed:
+        from restore_cli.batch import review
+
+        atomic.write_text(Path(options.html), review.render(f"Restored to {output}", reviewed))
     if not (quiet or dry_run or output == STREAM or (len(jobs) == 1 and counts["failed"])):
         summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
         print_message(
             "", f"{summary or 'nothing to do'} in {time.perf_counter() - started:.1f} s: {output}"
         )
-    return 3 if counts["failed"] else 0
+    return 1 if options.strict and warned else 3 if counts["failed"] else 0

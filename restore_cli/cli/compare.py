@@ -15,6 +15,7 @@ EXAMPLES = """\b
 Examples:
   restore-cli compare photo.png --psf disk:radius=4 -o trial
   restore-cli compare photo.png --psf auto -o trial --sweep strength=0.5,1,2
+  restore-cli compare big.tif -o trial --sweep strength=1,2 --region 900,400,256,256
   restore-cli compare blurred.png --psf psf.txt --reference truth.png \\
       -o trial --method learned,wiener,huber
 """
@@ -68,6 +69,12 @@ Examples:
     type=click.Choice(["unknown", "periodic"], case_sensitive=False),
     help="The boundary condition, as in 'restore-cli restore'.  [default: unknown]",
 )
+@option(
+    "--region",
+    metavar="X,Y,WIDTH,HEIGHT",
+    help="Solve only this rectangle, as a quick preview. The PSF, the noise and the parameters are "
+    "still found from the whole image.",
+)
 @options.masking_and_detection
 @options.together(options.units, options.scoring, options.overwrite, options.jobs)
 @options.together(options.max_pixels, options.quiet)
@@ -75,7 +82,7 @@ Examples:
 def command(source: Path, output: Path, reference: Path | None, **flags: Any) -> int:
     """Compare methods or parameter values on one image.
 
-    The results are sscoringn together in an HTML page.
+    The results are shown together in an HTML page.
     """
     import json
 
@@ -84,14 +91,15 @@ def command(source: Path, output: Path, reference: Path | None, **flags: Any) ->
     from restore_cli.evaluation.score import Scoring
     from restore_cli.files import atomic
     from restore_cli.files.find import is_folder
-    from restore_cli.specs import build, pairs
+    from restore_cli.specs import pairs
 
     for path in filter(None, (source, reference)):
         if is_folder(path) or not path.exists():
             raise UsageError(f"{path}: {'give one image' if path.is_dir() else 'no such file'}")
     as_json, quiet = flags.pop("as_json"), bool(flags.pop("quiet"))
     given = {key: value for key in ("channel", "crop", "align") if (value := flags.pop(key))}
-    scoring = build(Scoring, given | {"data_range": flags["data_range"]}, "option")
+    shared = {"data_range": flags["data_range"], "region": flags.pop("region")}
+    scoring = Scoring.of(given | shared, "option")
     names = [name.strip() for item in flags.pop("names") for name in item.split(",")]
     sweep = pairs([text], "--sweep").popitem() if (text := flags.pop("sweep")) else None
     variants = trials.variants(flags, names, pairs(flags.pop("params"), "--set"), sweep)

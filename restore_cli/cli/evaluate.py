@@ -14,57 +14,56 @@ from restore_cli.cli.output import print_message, progress_bar
 from restore_cli.errors import UsageError, warn
 
 if TYPE_CHECKING:
-    from restore_cli.evaluation.gates import Baseline
     from restore_cli.evaluation.pairs import Pair, Result
+    from restore_cli.evaluation.run import Evaluation
     from restore_cli.evaluation.score import Scoring
 
 EXAMPLES = """\b
 Examples:
+  restore-cli evaluate frames --max edge_width=1.5 --max noise=4
+  restore-cli evaluate chart.tif --metric mtf50 --region 200,140,80,120
   restore-cli evaluate out.png --reference truth.png --degraded blurred.png
   restore-cli evaluate out --reference truth --min psnr=30 --min ssim=0.9
   restore-cli evaluate out --reference truth --save-baseline quality.json
   restore-cli evaluate out --reference truth --baseline quality.json \\
       --junit junit.xml --html report.html
 
-Metrics: psnr, ssim, ms_ssim, mse, mae, and with --degraded, isnr.
+Metrics without a reference: noise and edge_width, and on request mtf50 and resolution.
+With a reference: psnr, ssim, ms_ssim, mse and mae; isnr with --degraded; and on request
+worst_psnr, delta_e and flip.
 """
 
 
-def _choose_scoring(flags: dict[str, Any], baseline: "Baseline | None") -> "Scoring":
-    """Choose the scoring settings. A baseline's own settings apply, so that the scores compare."""
+def _evaluation(flags: dict[str, Any]) -> "Evaluation":
+    from restore_cli.evaluation import gates
+    from restore_cli.evaluation.catalogue import BASIC_MEASURES
+    from restore_cli.evaluation.run import Evaluation, Gates, choose_scoring
     from restore_cli.evaluation.score import Scoring
-    from restore_cli.specs import build
+    from restore_cli.specs import key_of
 
-    given = {key: flags[key] for key in Scoring.__struct_fields__ if flags[key] is not None}
-    scoring = build(Scoring, given, "option")
-    if baseline is None:
-        return scoring
-    for key in given:
-        if (saved := getattr(baseline.settings, key)) != getattr(scoring, key):
-            raise UsageError(f"the baseline was saved with {key} {saved}, not {given[key]}")
-    return baseline.scoring
-
-
-def _html_report(
-    pairs: "list[Pair]", results: "list[Result]", scoring: "Scoring", flags: dict[str, Any]
-) -> str:
-    from restore_cli.evaluation import page, reports
-    from restore_cli.evaluation.compositing import MID_GREY
-    from restore_cli.evaluation.pairs import load
-
-    named = {pair.name: pair for pair in pairs}
-
-    def views(result: "Result") -> page.Views:
-        return page.Views.of(load(named[result.name], scoring, flags["max_pixels"], MID_GREY))
-
-    title = f"{flags['candidate']} against {flags['reference']}"
-    return page.render(title, reports.worst_first(results), views)
+    defaults = ("psnr",) if flags["reference"] else BASIC_MEASURES
+    items = [
+        f"{name}={item}" for item in flags["tolerance"] if "=" not in item for name in defaults
+    ]
+    checks = Gates(
+        gates.parse_limits(flags["minimums"], "--min"),
+        gates.parse_limits(flags["maximums"], "--max"),
+        gates.load_baseline(flags["baseline"]) if flags["baseline"] else None,
+        gates.parse_tolerances(items + [item for item in flags["tolerance"] if "=" in item]),
+        bool(flags["strict"]),
+    )
+    scoring = choose_scoring(
+        {key: flags[key] for key in Scoring.__struct_fields__}, checks.baseline
+    )
+    others = {role: flags[role] for role in ("reference", "degraded") if flags[role]}
+    metrics = [key_of(name) for item in flags["metrics"] for name in item.split(",")]
+    return Evaluation(flags["candidate"], others, scoring, checks, metrics, flags["max_pixels"])
 
 
 def _check_outputs(outputs: dict[str, Path], pairs: "list[Pair]", flags: dict[str, Any]) -> None:
     """Check the reports' paths. Only an image or a baseline needs --overwrite to be replaced."""
     from restore_cli.batch.plan import check_distinct
-    from restore_cli.files import atomic, formats
+    from restore_cli.files import atomic
 
     if bool(flags["as_json"]) + list(outputs.values()).count(STREAM) > 1:
         raise UsageError("only one report can go to standard output")
@@ -74,8 +73,10 @@ def _check_outputs(outputs: dict[str, Path], pairs: "list[Pair]", flags: dict[st
         read.append(flags["baseline"])
     check_distinct(read, [(path, f"--{name}") for name, path in written.items()])
     for name, path in written.items():
-        protected = name == "save-baseline" or (path.is_file() and formats.by_content(path))
-        atomic.check_free(path, overwrite=bool(flags["overwrite"]) or not protected)
+        if name == "save-baseline" or flags["overwrite"]:
+            atomic.check_free(path, overwrite=bool(flags["overwrite"]))
+        else:
+            atomic.check_replaceable_by_report(path)
 
 
 def _print(text: str | bytes) -> None:
@@ -96,6 +97,8 @@ def _warnings_for_unused_options(
         ("--overwrite", "when no file is written"): (
             flags["overwrite"] and set(outputs.values()) <= {STREAM}
         ),
+        ("--align", "without --reference"): flags["align"] and not flags["reference"],
+        ("--data-range", "without --reference"): flags["data_range"] and not flags["reference"],
         ("--crop", f"below the {scoring.align} px that --align crops"): (
             flags["crop"] is not None and scoring.crop < scoring.align
         ),
@@ -107,15 +110,23 @@ def _warnings_for_unused_options(
 @click.argument("candidate", type=PATH)
 @option(
     "--reference",
-    required=True,
     type=PATH,
-    help="The ground-truth image, or a folder whose images are paired with the candidates by name.",
+    help="The ground-truth image, or a folder whose images are paired with the candidates by name. "
+    "Without it, the noise and the sharpness are measured.",
 )
 @option(
     "--degraded",
     type=PATH,
     help="The image or folder before restoration. It adds isnr, the improvement in PSNR.",
 )
+@option(
+    "--metric",
+    "metrics",
+    metavar="NAME",
+    multiple=True,
+    help="Add a metric, as does a gate that names one. The option may be repeated.",
+)
+@options.region
 @options.scoring
 @option(
     "--data-range",
@@ -146,8 +157,10 @@ def _warnings_for_unused_options(
     "--tolerance",
     metavar="[METRIC=]X",
     multiple=True,
-    help="How much worse than the baseline a metric may be.  [default: psnr=0.05]",
+    help="How much worse than the baseline a metric may be, in its own units or with %.  "
+    "[default: psnr=0.05; without a reference, noise=10% and edge_width=10%]",
 )
+@options.flag("--strict", help="Fail an image that gets a warning.")
 @option(
     "--save-baseline", type=PATH, help="Save the scores as a baseline file, if every image passes."
 )
@@ -171,7 +184,7 @@ def _warnings_for_unused_options(
     options.recursive, options.overwrite, options.jobs, options.max_pixels, options.quiet
 )
 def command(**flags: Any) -> int:
-    """Measure image quality against reference images.
+    """Measure image quality, with or without reference images.
 
     CANDIDATE is the image or folder to score. The exit code is 1 if an image fails --min, --max or
     --baseline, so the command can serve as a quality gate.
@@ -182,42 +195,24 @@ def command(**flags: Any) -> int:
 
     from restore_cli import threads
     from restore_cli.evaluation import gates, reports
-    from restore_cli.evaluation.pairs import pair_up, score_all
     from restore_cli.files import atomic
 
-    minimums, maximums = (
-        gates.parse_limits(flags["minimums"], "--min"),
-        gates.parse_limits(flags["maximums"], "--max"),
-    )
-    items = [item if "=" in item else f"psnr={item}" for item in flags["tolerance"]]
-    tolerances = gates.parse_limits(items, "--tolerance")
-    if "isnr" in minimums | maximums | tolerances and not flags["degraded"]:
-        raise UsageError("a gate on isnr needs --degraded")
-    if tolerances and not flags["baseline"]:
-        raise UsageError("--tolerance needs --baseline")
-    baseline = gates.load_baseline(flags["baseline"]) if flags["baseline"] else None
-    scoring = _choose_scoring(flags, baseline)
-    others = {role: flags[role] for role in ("reference", "degraded") if flags[role]}
-    pairs = pair_up(flags["candidate"], others, recursive=bool(flags["recursive"]))
+    evaluation = _evaluation(flags)
+    scoring, pairs = evaluation.scoring, evaluation.pairs(recursive=bool(flags["recursive"]))
     writers: dict[str, Callable[[list[Result]], str]] = {
         "csv": reports.as_csv,
         "junit": reports.as_junit,
         "markdown": reports.as_markdown,
-        "html": lambda results: _html_report(pairs, results, scoring, flags),
+        "html": lambda results: evaluation.page(pairs, results),
         "save-baseline": lambda results: gates.baseline_text(results, scoring),
     }
     outputs = {name: path for name in writers if (path := flags[name.replace("-", "_")])}
     _check_outputs(outputs, pairs, flags)
     warn(*_warnings_for_unused_options(flags, scoring, outputs))
 
-    results = []
     with threads.limited(flags["jobs"] or threads.available()):
         with progress_bar(len(pairs), "image", bool(flags["quiet"])) as bar:
-            for result in score_all(pairs, scoring, flags["max_pixels"]):
-                results.append(result)
-                bar.update()
-        gates.check_limits(results, minimums, maximums)
-        new = gates.check_baseline(results, baseline, tolerances) if baseline else []
+            results = evaluation.run(pairs, bar.update)
         if flags["as_json"]:
             document = reports.document(results) | {"settings": msgspec.to_builtins(scoring)}
             _print(json.dumps(document, indent=2, allow_nan=False) + "\n")
@@ -227,8 +222,6 @@ def command(**flags: Any) -> int:
         for result in failed:
             print_message("failed", f"{result.name}: {'; '.join(result.problems)}")
         warn(*reports.warnings(results))
-        if new:
-            warn(f"{len(new)} of the images are not in the baseline, such as {new[0]}")
         if failed and outputs.pop("save-baseline", None):
             print_message("warning", "no baseline was saved, as the run failed")
         for name, path in outputs.items():

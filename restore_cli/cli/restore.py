@@ -81,6 +81,15 @@ Examples:
     "folder.",
 )
 @option(
+    "--html",
+    metavar="FILE",
+    type=click.Path(),
+    help="Write a self-contained page to review the batch, with failures and warnings first.",
+)
+@options.flag(
+    "--strict", help="Exit with 1 if any image gets a warning. Outputs are still written."
+)
+@option(
     "--memory",
     metavar="SIZE",
     help="The memory limit for all workers together, such as 512M or 8G. Larger images are "

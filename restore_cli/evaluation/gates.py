@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import msgspec
 
-from restore_cli.errors import UsageError
-from restore_cli.evaluation.metrics import HIGHER_IS_BETTER
+from restore_cli.errors import UsageError, warn
+from restore_cli.evaluation.catalogue import METRICS, Tolerance
 from restore_cli.evaluation.pairs import OUT_OF_MEMORY, Result, by_stem, counterpart
 from restore_cli.evaluation.score import AsStored, Scoring
 from restore_cli.files.text import read_text
@@ -17,7 +17,6 @@ from restore_cli.specs import pairs, unknown
 
 VERSION = 2
 """The baseline format. Version 1 scored the stored values, and 2 scores the displayed image."""
-DEFAULT_TOLERANCES = {"psnr": 0.05}
 DIGITS = 8
 """The number of significant digits in a baseline, kept small so that its diffs are readable."""
 
@@ -52,8 +51,8 @@ def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
     """Parse the `METRIC=X` items of one option."""
     limits = {}
     for metric, text in pairs(items, flag).items():
-        if metric not in HIGHER_IS_BETTER:
-            raise unknown("metric", metric, HIGHER_IS_BETTER)
+        if metric not in METRICS:
+            raise unknown("metric", metric, METRICS)
         try:
             limits[metric] = float(text)
         except ValueError:
@@ -61,6 +60,24 @@ def parse_limits(items: Iterable[str], flag: str) -> dict[str, float]:
         if math.isnan(limits[metric]):
             raise UsageError(f"{flag} {metric}: '{text}' is not a number")
     return limits
+
+
+def parse_tolerances(items: Iterable[str]) -> dict[str, Tolerance]:
+    """Parse `METRIC=X` items, in which X may be a percentage."""
+    texts = pairs(items, "--tolerance")
+    amounts = parse_limits((f"{k}={v.removesuffix('%')}" for k, v in texts.items()), "--tolerance")
+    return {key: Tolerance(amounts[key], text.endswith("%")) for key, text in texts.items()}
+
+
+def _unmeasured(result: Result, metric: str) -> str:
+    return f"{metric} cannot be measured: {result.unmeasured[metric]}"
+
+
+def fail_warnings(results: list[Result]) -> None:
+    """Turn each warning into a failure, for `--strict`."""
+    for result in results:
+        result.failures += result.warnings
+        result.warnings = []
 
 
 def check_limits(
@@ -75,7 +92,7 @@ def check_limits(
             for metric, limit in limits.items():
                 value = result.scores[metric]
                 if value is None:
-                    result.failures.append(f"the image is too small for {metric}")
+                    result.failures.append(_unmeasured(result, metric))
                 elif not sign * (value - limit) >= 0:  # written so that NaN fails too
                     gap = abs(limit - value)
                     result.failures.append(f"{metric} {value:.6g} is {gap:.3g} {words} {limit:g}")
@@ -87,12 +104,13 @@ def baseline_text(results: list[Result], settings: Scoring) -> str:
         result.name: {
             key: None if value is None else float(f"{value:.{DIGITS}g}")
             for key, value in result.scores.items()
-            if key in (*HIGHER_IS_BETTER, "data_range")
+            if key in (*METRICS, "data_range")
         }
         for result in results
     }
     version = 1 if isinstance(settings, AsStored) else VERSION
-    document = {"version": version, "settings": msgspec.to_builtins(settings), "images": images}
+    stated = {k: v for k, v in msgspec.to_builtins(settings).items() if v or k != "region"}
+    document = {"version": version, "settings": stated, "images": images}
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
@@ -128,12 +146,9 @@ def load_baseline(path: Path) -> Baseline:
 
 
 def check_baseline(
-    results: list[Result], baseline: Baseline, tolerances: dict[str, float]
-) -> list[str]:
-    """Add a failure for each regression, and a failed result for each image that is missing.
-
-    Return the names of the images that are not in the baseline.
-    """
+    results: list[Result], baseline: Baseline, tolerances: dict[str, Tolerance]
+) -> None:
+    """Add a failure for each regression, and a failed result for each image that is missing."""
     stems, unseen, new = by_stem(baseline.images), dict(baseline.images), []
     for result in results:
         name = counterpart(result.name, baseline.images, stems)
@@ -151,17 +166,23 @@ def check_baseline(
             result.failures.append(
                 f"data range {result.scores['data_range']:g} differs from the baseline's {scale:g}"
             )
-        for metric, tolerance in (DEFAULT_TOLERANCES | tolerances).items():
+        for metric, tolerance in tolerances.items():
             old, now = before.get(metric), result.scores.get(metric)
+            if tolerance.amount == math.inf:
+                continue
+            if metric in result.unmeasured:
+                result.failures.append(_unmeasured(result, metric))
+                continue
             if old is None or now is None:
                 result.failures.append(f"{metric} is not in both the baseline and this run")
                 continue
             fall = old - float(f"{now:.{DIGITS}g}")
-            regression = fall if HIGHER_IS_BETTER[metric] else -fall
-            if not regression <= tolerance:
+            regression = fall if METRICS[metric].higher_is_better else -fall
+            if not regression <= tolerance.allowance(old):
                 result.failures.append(
                     f"{metric} {now:.6g} is {regression:.3g} behind the baseline's {old:.6g} "
-                    f"(tolerance {tolerance:g})"
+                    f"(tolerance {tolerance})"
                 )
     results += [Result(name, failures=["in the baseline, but missing"]) for name in unseen]
-    return new
+    if new:
+        warn(f"{len(new)} of the images are not in the baseline, such as {new[0]}")

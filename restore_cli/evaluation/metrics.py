@@ -10,23 +10,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from restore_cli.evaluation.catalogue import Scores, UnmeasurableError
 from restore_cli.imaging import Array
 
-Scores = dict[str, float | None]
-"""Metrics by name. A value is None where the image is too small for that metric."""
-
-HIGHER_IS_BETTER = {
-    "psnr": True,
-    "ssim": True,
-    "ms_ssim": True,
-    "mse": False,
-    "mae": False,
-    "isnr": True,
-}
 MAX_PSNR = 200.0
 """The PSNR in dB that is reported for identical images, because JSON has no infinity."""
 WINDOW_RADIUS = 5
 """The radius of SSIM's 11×11 Gaussian window, whose σ is 1.5 pixels."""
+WORST_WINDOW = 32
+"""The side of the window of `worst_psnr`, in pixels."""
 SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 """The exponents of MS-SSIM's five scales (Wang, Simoncelli and Bovik, 2003)."""
 
@@ -55,6 +47,31 @@ def mean_errors(candidate: Array, reference: Array) -> tuple[float, float]:
 def psnr(mse: float, data_range: float) -> float:
     """Convert a mean squared error to the peak signal-to-noise ratio in dB."""
     return min(MAX_PSNR, 20 * math.log10(data_range) - 10 * math.log10(mse)) if mse else MAX_PSNR
+
+
+def worst_window_error(candidate: Array, reference: Array) -> float:
+    """Return the largest mean squared error in any square window, over the channels of one image.
+
+    A window counts if at least half of it is data. In a small image it shrinks to fit.
+    """
+    height, width = (min(WORST_WINDOW, side) for side in reference.shape[1:])
+
+    def window_sums(values: Array) -> Array:
+        sums = np.pad(values.sum(axis=0, dtype=float), (1, 0)).cumsum(axis=0)
+        sums = (sums[height:] - sums[:-height]).cumsum(axis=1)
+        return np.asarray(sums[:, width:] - sums[:, :-width])
+
+    worst, rows = -math.inf, max(64, 2**20 // reference.shape[2])
+    for top in range(0, reference.shape[1] - height + 1, rows):
+        a, b = (each[:, top : top + rows + height - 1] for each in (candidate, reference))
+        known = np.isfinite(b)
+        errors = np.subtract(a, b, out=np.zeros(b.shape), where=known, dtype=float)
+        counts, squares = window_sums(known), window_sums(errors**2)
+        enough = 2 * counts >= len(b) * height * width
+        worst = max(worst, (squares[enough] / counts[enough]).max(initial=-math.inf))
+    if worst == -math.inf:
+        raise UnmeasurableError("too few of the reference's pixels are data")
+    return max(float(worst), 0.0)
 
 
 def _ssim_terms(

@@ -1,7 +1,7 @@
 """Pair candidates with their references by name, and score the pairs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from restore_cli import container, files, threads
 from restore_cli.errors import InputError, RestoreError, UsageError, cause_of, warn
-from restore_cli.evaluation.compositing import BACKGROUNDS
-from restore_cli.evaluation.score import Compared, Scoring, prepare, score
+from restore_cli.evaluation.score import Scoring, score
 from restore_cli.files import find, formats
 from restore_cli.files.picture import Picture
 
@@ -39,6 +38,8 @@ class Result:
     failures: list[str] = field(default_factory=list)
     """One message for each gate that the image failed."""
     warnings: list[str] = field(default_factory=list)
+    unmeasured: dict[str, str] = field(default_factory=dict)
+    """Why each score that is None could not be measured."""
 
     @property
     def problems(self) -> list[str]:
@@ -105,7 +106,7 @@ def pair_up(candidate: Path, others: dict[str, Path], *, recursive: bool) -> lis
     return sorted(pairs, key=lambda pair: pair.name)
 
 
-def _read(path: Path, max_pixels: int | None) -> list[Picture]:
+def read_intact(path: Path, max_pixels: int | None) -> list[Picture]:
     """Read a file, and refuse one that is damaged."""
     if cause := find.why_unread(path):
         raise InputError(f"{path}: {cause}")
@@ -119,40 +120,36 @@ def _read(path: Path, max_pixels: int | None) -> list[Picture]:
     return pictures
 
 
-def load(
-    pair: Pair,
-    scoring: Scoring,
-    max_pixels: int | None = None,
-    backgrounds: Sequence[float] = BACKGROUNDS,
-) -> Compared:
-    """Read a pair, and prepare it for scoring or for display."""
+def read_pair(
+    pair: Pair, max_pixels: int | None = None
+) -> tuple[list[Picture], list[Picture] | None, list[Picture] | None]:
+    """Read the candidate, and the reference and the degraded image if the pair has them."""
     pictures: dict[str, list[Picture]] = {}
     for role, path in pair.paths.items():
         if path is None:
             raise InputError(f"the {role} image is missing")
-        pictures[role] = _read(path, max_pixels)
-    degraded = pictures.get("degraded")
-    return prepare(pictures["candidate"], pictures["reference"], degraded, scoring, backgrounds)
+        pictures[role] = read_intact(path, max_pixels)
+    return pictures["candidate"], pictures.get("reference"), pictures.get("degraded")
 
 
 def _max_concurrent_pairs(pairs: list[Pair], max_pixels: int | None) -> int:
     """Return how many pairs of the largest size fit in half of the memory."""
-    largest = 1
-    for path in {pair.paths.get("reference") for pair in pairs} if threads.available() > 1 else ():
+    largest, paths = 1, {pair.paths.get("reference", pair.paths["candidate"]) for pair in pairs}
+    for path in paths if threads.available() > 1 else ():
         with suppress(RestoreError):  # scoring the pair will report this error
             largest = max(largest, math.prod(files.measure(path, max_pixels)) if path else 0)
     return max(1, container.memory() // 2 // (BYTES_PER_SAMPLE * largest))
 
 
 def score_all(
-    pairs: list[Pair], scoring: Scoring, max_pixels: int | None = None
+    pairs: list[Pair], scoring: Scoring, wanted: Collection[str], max_pixels: int | None = None
 ) -> Iterator[Result]:
     """Score the pairs in order. An unexpected error is raised, and not blamed on an image."""
 
     def score_pair(pair: Pair) -> Result:
         try:
-            images = load(pair, scoring, max_pixels)
-            return Result(pair.name, score(images), warnings=images.warnings)
+            scored = score(*read_pair(pair, max_pixels), scoring, wanted)
+            return Result(pair.name, **vars(scored))
         except InputError as error:
             return Result(pair.name, error=cause_of(error))
         except MemoryError:

@@ -2,16 +2,18 @@
 
 import csv
 import io
+import math
 import re
 import unicodedata
 from statistics import fmean
 from typing import Any
 from xml.etree import ElementTree
 
-from restore_cli.evaluation.metrics import HIGHER_IS_BETTER
+from restore_cli.evaluation.catalogue import METRICS
 from restore_cli.evaluation.pairs import Result
 
 FORMATS = {"psnr": ".2f", "isnr": "+.2f", "ssim": ".4f", "ms_ssim": ".4f", "seconds": ".2f"}
+FORMATS |= {"worst_psnr": ".2f", "delta_e": ".2f", "flip": ".4f", "edge_width": ".2f"}
 MARKDOWN_ROWS = 200
 """The number of rows in a Markdown report. CI services limit the size of a job summary."""
 
@@ -29,7 +31,7 @@ def csv_cell(text: str) -> str:
 
 def columns(results: list[Result]) -> list[str]:
     """List the metrics that any result has, in the order of display."""
-    return [key for key in (*HIGHER_IS_BETTER, "seconds") if any(key in r.scores for r in results)]
+    return [key for key in (*METRICS, "seconds") if any(key in r.scores for r in results)]
 
 
 def format_score(scores: dict[str, Any], key: str) -> str:
@@ -48,8 +50,14 @@ def means(results: list[Result]) -> dict[str, float | None]:
 
 
 def worst_first(results: list[Result]) -> list[Result]:
-    """Sort the failed images first, and then by rising PSNR."""
-    return sorted(results, key=lambda r: (not r.problems, r.scores.get("psnr", -1e9)))
+    """Sort the failed images first, then those with warnings, and then the worst or softest."""
+
+    def quality(scores: dict[str, Any]) -> float:
+        if "psnr" in scores:
+            return float(scores["psnr"])
+        return -math.inf if scores.get("edge_width") is None else -float(scores["edge_width"])
+
+    return sorted(results, key=lambda r: (not r.problems, not r.warnings, quality(r.scores)))
 
 
 def verdict(results: list[Result]) -> str:
@@ -66,7 +74,12 @@ def warnings(results: list[Result]) -> list[str]:
     """List each distinct warning once, with the first image that has it and a count."""
     names: dict[str, list[str]] = {}
     for result in results:
-        for warning in result.warnings:
+        unmeasured = [
+            f"{metric} cannot be measured: {reason}"
+            for metric, reason in result.unmeasured.items()
+            if metric not in ("ssim", "ms_ssim") and not result.failures
+        ]
+        for warning in result.warnings + unmeasured:
             names.setdefault(warning, []).append(result.name)
     return [
         f"{first} and {len(rest)} more: {warning}" if rest else f"{first}: {warning}"
@@ -89,7 +102,7 @@ def table(results: list[Result]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
-    ranges = sorted({r.scores["data_range"] for r in results if "data_range" in r.scores})
+    ranges = sorted({r.scores["data_range"] for r in results if "psnr" in r.scores})
     if ranges and ranges != [255]:
         upper = f" to {ranges[-1]:g}" if len(ranges) > 1 else ""
         lines.append(f"data range: {ranges[0]:g}{upper}")
@@ -102,6 +115,7 @@ def document(results: list[Result]) -> dict[str, Any]:
     images = [
         {"name": r.name, **blank, **r.scores, "passed": not r.problems, "failures": r.problems}
         | ({"warnings": r.warnings} if r.warnings else {})
+        | ({"unmeasured": r.unmeasured} if r.unmeasured else {})
         for r in results
     ]
     return {"images": images, "mean": means(results), "passed": all(i["passed"] for i in images)}
@@ -146,6 +160,7 @@ def as_markdown(results: list[Result]) -> str:
     rows = [["Image", *keys, "Result"], ["---", *["---:"] * len(keys), "---"]]
     for r in worst_first(results)[:MARKDOWN_ROWS]:
         outcome = f"**failed**: {escape('; '.join(r.problems))}" if r.problems else "passed"
+        outcome += f" (**warning**: {escape('; '.join(r.warnings))})" if r.warnings else ""
         rows.append([escape(r.name), *(format_score(r.scores, key) for key in keys), outcome])
     rows.append(["**mean**", *(format_score(mean, key) for key in keys), ""])
     lines = [f"### Image quality: {verdict(results)}", "", *(f"| {' | '.join(r)} |" for r in rows)]

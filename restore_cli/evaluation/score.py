@@ -4,25 +4,25 @@ The images are converted to common units, composited, reduced to the scored chan
 registered, in that order.
 """
 
-import math
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta
 
-from restore_cli.errors import InputError
-from restore_cli.evaluation import align, metrics
+from restore_cli.errors import InputError, UsageError
+from restore_cli.evaluation import align, checks, metrics, perceptual
+from restore_cli.evaluation.catalogue import BASIC_MEASURES, METRICS, UnmeasurableError
 from restore_cli.evaluation.compositing import BACKGROUNDS, Displayed, as_displayed, composite
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.units import finite_range
-from restore_cli.specs import Positive, Spec
+from restore_cli.pipeline.rectangle import Rectangle
+from restore_cli.specs import Positive, Spec, build, unknown
 
 LUMA_WEIGHTS = np.array([65.481, 128.553, 24.966]) / 255
 """The ITU-R BT.601 luma weights, for black at 16 and white at 235, as is usual in papers."""
-BIT_DEPTHS = (8, 10, 12, 14, 16, 24)
-"""The bit depths that detectors commonly store in a wider data type."""
 HIDDEN_OPACITY_LOSS = 0.5
 """A pixel counts as hidden if its opacity is this much below the reference's."""
 MAX_HIDDEN_FRACTION = 0.01
@@ -39,6 +39,26 @@ class Scoring(Spec, frozen=True):
     align: Annotated[int, Meta(ge=0, le=100)] = 0
     """The largest shift to try, in pixels. At least as many pixels are cropped at each border."""
     data_range: Positive | None = None
+    region: str | None = None
+    """The only rectangle that is scored, as X,Y,WIDTH,HEIGHT."""
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], what: str) -> Self:
+        """Validate settings. None stands for a default, and the region may be four numbers."""
+        given = {key: value for key, value in values.items() if value is not None}
+        if (region := given.get("region")) is not None:
+            text = region if isinstance(region, str) else ",".join(map(str, np.ravel(region)))
+            given["region"] = ",".join(map(str, Rectangle.parse(text)))
+        return build(cls, given, what)
+
+    def __post_init__(self) -> None:
+        if self.region is not None:
+            Rectangle.parse(self.region)
+
+    def within_region(self, pictures: list[Picture]) -> list[Picture]:
+        if self.region is None:
+            return pictures
+        return list(map(Rectangle.parse(self.region).of_picture, pictures))
 
 
 class AsStored(Scoring, frozen=True):
@@ -56,6 +76,18 @@ class Compared(NamedTuple):
     warnings: list[str]
     template: Picture
     """The reference, or the candidate if only that has a Z axis. It supplies axes and spacing."""
+    channels: int
+    """The number of consecutive planes that are the channels of one image."""
+
+
+@dataclass
+class Scored:
+    """What was found of one image."""
+
+    scores: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    unmeasured: dict[str, str] = field(default_factory=dict)
+    """Why each score that is None could not be measured."""
 
 
 def _mean_level(values: Array) -> float:
@@ -86,24 +118,15 @@ def _scale_factor(image: Displayed, reference: Displayed, scoring: Scoring) -> f
 def _black_and_range(
     reference: Displayed, scoring: Scoring, warnings: list[str]
 ) -> tuple[float, float]:
-    """Return the black level and the data range.
-
-    A dark image cannot be told from one with few bits, so only a stated bit depth changes the
-    range. A suspected one gives a warning.
-    """
+    """Return the black level and the data range, and warn if a default range is misleading."""
     colours = reference.colours
     if reference.alpha is not None and reference.alpha.any():
         colours = np.where(reference.alpha > 0, colours, np.nan)
     low, high = finite_range(colours.reshape(1, -1, colours.shape[-1]))
+    if not scoring.data_range:
+        warnings += checks.range_warnings(reference._replace(colours=colours), (low, high))
     if reference.colours.dtype.kind == "f":
         return low, scoring.data_range or high - low or 1.0
-    top = next((2**bits - 1 for bits in BIT_DEPTHS if max(high, -low) < 2**bits), math.inf)
-    if not (scoring.data_range or reference.white) and 2 * top < reference.full_scale:
-        gain = 20 * math.log10(reference.full_scale / top)
-        warnings.append(
-            f"the reference fills {int(top).bit_length()} bits at most, and its type's range adds "
-            f"{gain:.0f} dB to psnr; give --data-range {top}, or whatever its white is"
-        )
     return 0.0, scoring.data_range or reference.full_scale
 
 
@@ -172,9 +195,7 @@ def _colour_warnings(candidate: Picture, reference: Picture, scoring: Scoring) -
     warnings = []
     if scoring.channel == "y" and 3 not in (candidate.channels, reference.channels):
         warnings.append("--channel y has no effect, as the image is not RGB")
-    if candidate.icc and reference.icc and candidate.icc != reference.icc:
-        warnings.append("its colour profile differs from the reference's, and is not converted")
-    return warnings
+    return warnings + checks.encoding_warnings(candidate, reference)
 
 
 def _brightness_warnings(image: Displayed, reference: Displayed) -> list[str]:
@@ -216,6 +237,11 @@ def prepare(
     backgrounds: Sequence[float] = BACKGROUNDS,
 ) -> Compared:
     """Make the images comparable. Those with alpha are composited over each of `backgrounds`."""
+    if scoring.region:
+        for role, pictures in ((CANDIDATE, candidate), (DEGRADED, degraded or reference)):
+            _check_size(as_displayed(pictures), as_displayed(reference), role)
+        candidate, reference = map(scoring.within_region, (candidate, reference))
+        degraded = degraded and scoring.within_region(degraded)
     truth, crop = as_displayed(reference), max(scoring.crop, scoring.align)
     if 2 * crop >= min(truth.colours.shape[2:]):
         raise InputError(f"nothing is left of {truth.size} after cropping {crop} px")
@@ -231,9 +257,9 @@ def prepare(
     warnings += _brightness_warnings(images[0], truth) if factors[0] == 1 else []
     black, span = _black_and_range(truth, scoring, warnings)
     levels = [black + level * span for level in backgrounds]
-    target, *others = _select_channels(
-        _composite_all([truth, *images], levels, warnings), scoring, span
-    )
+    composites = _composite_all([truth, *images], levels, warnings)
+    target, *others = _select_channels(composites, scoring, span)
+    channels = len(target) // len(composites[0])
 
     compared, notes = {}, dict[str, Any]()
     for role, planes, factor in zip(given, others, factors, strict=True):
@@ -247,21 +273,131 @@ def prepare(
     target = align.crop_and_shift(target, (0, 0), crop) if crop else target
     template = candidate[0] if "Z" in candidate[0].axes and not reference[0].axes else reference[0]
     return Compared(
-        compared[CANDIDATE], target, compared.get(DEGRADED), span, notes, warnings, template
+        compared[CANDIDATE],
+        target,
+        compared.get(DEGRADED),
+        span,
+        notes,
+        warnings,
+        template,
+        channels,
     )
 
 
-def score(images: Compared) -> dict[str, Any]:
-    """Compute every metric, and report the data range, scale factor and shift that were used."""
+def _each_image(images: Compared) -> Iterable[tuple[Array, Array]]:
+    """Pair the candidate's and the reference's images, each as (channels, height, width)."""
+    shape = -1, images.channels, *images.reference.shape[1:]
+    return zip(images.candidate.reshape(shape), images.reference.reshape(shape), strict=True)
+
+
+def _worst_psnr(images: Compared) -> float:
+    pairs = [pair for pair in _each_image(images) if np.isfinite(pair[1]).any()]
+    return metrics.psnr(max(metrics.worst_window_error(*p) for p in pairs), images.data_range)
+
+
+def _mean_difference(
+    difference: Callable[[Array, Array], Array], white: float, images: Compared
+) -> float:
+    """Average a perceptual difference over the pixels that are data. Grey counts as sRGB."""
+    if images.channels != 1 and (images.channels != 3 or images.template.colour == "channels"):
+        raise UnmeasurableError("it is neither grey nor RGB")
+    total, count = 0.0, 0
+    for pair in _each_image(images):
+        known = np.isfinite(pair[1]).all(axis=0)
+        scaled = (np.where(known, each / white, 0).astype(np.float32) for each in pair)
+        errors = difference(*(np.broadcast_to(each, (3, *known.shape)) for each in scaled))
+        total, count = total + errors[known].sum(dtype=float), count + int(known.sum())
+    if not (count and np.isfinite(total)):
+        raise UnmeasurableError("its values are not those of an sRGB image")
+    return float(total / count)
+
+
+def _white_level(images: Compared, scoring: Scoring) -> float:
+    """Return the value of sRGB's white. For floats it is 1, unless the user gives a data range."""
+    if scoring.data_range or images.template.pixels.dtype.kind != "f":
+        return images.data_range
+    if np.nanmedian(images.reference[:, ::4, ::4]) > 1:
+        raise UnmeasurableError("most of the reference is above 1; give its white as --data-range")
+    return 1.0
+
+
+def _optional_metric(name: str, images: Compared, scoring: Scoring) -> float:
+    if name == "worst_psnr":
+        return _worst_psnr(images)
+    difference = perceptual.delta_e_map if name == "delta_e" else perceptual.flip_map
+    return _mean_difference(difference, _white_level(images, scoring), images)
+
+
+def _score_against_reference(images: Compared, scoring: Scoring, wanted: Collection[str]) -> Scored:
+    """Compute the metrics, and report the data range, scale factor and shift that were used."""
     candidate, reference, degraded, data_range, notes, *_ = images
     mse, mae = metrics.mean_errors(candidate, reference)
     if not np.isfinite(mse):
         raise InputError("the error is not finite")
     psnr = metrics.psnr(mse, data_range)
     scores = {"psnr": psnr, **metrics.structural_similarities(candidate, reference, data_range)}
+    reasons = {name: "the image is too small" for name, value in scores.items() if value is None}
     scores |= {"mse": mse, "mae": mae}
     if degraded is not None:
         if not np.isfinite(before := metrics.mean_errors(degraded, reference)[0]):
             raise InputError("the degraded image's error is not finite")
         scores["isnr"] = psnr - metrics.psnr(before, data_range)
-    return {**scores, "data_range": data_range, **notes}
+    for name in wanted:
+        if METRICS[name].needs_reference and name not in scores:
+            try:
+                scores[name] = _optional_metric(name, images, scoring)
+            except UnmeasurableError as error:
+                scores[name], reasons[name] = None, str(error)
+    return Scored({**scores, "data_range": data_range, **notes}, images.warnings, reasons)
+
+
+def _part_to_measure(picture: Picture, scoring: Scoring) -> Picture:
+    """Crop a picture's borders, and reduce it to its luma if that is asked for."""
+    height, width = (side - 2 * scoring.crop for side in picture.pixels.shape[-3:-1])
+    if min(height, width) < 1:
+        raise InputError(f"nothing is left of it after cropping {scoring.crop} px")
+    picture = Rectangle(scoring.crop, scoring.crop, width, height).of_picture(picture)
+    if scoring.channel != "y" or picture.colour != "rgb":
+        return picture
+    luma = picture.pixels[..., :3] @ LUMA_WEIGHTS[:, None].astype(np.float32)
+    pixels = np.concatenate([luma, picture.pixels[..., 3:]], axis=-1)
+    return replace(picture, pixels=pixels, colour="grey", variance=None)
+
+
+def check_metric_names(names: Iterable[str], roles: Collection[str]) -> None:
+    """Refuse a metric that is unknown, or that needs an image which is not among the `roles`."""
+    if "degraded" in roles and "reference" not in roles:
+        raise UsageError("--degraded needs --reference")
+    for name in names:
+        if name not in METRICS:
+            raise unknown("metric", name, METRICS)
+        if METRICS[name].needs_reference and "reference" not in roles:
+            raise UsageError(f"{name} needs --reference")
+        if name == "isnr" and "degraded" not in roles:
+            raise UsageError("a gate on isnr needs --degraded")
+
+
+def score(
+    candidate: list[Picture],
+    reference: list[Picture] | None,
+    degraded: list[Picture] | None,
+    scoring: Scoring,
+    wanted: Collection[str] = (),
+) -> Scored:
+    """Compute the default metrics, which depend on whether there is a reference, and `wanted`."""
+    measures = [name for name in wanted if not METRICS[name].needs_reference]
+    if reference:
+        images = prepare(candidate, reference, degraded, scoring)
+        scored = _score_against_reference(images, scoring, wanted)
+    else:
+        # A baseline checks the range, or a lower bit depth would pass as less noise.
+        measures = [*BASIC_MEASURES, *measures]
+        scored = Scored({"data_range": as_displayed(candidate[:1]).full_scale})
+    if measures:
+        from restore_cli.evaluation.measures import measure
+
+        parts = [_part_to_measure(each, scoring) for each in scoring.within_region(candidate)]
+        scores, reasons = measure(parts, measures)
+        scored.scores |= scores
+        scored.unmeasured |= reasons
+    return scored

@@ -207,6 +207,11 @@ def clear_all_leftovers(folder: Path) -> None:
         _remove(partial)
 
 
+def check_replaceable_by_report(path: Path) -> None:
+    """Refuse a path for a report. It may replace an earlier report, but not an image."""
+    check_free(path, overwrite=not (path.is_file() and formats.by_content(path)))
+
+
 def check_free(path: Path, *, overwrite: bool) -> None:
     """Refuse a path that cannot or may not be written, before any work is done."""
     try:

@@ -31,6 +31,12 @@ def volume_shape(picture: Picture) -> tuple[int, ...]:
     return sizes.get("Z", 1), *picture.pixels.shape[-3:-1]
 
 
+def as_volume_if_deep(picture: Picture) -> Picture:
+    """Treat a long stack with unnamed axes as a z-stack, unless it is a FITS cube."""
+    deep = with_depth(picture)
+    return deep if not picture.is_fits and volume_shape(deep)[0] > MOST_CHANNELS else picture
+
+
 def parse_voxel_size(text: str) -> Spacing:
     """`Z,Y,X` or `Y,X`, in µm."""
     try:

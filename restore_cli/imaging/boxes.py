@@ -15,6 +15,12 @@ def shape_of(box: Box) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in box)
 
 
+def window_around(centre: int, side: int, length: int) -> slice:
+    """Return the span of this length that is nearest to being centred, within an axis of `side`."""
+    start = max(0, min(centre - length // 2, side - length))
+    return slice(start, min(start + length, side))
+
+
 def grid(shape: Sequence[int], cell: Sequence[int]) -> list[Box]:
     """Boxes of the shape `cell` that cover `shape`. The last along each axis may be smaller."""
     spans = (

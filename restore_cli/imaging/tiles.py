@@ -48,6 +48,14 @@ class Span(NamedTuple):
         """Where the part to write lies within the part that was read."""
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
 
+    def narrowed(self, wanted: range, rule: "AxisRule") -> "Span":
+        """Keep only what is needed to write `wanted`. The result may write nothing."""
+        start = max(self.write.start, wanted.start)
+        write = range(start, min(self.write.stop, wanted.stop))
+        first = (write.start - rule.halo) // rule.alignment * rule.alignment
+        read = range(max(self.read.start, first), min(self.read.stop, write.stop + rule.halo))
+        return Span(read, write, max(0, min(self.write.start + self.overlap - start, len(write))))
+
 
 class Tile(tuple[Span, ...]):
     """A span for each of the last axes of an array."""
@@ -177,6 +185,17 @@ def cheapest(
 def split(shape: Sequence[int], counts: Sequence[int], rules: Sequence[AxisRule]) -> list[Tile]:
     """Split an image into so many tiles along each axis."""
     return list(map(Tile, product(*map(AxisRule.spans, rules, shape, counts))))
+
+
+def covering(cut: Sequence[Tile], window: Array, rule: AxisRule) -> list[Tile]:
+    """Narrow the tiles to the rectangle in which a (height, width) mask is true."""
+    ends = (np.flatnonzero(window.any(axis=axis)).tolist() for axis in (1, 0))
+    rows, columns = (range(each[0], each[-1] + 1) if each else range(0) for each in ends)
+    narrowed = (
+        Tile((*tile[:-2], tile[-2].narrowed(rows, rule), tile[-1].narrowed(columns, rule)))
+        for tile in cut
+    )
+    return [tile for tile in narrowed if all(span.write for span in tile)]
 
 
 def whole(shape: Sequence[int]) -> Tile:

@@ -1,12 +1,15 @@
 """Convert between a file's own units and the scale of 255 on which the methods work."""
 
+from collections.abc import Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.colour import linear_to_srgb, srgb_to_linear
+
+T = TypeVar("T")
 
 PATCH = 256
 """The side, in pixels, of the patches that are sampled from a large image."""
@@ -96,6 +99,12 @@ def sample_patches(pixels: Array) -> Array:
         for side in (height, width)
     )
     return np.stack([pixels[:, r : r + PATCH, c : c + PATCH] for r in rows for c in columns], 1)
+
+
+def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
+    """Return up to `most` of the items, from the middles of equal parts of the sequence."""
+    count = min(most, len(items))
+    return [items[(2 * n + 1) * len(items) // (2 * count)] for n in range(count)]
 
 
 def strips(pixels: Array) -> list[slice]:

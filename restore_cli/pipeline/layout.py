@@ -96,6 +96,13 @@ def volume_rules(kernel: Array) -> list[AxisRule]:
     ]
 
 
+def window_rule(kernel: Array) -> AxisRule:
+    """Return the halo with which a part of a frame is solved on its own, along Y and X."""
+    if kernel.ndim == 3:
+        return max(volume_rules(kernel)[1:], key=lambda rule: rule.halo)
+    return AxisRule.for_plane(max(kernel.shape))
+
+
 def most_voxels(settings: Restoration) -> int:
     """Return the size of the largest grid that fits in memory."""
     return spare_bytes(settings) // BYTES_PER_VOXEL

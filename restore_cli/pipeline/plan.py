@@ -133,7 +133,8 @@ def make_plan(
     if formulation.is_trivial:
         return plan, None
     may_differ = not method.ends_itself or stop != Stop() or observer.history is not None
-    fixes_stop, calibrates = may_differ and len(tiles) > 1, formulation.wants_calibration(tiles)
+    fixes_stop = may_differ and len(tiles) > 1
+    calibrates = formulation.wants_calibration(len(tiles) > 1 or observer.window is not None)
     if type(method).settle is Method.settle and not (fixes_stop or calibrates):
         return plan, None
     tile = formulation.pilot(frame, tiles)

@@ -12,11 +12,11 @@ from restore_cli.errors import InputError
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
-from restore_cli.imaging.tiles import Tile
+from restore_cli.imaging.tiles import Tile, covering
 from restore_cli.imaging.units import copy_into
 from restore_cli.inspection import PixelClass
 from restore_cli.inspection.scene import Scene
-from restore_cli.pipeline import mosaic
+from restore_cli.pipeline import layout, mosaic
 from restore_cli.pipeline.calibrated import calibrated
 from restore_cli.pipeline.plan import Restored, make_plan
 from restore_cli.pipeline.problems.base import NO_VOLUMES, Formulation
@@ -70,13 +70,18 @@ def inspect_frame(frame: Frame, model: BlurModel, settings: Restoration) -> Iter
 
 
 def _restore_group(
-    whole: Frame, formulation: Formulation[Any, Any], out: Array, observer: Observer
+    scene: Scene, formulation: Formulation[Any, Any], out: Array, observer: Observer
 ) -> PlaneRecord:
-    inspection = formulation.inspection
+    whole, inspection = scene.frame, formulation.inspection
     frame, result = inspection.part_of(whole), out[inspection.region]
     observer = observer.of(inspection.region)
     plan, *posed = make_plan(frame, formulation, observer)
     tiles, tallies = plan.tiles, []
+    if observer.window is not None:
+        rule = layout.window_rule(scene.model.of(frame.first_channel).mean)
+        # A window that lies in a foreign border has no tile, but the record needs one.
+        tiles = covering(tiles, observer.window, rule) or tiles[:1]
+        posed = []
 
     def restore(tile: Tile) -> Restored:
         # A pilot that is the only tile is reused, and then freed.
@@ -91,7 +96,7 @@ def _restore_group(
         if observer.progress and len(tiles) > 1:
             observer.progress(len(tallies), len(tiles))
     record = plan.record(tallies, whole.shape)
-    if formulation.is_trivial:
+    if formulation.is_trivial or observer.window is not None:
         return record
     if observer.residual is not None:
         formulation.whole_residual(frame, result, observer.residual)
@@ -107,7 +112,7 @@ def _restore_scene(
     if observer.residual is not None:
         observer.residual[:] = np.nan
     for formulation in formulate(scene, settings):
-        records.append(_restore_group(frame, formulation, out, observer))
+        records.append(_restore_group(scene, formulation, out, observer))
         if formulation.inspection.copies > 1:
             for each in (out, observer.residual):
                 if each is not None:

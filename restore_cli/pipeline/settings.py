@@ -32,13 +32,16 @@ class Observer:
     progress: Progress | None = None
     residual: Array | None = None
     """Floats in the plane's shape, to be filled with what the result leaves unexplained."""
+    window: Array | None = None
+    """(height, width): true in the only rectangle that is wanted. Nothing else has to be solved."""
 
     def of(self, place: tuple[slice, ...]) -> Self:
         """Return the observer for a part of the plane."""
         reference, residual = (
             a if a is None else a[place] for a in (self.reference, self.residual)
         )
-        return replace(self, reference=reference, residual=residual)
+        window = None if self.window is None else self.window[place[-2:]]
+        return replace(self, reference=reference, residual=residual, window=window)
 
     def watcher(
         self, tile: Tile, to_file_units: Callable[[Array, np.dtype[Any]], Array]

@@ -31,12 +31,6 @@ class Shared(NamedTuple):
     channels: tuple[Calibration, ...] = ()
 
 
-def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
-    """Return up to `most` of the items, from the middles of equal parts of the sequence."""
-    count = min(most, len(items))
-    return [items[(2 * n + 1) * len(items) // (2 * count)] for n in range(count)]
-
-
 def majority(methods: Sequence[Method]) -> Method:
     """Return the first method of the commonest type."""
     [(winner, _)] = Counter(map(type, methods)).most_common(1)

@@ -111,7 +111,8 @@ def _restore_sheet(
     )
     # Lines and areas that run across a sheet are no detector's.
     assumptions = replace(settings.assumptions, periodic=False, detect=False)
-    observer = replace(observer, reference=layout.sheet(truths, np.nan) if truths else None)
+    truth = layout.sheet(truths, np.nan) if truths else None
+    observer = replace(observer, reference=truth, window=None)
     out = np.zeros(sheet.pixels.shape, first.out.dtype)
     settings = replace(settings, assumptions=assumptions)
     record = restore_frame(sheet, out, first.model, settings, observer)

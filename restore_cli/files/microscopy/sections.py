@@ -9,6 +9,7 @@ import numpy as np
 from restore_cli.files.picture import Picture
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Spacing
+from restore_cli.imaging.boxes import window_around
 
 GAP = 4
 """The space between the views of a montage, in pixels."""
@@ -49,11 +50,6 @@ def find_salient_point(volume: Array) -> SectionPoint:
     return SectionPoint(plane, *(_middle_of_peak(spread(volume[plane], axis)) for axis in (1, 0)))
 
 
-def _window(centre: int, side: int, length: int) -> slice:
-    start = max(0, min(centre - length // 2, side - length))
-    return slice(start, start + length)
-
-
 def _orthogonal_views(
     volume: Array, point: SectionPoint, spacing: Spacing, size: tuple[int, int]
 ) -> Array:
@@ -62,9 +58,9 @@ def _orthogonal_views(
     stretch = spacing.z / spacing.x if spacing.z and spacing.x else 1.0
     rows = int(np.clip(round(depth * stretch), 1, size[0] // 3))
     xz = xz[((np.arange(rows) + 0.5) * depth / rows).astype(int)]
-    xy = xy[_window(point.row, height, size[0] - rows - GAP)]
+    xy = xy[window_around(point.row, height, size[0] - rows - GAP)]
     both = np.vstack([xy, np.full((GAP, width), np.nan, np.float32), xz])
-    both = both[:, _window(point.column, width, size[1] - GAP)]
+    both = both[:, window_around(point.column, width, size[1] - GAP)]
     return np.pad(both, ((0, 0), (0, GAP)), constant_values=np.nan)
 
 

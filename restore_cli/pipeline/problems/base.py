@@ -115,7 +115,7 @@ class Formulation(ABC, Generic[Found, Posing]):
         """Pose the pilot without its highlights, or return None if it has none."""
         return None
 
-    def wants_calibration(self, tiles: list[Tile]) -> bool:
+    def wants_calibration(self, in_parts: bool) -> bool:
         """Tell whether `calibrated` must be given a solution of the pilot."""
         return False
 

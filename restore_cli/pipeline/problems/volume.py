@@ -278,9 +278,9 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         posed.problem.weights *= ordinary
         return posed
 
-    def wants_calibration(self, tiles: list[Tile]) -> bool:
+    def wants_calibration(self, in_parts: bool) -> bool:
         """A single block without saturation balances its own flux exactly."""
-        return len(tiles) > 1 or bool(self.inspection.saturated_bins.any())
+        return in_parts or bool(self.inspection.saturated_bins.any())
 
     def calibrated(self, pilot: Posed[VolumeProblem], solution: Solution) -> Self:
         """Allow for the extra haze that a sharp solution draws in, compared with the coarse one."""
