@@ -9,7 +9,9 @@ from conftest import psnr
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from benchmarks.trials import draw
 from restore_cli import RestoreError, degrade, estimate_psf, methods, restore, restore_with_record
+from restore_cli.inspection.banding import banding_of
 from restore_cli.psf import shapes
 
 BLUR = shapes.Gaussian(1.7)
@@ -157,3 +159,9 @@ def test_a_mask_may_be_painted_on_a_clear_layer(run, shot, stroke, under):
     Image.fromarray(layer).save("layer.png"), np.save("a.npy", shot[1])
     run("degrade a.npy -o b.npy --psf none --noise 9 --dtype float32 --mask layer.png")
     assert np.array_equal(np.load("b.npy") == shot[1], where)
+
+
+@pytest.mark.parametrize("number", [122, 162])
+def test_lines_of_print_are_not_banding(number):
+    page = draw(2, number)
+    assert not banding_of(page.observed, np.zeros(page.observed.shape, "u1"), page.psf).is_present

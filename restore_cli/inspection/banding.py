@@ -16,6 +16,12 @@ from restore_cli.inspection.classes import PixelClass
 
 GROUPS = 6
 """Each row is cut into this many segments. Banding is the offset that they share."""
+EDGE = 4.0
+"""A step is an edge if it is this many times the median step, which is 2.7 σ for noise."""
+QUIET_ROWS = 5
+EVENNESS = 0.25
+"""The quietest tenth of all runs of so many rows must reach this fraction of the mean level. White
+offsets reach about 0.4."""
 SHARED = 2.0
 """The least ratio of the shared offset to the segments' scatter. Without banding it is 0.5."""
 SMALLEST = 48
@@ -60,6 +66,26 @@ def _white_level(power: Array, scene: Array) -> tuple[float, float]:
     return float(whites[white, 0, 0]) * needed, float(amplitudes[amplitude, 0])
 
 
+def _is_shared(steps: Array, pairs: Array) -> bool:
+    """Tell whether the pieces of most rows share their steps from the row before.
+
+    Edges are left out, because the letters of a line of print share theirs too.
+    """
+    sizes = np.abs(steps)
+    sample = sizes[:, :, ::4][pairs[:, :, ::4]]
+    if not sample.any():
+        return False
+    flat = pairs & (sizes <= EDGE * np.median(sample[sample > 0]))
+    means = np.where(flat, steps, 0).sum(axis=2) / np.maximum(flat.sum(axis=2), 1)
+    fine = np.diff(means, 3, axis=0)
+    shared = np.median(fine, axis=1, keepdims=True)
+    if np.median(np.abs(shared)) <= SHARED * np.median(np.abs(fine - shared)) + 1e-30:
+        return False
+    # Banding spares only clipped rows, whereas the gaps between lines of print are quiet.
+    levels = ndimage.uniform_filter1d(np.abs(shared[shared != 0]), QUIET_ROWS)
+    return bool(np.quantile(levels, 0.1) > EVENNESS * levels.mean())
+
+
 def _offsets(image: Array, marks: Array, spread: Array) -> Array:
     """Return the offset of each row of one channel. `spread` is the line spread function."""
     height, stride = len(image), 1 + image.shape[1] // SAMPLES
@@ -68,11 +94,9 @@ def _offsets(image: Array, marks: Array, spread: Array) -> Array:
     pairs = (known[1:] & known[:-1]).reshape(height - 1, GROUPS, -1)
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.diff(values.astype(float), axis=0).reshape(pairs.shape)
-    sums, counts = np.where(pairs, steps, 0).sum(axis=2), pairs.sum(axis=2)
-    fine = np.diff(sums / np.maximum(counts, 1), 3, axis=0)
-    shared = np.median(fine, axis=1, keepdims=True)
-    if np.median(np.abs(shared)) <= SHARED * np.median(np.abs(fine - shared)) + 1e-30:
+    if not _is_shared(steps, pairs):
         return np.zeros(height)
+    sums, counts = np.where(pairs, steps, 0).sum(axis=2), pairs.sum(axis=2)
     profile = np.cumsum([0, *(sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1))])
     spectrum, frequency = scipy.fft.dct(profile, norm="ortho")[1:], np.arange(1, height) / height
     phases = np.exp(-1j * np.pi * np.outer(frequency, np.arange(len(spread))))
