@@ -6,6 +6,7 @@ but that is seldom darker than all the rest of the image.
 """
 
 import numpy as np
+from scipy import ndimage
 
 from restore_cli.imaging import Array
 from restore_cli.inspection import Inspection, PixelClass
@@ -17,6 +18,11 @@ TAIL = 0.1
 GROWTH = 3.0
 """By how many times the input's own amplitude both ends must have moved. Rightly restored grass and
 gravel, under a box of 9×9 pixels and little noise, reach 2.3."""
+DETAIL_GROWTH = 8.0
+"""By how many times the input's fine detail a square must change both ways. This finds ringing
+across an edge or a slope, whose own amplitude is large. That grass reaches 7.3."""
+DETAIL = 9
+"""Fine detail is the difference from the mean over a square of this side, in pixels."""
 LEAST_AMPLITUDE = 3.0
 """It is added to the input's amplitude, so that faint grain is passed over. On a scale of 255."""
 RINGS_IN_PLACES = (
@@ -25,30 +31,47 @@ RINGS_IN_PLACES = (
 )
 
 
-def _ends(pixels: Array, inspection: Inspection) -> Array:
-    """Return the dark and the bright end of each square, as (2, rows, columns)."""
-    rows, columns = (side // BLOCK for side in pixels.shape[1:])
-    ends, rank = np.empty((2, rows, columns), np.float32), round(TAIL * (BLOCK**2 - 1))
-    for row in range(rows):
-        strip = np.s_[:, row * BLOCK : (row + 1) * BLOCK, : columns * BLOCK]
-        values = inspection.scale.inward(pixels[strip])
-        values[inspection.marks[strip] == PixelClass.FOREIGN.value] = np.nan
-        squares = values.mean(axis=0).reshape(BLOCK, columns, BLOCK).swapaxes(0, 1)
-        ordered = np.sort(squares.reshape(columns, -1))
-        ends[:, row] = np.where(
-            np.isfinite(ordered[:, -1]), ordered[:, [rank, -1 - rank]].T, np.nan
-        )
-    return ends
+def _squares(pixels: Array, row: int, inspection: Inspection) -> Array:
+    """Return one row of grey squares as (columns, height, width), with NaN for foreign pixels."""
+    strip = np.s_[:, row * BLOCK : (row + 1) * BLOCK, : pixels.shape[2] // BLOCK * BLOCK]
+    values = inspection.scale.inward(pixels[strip])
+    values[inspection.marks[strip] == PixelClass.FOREIGN.value] = np.nan
+    return np.asarray(values.mean(axis=0).reshape(BLOCK, -1, BLOCK).swapaxes(0, 1))
+
+
+def _ends(squares: Array) -> Array:
+    """Return the low and the high end of each square's values, or NaN if it lacks any."""
+    ordered, rank = np.sort(squares.reshape(-1, BLOCK**2)), round(TAIL * (BLOCK**2 - 1))
+    return np.where(np.isfinite(ordered[:, -1]), ordered[:, [rank, -1 - rank]].T, np.nan)
+
+
+def _amplitude(ends: Array) -> Array:
+    return np.asarray((ends[1] - ends[0]) / 2 + LEAST_AMPLITUDE)
+
+
+def _rings(before: Array, after: Array, ends: Array, dark: float) -> bool:
+    """Judge squares, given the `ends` of those of the input and the level of its dark parts."""
+    low, high = _ends(after)
+    undershoot = np.minimum(ends[0], dark) - low
+    if (np.minimum(undershoot, high - ends[1]) > GROWTH * _amplitude(ends)).any():
+        return True
+    before, after = before[undershoot > 0], after[undershoot > 0]
+    detail = before - ndimage.uniform_filter(before, (1, DETAIL, DETAIL))
+    down, up = _ends(after - before)
+    return bool((np.minimum(-down, up) > DETAIL_GROWTH * _amplitude(_ends(detail))).any())
 
 
 def diagnose(pixels: Array, result: Array, inspection: Inspection) -> list[str]:
     """Return a warning if any square of a restored plane rings. Both are in the file's units."""
     if min(pixels.shape[1:]) < BLOCK:
         return []
+    rows = range(pixels.shape[1] // BLOCK)
     with np.errstate(all="ignore"):
-        (low, high), (new_low, new_high) = (_ends(each, inspection) for each in (pixels, result))
-        known = np.isfinite(low)
-        darkest = np.minimum(low, np.quantile(low[known], TAIL)) if known.any() else low
-        overshoot = np.minimum(new_high - high, darkest - new_low)
-        rings = overshoot > GROWTH * ((high - low) / 2 + LEAST_AMPLITUDE)
-    return [RINGS_IN_PLACES] if rings.any() else []
+        ends = np.array([_ends(_squares(pixels, row, inspection)) for row in rows])
+        lows = ends[:, 0][np.isfinite(ends[:, 0])]
+        dark = float(np.quantile(lows, TAIL)) if lows.size else np.nan
+        for row in rows:
+            before, after = (_squares(each, row, inspection) for each in (pixels, result))
+            if _rings(before, after, ends[row], dark):
+                return [RINGS_IN_PLACES]
+    return []
