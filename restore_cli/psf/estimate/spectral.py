@@ -10,14 +10,16 @@ in stationary time series", 1953). The score ignores phase, but locates the zero
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.operators.blur import fft, ifft, transfer_function
+from restore_cli.imaging.operators.blur import Grid, fft, ifft, transfer_function
 from restore_cli.psf import shapes
 
 SAMPLED_FREQUENCIES = 5000
 """The approximate number of frequencies at which the likelihood is evaluated."""
+HANN_POWER = 1 / 6, 2 / 3, 1 / 6
+"""The power spectrum of a Hann window, which is zero beyond these three frequencies."""
 RESPONSE_FLOOR = 3e-5
 """This is added to |H|², because no real transfer function has perfect zeros."""
 PRIOR_MEAN = np.array([0, -2.3, -0.05, 0, 0, 0, 0, 0, 0, 0, 0, 0])
@@ -30,6 +32,23 @@ SCENE_SIGMA = 0.5
 EFFECTIVE_SAMPLES = 300
 """The likelihood is scaled to this many independent frequencies, because the
 model is approximate."""
+
+
+def _leakage(chosen: Array, grid: Grid, slope: Array) -> sparse.csr_array:
+    """Return the matrix from a power response to what a periodogram shows at `chosen` frequencies.
+
+    A Hann window spreads each frequency over its neighbours, in proportion to the scene's power
+    there, which is `slope`.
+    """
+    offsets = np.indices((3, 3)).reshape(2, 1, 9) - 1
+    places = (np.array(np.nonzero(chosen))[..., None] + offsets) % np.reshape(grid, (2, 1, 1))
+    mirrored = places[1] >= chosen.shape[1]  # A real FFT holds only half of the frequencies.
+    rows, columns = np.where(mirrored, -places % np.reshape(grid, (2, 1, 1)), places)
+    weights = np.outer(HANN_POWER, HANN_POWER).ravel() * slope[rows, columns] / slope[chosen, None]
+    sources, starts = (rows * chosen.shape[1] + columns).ravel(), np.arange(0, rows.size + 1, 9)
+    return sparse.csr_array(
+        (np.float32(weights.ravel()), sources, starts), (len(rows), chosen.size)
+    )
 
 
 class Spectrum:
@@ -55,12 +74,11 @@ class Spectrum:
         density = np.minimum(1, (0.07 / np.maximum(radius, 1e-3)) ** 1.5) * (radius > 3 / min(grid))
         chance = np.minimum(1, density * SAMPLED_FREQUENCIES / density.sum())
         chosen = np.random.default_rng(0).random(radius.shape) < chance
-        self.chosen, self.radius = chosen, np.maximum(radius, 1 / max(grid))
-        self.weights = (density / np.maximum(chance, 1e-9))[chosen]
+        self.leakage = _leakage(chosen, grid, np.maximum(radius, 1 / max(grid)) ** -2)
+        self.weights = (density / np.maximum(chance, 1e-9))[chosen].astype(np.float32)
         self.weights *= EFFECTIVE_SAMPLES / self.weights.sum()
         self.power = power.mean(axis=0)[chosen] / np.square(window).sum() + 1e-4
         self.cepstrum = ifft(np.log(power.mean(axis=0) + 1e-4), grid)
-        self.window_autocorrelation = ifft(np.abs(fft(window)) ** 2, grid) / np.square(window).sum()
         scale, angle = np.log(radius[chosen] / 0.1), angle[chosen]
         harmonics = [turn(n * angle) for n in (2, 4) for turn in (np.cos, np.sin)]
         axes = [
@@ -68,31 +86,34 @@ class Spectrum:
         ]
         one, fine = np.ones_like(scale), (radius[chosen] / 0.5) ** 2
         self.terms = np.array(
-            [one, scale, scale**2, *harmonics, *axes, one, fine - 0.5, np.maximum(-scale, 0)]
+            [one, scale, scale**2, *harmonics, *axes, one, fine - 0.5, np.maximum(-scale, 0)],
+            np.float32,
         )
         """Nine basis functions for the log power of the scene, then three for the noise."""
+        self.coarse = np.flatnonzero(scale < np.quantile(scale, 0.1))
+        self.first_noise = np.log(np.quantile(self.power, 0.15))
 
     def nll(self, kernel: Array) -> float:
         """Return the spectrum's negative log-likelihood under this PSF, in nats.
         Lower is better."""
-        slope = self.radius**-2
-        response = np.abs(transfer_function(kernel, self.grid)) ** 2
-        response = fft(ifft(response * slope, self.grid) * self.window_autocorrelation).real / slope
-        response = np.maximum(response[self.chosen], 0) + RESPONSE_FLOOR
-        values, coarse = self.prior_mean.copy(), self.terms[1] < np.quantile(self.terms[1], 0.1)
-        values[0] = np.median(np.log(self.power / response)[coarse] - (values @ self.terms)[coarse])
-        values[9] = np.log(np.quantile(self.power, 0.15))
+        transfer = transfer_function(kernel, self.grid).ravel()
+        response = self.leakage @ (transfer.real**2 + transfer.imag**2) + RESPONSE_FLOOR
+        values, coarse = self.prior_mean.copy(), self.coarse
+        scene = self.power[coarse] / response[coarse]
+        values[0] = np.median(np.log(scene) - values @ self.terms[:, coarse])
+        values[9], slopes = self.first_noise, np.empty_like(self.terms)
         least = np.inf
         for _ in range(12):  # Fisher's scoring
-            scene = np.exp(values[:9] @ self.terms[:9]) * response
-            noise = np.exp(values[9:] @ self.terms[9:])
+            scene = np.exp(np.float32(values[:9]) @ self.terms[:9]) * response
+            noise = np.exp(np.float32(values[9:]) @ self.terms[9:])
             expected, deviation = scene + noise, (values - self.prior_mean) / PRIOR_STD
             ratio = self.power / expected
             cost = float(self.weights @ (ratio - np.log(ratio) - 1) + deviation @ deviation / 2)
             if abs(least - cost) < 0.005:
                 break
             least = min(least, cost)
-            slopes = np.vstack([self.terms[:9] * scene, self.terms[9:] * noise]) / expected
+            np.multiply(self.terms[:9], scene / expected, out=slopes[:9])
+            np.multiply(self.terms[9:], noise / expected, out=slopes[9:])
             curvature = (slopes * self.weights) @ slopes.T + np.diag(PRIOR_STD**-2 + 0.1)
             step = np.linalg.solve(
                 curvature, slopes @ (self.weights * (ratio - 1)) - deviation / PRIOR_STD
