@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-import restore_cli
 from restore_cli.imaging import Array
 from restore_cli.imaging.operators.blur import Blur
-from restore_cli.inspection.noise.spectral import measure
+from restore_cli.imaging.perceptron import predict
+from restore_cli.inspection.noise.spectral import WEIGHTS, measure
 from training.degradations import add_camera_noise, equivalent_sigma, perturb_psf, random_psf
+from training.perceptron import fit
 from training.scenes import Scenes, log_uniform, photo_paths
 
 
@@ -45,39 +46,18 @@ def example(rng: np.random.Generator, scenes: Scenes) -> Array | None:
     return np.append(evidence, [correlated, np.log((harm if correlated else own) / level.sigma)])
 
 
-def fit(examples: Array) -> list[Array]:
-    """Train, and return each layer with its bias as the last row. The last tenth
-    is for validation."""
-    data = torch.from_numpy(examples).float()
-    evidence, correlated, ratio = data[:, :-2], data[:, -2], data[:, -1]
-    # The features are whitened, because they are highly correlated and small differences matter.
-    mean, (variances, axes) = evidence.mean(0), torch.linalg.eigh(evidence.T.cov())
-    whitening = axes / (variances + 0.3).sqrt()
-    inputs, split = (evidence - mean) @ whitening, len(data) * 9 // 10
-    layers = [nn.Linear(inputs.shape[1], 64), nn.Linear(64, 64), nn.Linear(64, 3)]
-    network = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
-    optimiser, steps = torch.optim.AdamW(network.parameters(), weight_decay=0.3), 8000
-    for step in range(steps):
-        batch = torch.randint(split, (256,))
-        odds, if_correlated, if_white = network(
-            inputs[batch] + 0.05 * torch.randn(256, len(mean))
-        ).T
-        error = torch.where(correlated[batch] > 0, if_correlated, if_white) - ratio[batch]
-        loss = nn.functional.binary_cross_entropy_with_logits(odds, correlated[batch])
-        optimiser.zero_grad()
-        (loss + 3 * error.abs().mean()).backward()
-        optimiser.param_groups[0]["lr"] = 4e-3 * (1 - step / steps)
-        optimiser.step()
-    with torch.no_grad():
-        outputs, truth = network(inputs[split:]), correlated[split:] > 0
-        for name, chosen, column in (("correlated", truth, 1), ("white", ~truth, 2)):
-            right = ((outputs[chosen, 0] > 0) == truth[chosen]).float().mean()
-            error = (outputs[chosen, column] - ratio[split:][chosen]).abs().median()
-            print(f"{name}: {right:.1%} recognised, median error of σ {error.expm1():.1%}")
-        matrices = [torch.cat([layer.weight.T, layer.bias[None]]) for layer in layers]
-        first = whitening @ matrices[0][:-1]
-        matrices[0] = torch.cat([first, matrices[0][-1:] - mean @ first])
-    return [matrix.numpy() for matrix in matrices]
+def loss(outputs: Tensor, targets: Tensor) -> Tensor:
+    (odds, if_correlated, if_white), (correlated, ratio) = outputs.T, targets.T
+    error = torch.where(correlated > 0, if_correlated, if_white) - ratio
+    return nn.functional.binary_cross_entropy_with_logits(odds, correlated) + 3 * error.abs().mean()
+
+
+def report(rows: Array) -> None:
+    outputs, truth = predict(WEIGHTS, rows[:, :-2]), rows[:, -2] > 0
+    for name, chosen, column in (("correlated", truth, 1), ("white", ~truth, 2)):
+        right = np.mean((outputs[chosen, 0] > 0) == truth[chosen])
+        error = np.median(np.abs(outputs[chosen, column] - rows[chosen, -1]))
+        print(f"{name}: {right:.1%} recognised, median error of σ {np.expm1(error):.1%}")
 
 
 def main() -> None:
@@ -91,10 +71,10 @@ def main() -> None:
         scenes.photos = [photo for photo in scenes.photos if min(photo.shape[1:]) >= 256]
         found = (example(np.random.default_rng([1, n]), scenes) for n in range(args.examples))
         np.savez(args.evidence, [row for row in found if row is not None])
-    torch.manual_seed(0)
-    torch.set_num_threads(1)
-    layers = fit(np.load(args.evidence)["arr_0"])
-    np.savez(Path(restore_cli.__file__).parent / "inspection" / "noise" / "weights.npz", *layers)
+    rows = np.load(args.evidence)["arr_0"]
+    training, validation = np.split(rows, [len(rows) * 9 // 10])
+    fit(WEIGHTS, training[:, :-2], training[:, -2:], 3, loss, steps=8000)
+    report(validation)
 
 
 if __name__ == "__main__":

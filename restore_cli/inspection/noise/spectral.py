@@ -6,9 +6,6 @@ power at the PSF's zeros. Where it finds such noise, it gives the level of white
 do the same harm.
 """
 
-from functools import cache
-from importlib.resources import files
-
 import numpy as np
 import scipy.fft
 from scipy import ndimage
@@ -16,8 +13,12 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.noise_model import NoiseModel
 from restore_cli.imaging.operators.blur import Blur, fft, gradient_spectrum, ifft
+from restore_cli.imaging.perceptron import predict
 from restore_cli.imaging.unobserved import fill_holes
 
+WEIGHTS = "inspection/noise/weights.npz"
+"""The perceptron that `training/noise.py` fits. It gives the log-odds that the noise is not white,
+log σ if it is not, and log σ if it is. Each σ is relative to the one that `measure` found."""
 BLOCK = 16
 WINDOW = 256
 RINGS = (0.12, 0.35, 0.8, 1.6, 3.0, 5.0)
@@ -136,7 +137,7 @@ def _blockiness(patches: Array) -> list[float]:
 
 
 def measure(patches: Array, psf: Array) -> tuple[NoiseModel, Array | None]:
-    """The level if the noise is white, and evidence for `judge`, unless the image is too small."""
+    """The level if the noise is white, and the features, unless the image is too small."""
     size = BLOCK if min(patches.shape[1:]) >= 2 * BLOCK else BLOCK // 2
     blocks = _unclipped(_blocks(patches, size)) if min(patches.shape[1:]) >= size else np.empty(0)
     if not len(blocks):
@@ -169,23 +170,6 @@ def measure(patches: Array, psf: Array) -> tuple[NoiseModel, Array | None]:
     return level, np.log(np.maximum(evidence, 1e-6))
 
 
-@cache
-def _layers() -> list[Array]:
-    with (files("restore_cli") / "inspection" / "noise" / "weights.npz").open("rb") as stream:
-        return list(np.load(stream).values())
-
-
-def judge(evidence: Array) -> Array:
-    """The log-odds that the noise is not white, log σ if it is not, and log σ if it is.
-
-    Each σ is relative to the one that `measure` found. `training/noise.py` makes the weights.
-    """
-    *hidden, last = _layers()
-    for layer in hidden:
-        evidence = np.maximum(np.append(evidence, 1) @ layer, 0)
-    return np.asarray(np.append(evidence, 1) @ last)
-
-
 def _without_clipped_areas(patches: Array) -> Array:
     """NaN in areas of pure black or white, whose edges no PSF explains, unless little is left."""
     finite = patches[np.isfinite(patches)]
@@ -205,8 +189,8 @@ def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseMo
     level, evidence = measure(patches, psf)
     if evidence is None:
         return NoiseModel(max(level.sigma, REAL_FLOOR), correlated=True) if compressed else level
-    odds, if_correlated, if_white = judge(evidence).clip(-3, 3)
-    # The judge was trained on whole images, so with much unknown it has to be surer.
+    odds, if_correlated, if_white = predict(WEIGHTS, evidence).clip(-3, 3)
+    # The perceptron was trained on whole images, so with much unknown it has to be surer.
     if odds + 2 * compressed > 4 * np.isnan(patches).mean() and (compressed or if_correlated > 0.2):
         sigma = level.sigma * float(np.exp(max(if_correlated, 0)))
         return NoiseModel(max(sigma, REAL_FLOOR), correlated=True)
