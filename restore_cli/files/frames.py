@@ -117,6 +117,7 @@ def frames_at(
             acquisition=picture.acquisition,
             astronomical=picture.is_fits,
             first_channel=place.channel,
+            linear=picture.linear,
         )
 
     return list(map(frame_at, places))

@@ -8,6 +8,10 @@ import numpy as np
 from restore_cli.imaging import Array
 from restore_cli.imaging.acquisition import Acquisition, Optics
 
+MIN_16_BIT_PEAK = 2**14
+"""A 16-bit image that stays below this value may be 12-bit or 14-bit data with an unknown white
+level."""
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -36,6 +40,8 @@ class Frame:
     """Whether the file has an astronomical format, which makes a star field likely."""
     first_channel: int = 0
     """The index of the frame's first channel among all channels of the image."""
+    linear: bool = False
+    """Whether the file says that its values are linear light, as a developed raw file's are."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,6 +62,16 @@ class Frame:
         """Whether the metadata describes a microscope. Beads and spots look just like stars."""
         optics = any(channel != Optics() for channel in self.acquisition.optics)
         return not self.astronomical and bool(optics or self.acquisition.spacing.x)
+
+    @property
+    def photographic(self) -> bool:
+        """Whether the data type implies a white level, and a tone curve may have been applied."""
+        pixels = self.pixels
+        if self.volumetric or self.astronomical or pixels.dtype not in (np.uint8, np.uint16):
+            return False
+        if pixels.dtype == np.uint8 or self.linear:
+            return True
+        return bool(self.rgb and pixels[:, ::4, ::4].max() >= MIN_16_BIT_PEAK)
 
     @property
     def blank(self) -> float:

@@ -40,6 +40,34 @@ class VarianceMap(NamedTuple):
         return self._at(*((np.arange(count) + 0.5) * side for count in shape))
 
 
+class NoiseBands(NamedTuple):
+    """σ in bands of an orthonormal wavelet transform. For white noise, each equals a pixel's σ."""
+
+    fine: float
+    """Of the luminance, at the first level."""
+    coarse: float
+    """Of the luminance, at the second and third levels."""
+    chroma: float
+    """Of the two colour differences, at the second and third levels."""
+
+
+class BandMap(NamedTuple):
+    """A camera's noise in each of the `NoiseBands`, by position."""
+
+    sigmas: Array
+    """(3, rows, columns): σ at the centre of each square cell."""
+    cell: int
+
+    @property
+    def typical(self) -> NoiseBands:
+        return NoiseBands(*np.median(self.sigmas, axis=(1, 2)).tolist())
+
+    def within(self, tile: Tile) -> Array:
+        """Return σ of each band at every second row and column of a tile."""
+        places = [np.array(span.read[::2]) + 1.0 for span in tile[-2:]]
+        return np.stack([VarianceMap(band, self.cell)._at(*places) for band in self.sigmas])
+
+
 @dataclass(frozen=True)
 class NoiseModel:
     """Poisson-Gaussian noise (Foi, Trimeche, Katkovnik and Egiazarian, 2008).
@@ -58,6 +86,8 @@ class NoiseModel:
     inflation: float = 1.0
     """The factor by which the variance was raised for that reason, where it was measured."""
     spatial: VarianceMap | None = None
+    bands: BandMap | None = None
+    """A photograph's noise by scale and colour, if the method asked for it."""
 
     def variance(self, brightness: Array | float, tile: Tile | None = None) -> Array:
         """Return the variance at this brightness. With a `tile`, it is an image of that tile."""
