@@ -18,6 +18,7 @@ GROUPS = (
     "faults",
     "robustness",
     "blind",
+    "everyday",
     "sky",
     "volumes",
     "measures",

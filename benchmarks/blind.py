@@ -106,11 +106,12 @@ def sharp() -> str:
     for path in [*(DATA / "training" / "gb82").iterdir(), *(PHOTOS / "soft" / "sharp").iterdir()]:
         if not path.name.startswith(("mc", "house")):  # Those are not photographs.
             shutil.copy(path, "truth")
-    records = restore("--psf auto", source="truth")
-    untouched = sum(record["psf"] == "none" for record in records)
+    records = restore("--psf auto --format png", source="truth")
+    without = sum(record["psf"] == "none" for record in records)
+    kept = scores("psnr")
     return table(
-        ["Sharp photographs", "Left untouched", "Lowest PSNR against itself"],
-        [[len(records), untouched, scores("psnr").min()]],
+        ["Sharp photographs", "Given no PSF", "Median PSNR against itself", "Lowest"],
+        [[len(records), without, np.median(kept), kept.min()]],
     )
 
 

@@ -63,7 +63,7 @@ def _row(
     ]
     flags = f"--crop {2 * reach} --align {reach}"
     before, after = (scores("psnr", flags, of=f, truth=Path(label, "truth")) for f in (source, out))
-    tones = ", ".join(sorted({each["tones"] or "left alone" for each in found}))
+    tones = ", ".join(sorted({each["tones"] or "no PSF" for each in found}))
     fields = f"{sum('field' in each['summary'] for each in found)} of {len(found)}"
     return [label, before.mean(), after.mean(), (after - before).min(), tones, fields]
 

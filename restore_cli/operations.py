@@ -8,7 +8,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, groupby, islice, starmap
+from itertools import chain, count, groupby, islice, starmap
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Method
 from restore_cli.pipeline import parts, sharing
 from restore_cli.pipeline.degrade import Degradation, degrade_frame
-from restore_cli.pipeline.settings import Observer, Restoration
+from restore_cli.pipeline.settings import Observer, Progress, Restoration
 from restore_cli.pipeline.sharing import Shared
 from restore_cli.pipeline.sheets import Task, restore_frames
 from restore_cli.psf import sources
@@ -66,7 +66,9 @@ class Choice(NamedTuple):
     """What the frames of each picture share, if the file has more than one frame."""
 
 
-def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
+def estimate_psf(
+    picture: Picture, settings: Settings, progress: Progress | None = None
+) -> Estimate:
     from restore_cli.psf.estimate import auto, micrographs, optics
 
     if rectangle := settings.options.rectangle:
@@ -86,11 +88,15 @@ def estimate_psf(picture: Picture, settings: Settings) -> Estimate:
         assumptions = settings.for_picture(picture).assumptions
         assumptions = replace(assumptions, tone_curve=ToneCurve.LINEAR if picture.linear else None)
         channels = micrographs.sharpest_planes(with_depth(picture), settings.foreign)
-        estimate = auto.estimate_psf(planes, channels, settings.psf, assumptions)
+        steps = count(1)
+        tick = (lambda: progress(next(steps), None)) if progress else lambda: None
+        estimate = auto.estimate_psf(planes, channels, settings.psf, assumptions, tick)
     return replace(estimate, warnings=warnings)
 
 
-def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
+def choose_psf(
+    pictures: list[Picture], settings: Settings, progress: Progress | None = None
+) -> Choice:
     """The first picture's estimate serves them all, unless it is from that picture's optics."""
     source, options = settings.psf, settings.options
     if not isinstance(source, Auto):
@@ -103,7 +109,9 @@ def choose_psf(pictures: list[Picture], settings: Settings) -> Choice:
                 given = with_saturation(source, picture, settings.foreign)
             models.append(sources.blur_model(given, options.cleaning, picture))
         return Choice(models)
-    first = estimate_psf(pictures[0], settings)
+    assert settings.restoration
+    able = settings.restoration.method.restores_photographs
+    first = estimate_psf(pictures[0], settings, progress).for_method(restores_photographs=able)
     others = (estimate_psf(p, settings) if first.kind == "optics" else first for p in pictures[1:])
     return Choice([each.model(sources.describe(source)) for each in (first, *others)], first)
 
@@ -227,10 +235,10 @@ def _shared_within(sampler: Sampler, picture: int, solver: Method) -> Shared:
     return Shared(method, channels if any(each.params for each in channels) else ())
 
 
-def choose(pictures: list[Picture], settings: Settings) -> Choice:
+def choose(pictures: list[Picture], settings: Settings, progress: Progress | None = None) -> Choice:
     """Choose the PSF, one solver for the whole file, and its parameters for each channel."""
-    choice = choose_psf(pictures, settings)
-    if not settings.restoration or (choice.estimate and choice.estimate.sharp):
+    choice = choose_psf(pictures, settings, progress)
+    if not settings.restoration or (choice.estimate and choice.estimate.leaves_unchanged):
         return choice
     sampler = Sampler(pictures, settings.for_picture(pictures[0]), choice)
     if sum(map(len, sampler.places)) == 1:
@@ -292,7 +300,7 @@ def restored(
     `residuals` are pictures of zeros in floats, which get what the results leave unexplained.
     """
     settings = settings.for_picture(pictures[0])
-    choice = choice or choose(pictures, settings)
+    choice = choice or choose(pictures, settings, observer.progress if observer else None)
     pictures = list(map(settings.options.with_voxel_size, pictures))
     if rectangle := settings.options.rectangle:
         cut, within, choice = _in_region(pictures, settings, choice)
@@ -314,7 +322,7 @@ def restored(
             residual = place.of(residuals[number].pixels) if residuals else None
             task = Task(frame, place.of(results[number].pixels), model, truth, residual)
             tasks.append((restoration, task))
-    if choice.estimate and choice.estimate.sharp:
+    if choice.estimate and choice.estimate.leaves_unchanged:
         planes = [task.left_as_it_is() for _, task in tasks]
     else:
         planes = []

@@ -113,7 +113,7 @@ def _survey(source: Input, estimate: Estimate | None, count: int) -> _Survey | N
     with source.open() as pictures:
         settings = source.settings._replace(estimate=estimate).for_picture(pictures[0])
         choice = operations.choose_psf(pictures, settings)
-        if choice.estimate and choice.estimate.sharp:
+        if choice.estimate and choice.estimate.leaves_unchanged:
             return None
         sampler = operations.Sampler(pictures, settings, choice)
         volumetric = {model.volumetric for model in choice.models}

@@ -6,7 +6,7 @@ import pytest
 from conftest import psnr
 from msgspec.structs import astuple
 
-from restore_cli import RestoreError, degrade, estimate_psf, evaluate, restore
+from restore_cli import RestoreError, degrade, estimate_psf, evaluate, restore, restore_with_record
 from restore_cli.psf import shapes, sources
 
 
@@ -32,7 +32,7 @@ def test_shake_is_undone_and_its_psf_can_be_reused(cli, scene):
 
 
 @pytest.mark.parametrize("kind", ["sharp", "flat", "noise", "tiny"])
-def test_what_has_no_blur_comes_back_unchanged(scene, kind):
+def test_a_method_that_needs_a_psf_returns_what_has_no_blur_unchanged(scene, kind):
     flat = np.full((99, 99), 80, np.uint8)
     image = {
         "sharp": scene,
@@ -41,7 +41,12 @@ def test_what_has_no_blur_comes_back_unchanged(scene, kind):
         "tiny": scene[:9, :9],
     }[kind]
     with pytest.warns(UserWarning, match="no blur was found"):
-        assert psnr(restore(image, "auto"), image) > 100
+        assert psnr(restore(image, "auto", "wiener"), image) > 100
+
+
+def test_the_default_hardly_changes_a_clean_and_sharp_photograph(scene):
+    result, record = restore_with_record(scene)
+    assert psnr(result, scene) > 38 and not record.warnings
 
 
 def test_a_scenes_own_stripes_are_no_motion():

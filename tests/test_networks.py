@@ -106,13 +106,13 @@ def test_a_gpu_without_onnx_runtime_names_the_extra(cli, folder):
 
 
 @pytest.mark.parametrize("backend", [unet.CompiledUNet, portable.PortableUNet])
-@pytest.mark.parametrize("channels", [1, 3])
-def test_every_stage_agrees_with_onnx_runtime(channels, backend, uncached, monkeypatch):
+@pytest.mark.parametrize(("model", "channels"), [("grey", 1), ("colour", 3), ("blind", 3)])
+def test_every_stage_agrees_with_onnx_runtime(model, channels, backend, uncached, monkeypatch):
     pytest.importorskip("onnxruntime")
     monkeypatch.setenv("RESTORE_CLI_NO_JIT", str(int(backend is portable.PortableUNet)))
     rng, ours, theirs = np.random.default_rng(0), None, None
     shapes = (channels, 48, 80), (channels + 1, 48, 80), (3, 24, 40)
-    pairs = stages.stages_for(channels), stages.stages_for(channels, network.CPU)
+    pairs = stages.stages_for(model), stages.stages_for(model, network.CPU)
     for own, runtime in zip(*pairs, strict=True):
         images = stages.Inputs(*(np.float32(rng.uniform(0, 20, shape)) for shape in shapes))
         expected, theirs = runtime(images, theirs)

@@ -14,17 +14,25 @@ from scipy import ndimage, signal
 from benchmarks.camera import Camera
 from benchmarks.real_photos import similarity
 from benchmarks.shots import shake_with_roll
-from restore_cli import RestoreError, config, container, degrade, estimate_psf, evaluate, restore
+from restore_cli import (
+    RestoreError,
+    config,
+    container,
+    degrade,
+    estimate_psf,
+    evaluate,
+    restore_with_record,
+)
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import CameraImage, ToneCurve
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.imaging.operators.varying import apply_blur
 from restore_cli.imaging.rings import suppress_ringing
-from restore_cli.inspection import Assumptions
 from restore_cli.pipeline.layout import plane_tiles
 from restore_cli.psf import shapes, sources
 from restore_cli.psf.estimate import binning, free_form, local
+from restore_cli.psf.estimate.region import Region
 
 SHAKE = shapes.Shake(15, 4).render()
 
@@ -47,7 +55,8 @@ def leaves(side):
 def cells_under(kernels, side):
     image = apply_blur(leaves(side)[None], Field(np.float32(kernels)), "reflect")
     image += np.random.default_rng(0).normal(0, 1, image.shape)
-    return local.CellGrid(Frame(np.uint8(image.round())), Assumptions(), ToneCurve.LINEAR)
+    region = Region(np.float32(image[0].round()), np.zeros((side, side), np.float32))
+    return local.CellGrid((side, side), region.part, ToneCurve.LINEAR)
 
 
 @pytest.mark.parametrize(
@@ -102,8 +111,10 @@ def test_a_sharp_subject_on_a_soft_background_is_not_ruined():
     shot = degrade(scene, "disk:radius=5", 0)
     shot[120:230, 150:260] = scene[120:230, 150:260]
     shot = degrade(np.uint8(shot), "none", 1)
-    with pytest.warns(UserWarning, match="stays as it is"):
-        assert psnr(restore(shot, "auto"), shot) > 100
+    result, record = restore_with_record(shot)
+    subject = np.s_[124:226, 154:256]
+    assert psnr(result[subject], scene[subject]) > 38 and psnr(result, scene) > psnr(shot, scene)
+    assert "looks sharp" not in str(record.notes)
 
 
 def test_a_soft_picture_that_nothing_explains_is_not_called_sharp():

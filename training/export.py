@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 import restore_cli
+from restore_cli.methods.network import blind
+from training.blind_network import Blind
 from training.network import Stage, Unrolled
 
 MODELS = Path(restore_cli.__file__).parent / "methods" / "network"
@@ -60,10 +62,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoints", type=Path, nargs="+", help="their weights are averaged")
     saved = [torch.load(path) for path in parser.parse_args().checkpoints]
-    network, states = Unrolled(**saved[0]["shape"]), [each["network"] for each in saved]
+    shape, states = saved[0]["shape"], [each["network"] for each in saved]
+    network = Unrolled(**shape) if shape else Blind()
     network.load_state_dict({key: sum(s[key] for s in states) / len(states) for key in states[0]})
     channels = network.channels
-    folder = "colour" if channels == 3 else "grey"
+    folder = ("colour" if channels == 3 else "grey") if shape else blind.MODEL
     for old in (MODELS / folder).glob("*.onnx"):
         old.unlink()
     shapes = {

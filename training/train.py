@@ -6,6 +6,7 @@ Run the same command again to resume. Each batch is determined by the seed and t
 import argparse
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +15,18 @@ from torch import Tensor
 
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.psf import shapes as psf
+from training.blind_network import Blind, example
 from training.degradations import Example, degrade
 from training.network import COMPUTE_DTYPE, Unrolled, shipped_state
 from training.scenes import Scenes, photo_paths
 
-CHECKPOINT_EVERY = 500
+CHECKPOINT_EVERY = 250
 UNSCORED_BORDER = 4
 """The width, in pixels, that is left out of the loss. A periodic crop has an
 artificial edge there."""
 
 
-def stack(examples: list[Example]) -> list[Tensor]:
+def stack(examples: list[tuple]) -> list[Tensor]:
     return [torch.from_numpy(np.stack(field)) for field in zip(*examples, strict=True)]
 
 
@@ -42,9 +44,8 @@ def validation_sets(scenes: Scenes) -> dict[str, list[Tensor]]:
     return {"mixed": stack(mixed), "white": stack(white)}
 
 
-@torch.no_grad()
-def psnr(network: Unrolled, batch: list[Tensor]) -> float:
-    error = (network(*batch[1:])[-1] - batch[0])[..., 8:-8, 8:-8]
+def psnr(estimate: Tensor, scene: Tensor) -> float:
+    error = (estimate - scene)[..., 8:-8, 8:-8]
     return float((10 * torch.log10(255**2 / (error.square().mean((1, 2, 3)) + 1))).mean())
 
 
@@ -98,8 +99,12 @@ def arguments() -> argparse.Namespace:
     parser.add_argument(
         "--finish", action="store_true", help="fine-tune on sharper scenes and fewer wrong PSFs"
     )
+    parser.add_argument("--blind", action="store_true", help="train the network that needs no PSF")
     defaults = {"channels": 1, "stages": 5, "width": 32, "depth": 2, "steps": 30000, "batch": 8}
     defaults |= {"crop": 64, "rate": 0.008, "seed": 0, "threads": 1}
+    parser.add_argument(
+        "--decay", type=int, help="the number of final steps in which the rate falls; default all"
+    )
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     args = parser.parse_args()
@@ -108,13 +113,14 @@ def arguments() -> argparse.Namespace:
     return args
 
 
-def main() -> None:
-    args = arguments()
-    torch.manual_seed(args.seed)
-    torch.set_num_threads(args.threads)
-    torch.set_flush_denormal(True)
-    shape = {name: getattr(args, name) for name in ("channels", "stages", "width", "depth")}
-    network = Unrolled(**shape).to(memory_format=torch.channels_last)
+def optimise(
+    network: torch.nn.Module,
+    args: argparse.Namespace,
+    loss: Callable[[np.random.Generator], Tensor],
+    scores: Callable[[], dict[str, float]],
+    shape: dict[str, int] | None = None,
+) -> None:
+    """Minimise the loss of random batches. Resume from the checkpoint, if it exists."""
     inner = [w for name, w in network.named_parameters() if w.ndim == 4 and "tail" not in name]
     tails = [stage.tail.weight for stage in network.stages]
     optimisers = [
@@ -125,43 +131,31 @@ def main() -> None:
             betas=(0.9, 0.99),
         ),
     ]
-    groups = [(group, group["lr"]) for each in optimisers for group in each.param_groups]
-    done = 0
+    rates, done = [group["lr"] for each in optimisers for group in each.param_groups], 0
     if args.checkpoint.exists():
         saved = torch.load(args.checkpoint)
         network.load_state_dict(saved["network"])
         for optimiser, state in zip(optimisers, saved["optimisers"], strict=True):
             optimiser.load_state_dict(state)
-        live = [group for each in optimisers for group in each.param_groups]
-        groups = [(group, rate) for group, (_, rate) in zip(live, groups, strict=True)]
         done = saved["step"]
     elif args.start_from == "shipped":
-        network.adopt(shipped_state(args.channels))
+        network.adopt(shipped_state(network.channels))
     elif args.start_from:
         network.adopt(torch.load(args.start_from)["network"])
-
-    scenes = Scenes(photo_paths(args.data, validation=False), args.channels, crisp=args.finish)
-    held_out = validation_sets(Scenes(photo_paths(args.data, validation=True), args.channels))
-    scenes.add_micrographs(args.data / "microscopy" / "sharp")
+    groups = [group for each in optimisers for group in each.param_groups]
 
     def report(step: int) -> None:
-        scores = "  ".join(f"{name} {psnr(network, s):.3f} dB" for name, s in held_out.items())
-        print(f"step {step}  {scores}  {time.process_time():.0f} s of CPU", flush=True)
+        text = "  ".join(f"{name} {score:.3f} dB" for name, score in scores().items())
+        print(f"step {step}  {text}  {time.process_time():.0f} s of CPU", flush=True)
 
     report(done)
     args.checkpoint.parent.mkdir(parents=True, exist_ok=True)
     for step in range(done + 1, args.steps + 1):
-        rng = np.random.default_rng([args.seed, step])
-        batch = stack(
-            [
-                degrade(rng, scenes.draw(rng, args.crop), exact=args.finish)
-                for _ in range(args.batch)
-            ]
-        )
         network.zero_grad()
-        training_loss(network(*batch[1:]), batch[0]).backward()
-        for group, rate in groups:
-            group["lr"] = rate * min(step / 40, 1 - (step - 1) / args.steps)
+        loss(np.random.default_rng([args.seed, step])).backward()
+        remaining = (args.steps - step + 1) / (args.decay or args.steps)
+        for group, rate in zip(groups, rates, strict=True):
+            group["lr"] = rate * min(step / 40, 1, remaining)
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             for optimiser in optimisers:
                 optimiser.step()
@@ -171,6 +165,57 @@ def main() -> None:
             torch.save(saved | {"step": step}, partial := args.checkpoint.with_suffix(".part"))
             partial.replace(args.checkpoint)
             report(step)
+
+
+def train_unrolled(args: argparse.Namespace) -> None:
+    shape = {name: getattr(args, name) for name in ("channels", "stages", "width", "depth")}
+    network = Unrolled(**shape).to(memory_format=torch.channels_last)
+    scenes = Scenes(photo_paths(args.data, validation=False), args.channels, crisp=args.finish)
+    held_out = validation_sets(Scenes(photo_paths(args.data, validation=True), args.channels))
+    scenes.add_micrographs(args.data / "microscopy" / "sharp")
+
+    def loss(rng: np.random.Generator) -> Tensor:
+        crops = (scenes.draw(rng, args.crop) for _ in range(args.batch))
+        batch = stack([degrade(rng, crop, exact=args.finish) for crop in crops])
+        return training_loss(network(*batch[1:]), batch[0])
+
+    def scores() -> dict[str, float]:
+        with torch.no_grad():
+            return {name: psnr(network(*s[1:])[-1], s[0]) for name, s in held_out.items()}
+
+    optimise(network, args, loss, scores, shape)
+
+
+def train_blind(args: argparse.Namespace) -> None:
+    network = Blind().to(memory_format=torch.channels_last)
+    scenes, unseen = (Scenes(photo_paths(args.data, validation=v), 3) for v in (False, True))
+    held_out = stack([example(np.random.default_rng(n), unseen, 128) for n in range(48)])
+
+    def loss(rng: np.random.Generator) -> Tensor:
+        observed, noise, *targets = stack(
+            [example(rng, scenes, args.crop) for _ in range(args.batch)]
+        )
+        denoised, sharpened = network(observed, noise)
+        return training_loss([denoised], targets[0]) + training_loss([sharpened], targets[1])
+
+    def scores() -> dict[str, float]:
+        observed, noise, clean, sharp = held_out
+        with torch.no_grad():
+            denoised, sharpened = network(observed, noise)
+        return {
+            "denoising gains": psnr(denoised, clean) - psnr(observed, clean),
+            "sharpening gains": psnr(sharpened, sharp) - psnr(denoised, sharp),
+        }
+
+    optimise(network, args, loss, scores)
+
+
+def main() -> None:
+    args = arguments()
+    torch.manual_seed(args.seed)
+    torch.set_num_threads(args.threads)
+    torch.set_flush_denormal(True)
+    (train_blind if args.blind else train_unrolled)(args)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,10 @@ class Assumptions:
     """A factor on the noise level, which makes the result smoother under an uncertain PSF."""
     tone_curve: ToneCurve | None = None
     """The transfer function of a photograph, if its blur is to be undone in linear light."""
+    blind: bool = False
+    """Whether the image is a photograph whose blur was estimated, or could not be."""
+    camera_noise: bool = False
+    """Whether the method needs the noise by scale and colour."""
     channels: tuple[Calibration, ...] = ()
     """What is fixed for a series: one entry for all channels, or one for each."""
 

@@ -9,6 +9,8 @@ from scipy import ndimage
 from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
+from restore_cli.imaging.noise import Gaussian
+from restore_cli.imaging.noise_model import NoiseModel
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.units import finite_range, sample_patches
 from restore_cli.imaging.unobserved import fill_holes
@@ -24,7 +26,8 @@ from restore_cli.inspection.classes import (
     marked,
 )
 from restore_cli.inspection.evidence import UNKNOWN_PSF
-from restore_cli.inspection.statistics import Sample, measure
+from restore_cli.inspection.noise import camera
+from restore_cli.inspection.statistics import Sample, Statistics, measure
 
 SAME = 1e-3
 """On the working scale. Values that are this close were one value in the file."""
@@ -51,6 +54,16 @@ class PlaneInspection(Inspection):
             return None
         brightness = ndimage.uniform_filter(image.mean(axis=0, keepdims=True), (1, 5, 5))
         return np.asarray(np.sqrt(self.noise.variance(brightness, tile)))
+
+    def noise_bands(self, image: Array, tile: Tile) -> Array:
+        """Return σ of each of the `NoiseBands`, at every second row and column of a tile."""
+        if self.noise.bands:
+            return self.noise.bands.within(tile)
+        levels, grey = self.noise_map(image, tile), len(image) == 1
+        sigma = np.broadcast_to(self.noise.sigma if levels is None else levels, image.shape)
+        # Grey is restored as three equal colours, whose noise is all in the luminance.
+        factors = np.array([3**0.5, 3**0.5, 0] if grey else [1, 1, 1])[:, None, None]
+        return np.asarray(sigma[:1, ::2, ::2] * factors, np.float32)
 
     def classify(self, frame: Frame, tile: Tile, *, mend_impulses: bool = True) -> Classified:
         pixels, classes = tile.read(frame.pixels), self.marks_within(tile)
@@ -86,6 +99,25 @@ def _sample(plane: Frame, marks: Array) -> Sample:
     return Sample(patches, *finite_range(plane.pixels, marks), plane.pixels.dtype)
 
 
+def _statistics(plane: Frame, marks: Array, psf: Array, assumptions: Assumptions) -> Statistics:
+    """Measure the plane, with its noise by scale and colour if the method needs that."""
+    patches = _sample(plane, marks)
+    if assumptions.camera_noise and plane.photographic:
+        white = assumptions.data_range or float(np.iinfo(plane.pixels.dtype).max)
+        assumptions = replace(assumptions, data_range=white)
+    if not assumptions.camera_noise or assumptions.has_noise_level:
+        return measure(plane, patches, psf, assumptions)
+    if psf.size == 1:  # Only deconvolution needs the level of equally harmful white noise.
+        assumptions = replace(assumptions, noise=(*assumptions.noise, Gaussian(0.0)))
+    found = measure(plane, patches, psf, assumptions)
+    bands = camera.estimate(plane, marks, found.scale)
+    if psf.size > 1:
+        return replace(found, noise=replace(found.noise, bands=bands))
+    sigma = max(bands.typical.coarse / np.sqrt(3 / len(plane.pixels)), found.noise.sigma)
+    noise = NoiseModel(float(sigma), correlated=True, bands=bands)
+    return replace(found, noise=noise, channels_alike=True)
+
+
 def _inspect_channels(
     plane: Frame, marks: Array, model: BlurModel | None, assumptions: Assumptions, channels: slice
 ) -> PlaneInspection:
@@ -103,7 +135,7 @@ def _inspect_channels(
         banding=banding_of(plane.pixels, marks if assumptions.detect else None, psf),
         constant=is_constant(plane.pixels, marks),
         psf=psf,
-        **vars(measure(plane, _sample(plane, marks), psf, assumptions)),
+        **vars(_statistics(plane, marks, psf, assumptions)),
     )
 
 

@@ -12,6 +12,7 @@ from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.units import Scale, full_scale, sample_patches
 from restore_cli.inspection.assumptions import Assumptions
 from restore_cli.inspection.classes import marked
+from restore_cli.inspection.noise import camera
 from restore_cli.inspection.stars import recognition, screening, survey
 from restore_cli.inspection.stars.recognition import SkyEvidence
 from restore_cli.inspection.stars.survey import Patch
@@ -132,6 +133,16 @@ class Scene:
         """The PSF of the middle channel, at the centre of the frame."""
         channels = self.frame.channels
         return self.model.of(channels[len(channels) // 2]).at(0.5, 0.5)
+
+    @cached_property
+    def has_camera_noise(self) -> bool:
+        """Whether it is a photograph whose noise is not stated, and is not white."""
+        frame, assumptions = self.frame, self.assumptions
+        if not frame.photographic or assumptions.has_noise_level or min(frame.extent) < SMALLEST:
+            return False
+        if frame.lossy or assumptions.was_compressed:
+            return True
+        return frame.rgb and camera.is_correlated(frame)
 
     @cached_property
     def recognised_stars(self) -> SkyEvidence | None:

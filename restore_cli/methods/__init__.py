@@ -9,11 +9,12 @@ from restore_cli.specs import unknown
 __all__ = ["DEFAULT", "Method", "Problem", "Step", "Stop", "load", "names"]
 
 DEFAULT = "learned"
-SOLVERS = ("network", "starlight", "adaptive")
+SOLVERS = ("network", "photo", "starlight", "adaptive")
 """The methods among which the default chooses."""
 BUILT_IN = {
     "learned": "learned:Learned",
     "network": "network.solver:Network",
+    "photo": "photo:Photo",
     "starlight": "starlight.solver:Starlight",
     "adaptive": "adaptive.solver:Adaptive",
     "vancittert": "vancittert:VanCittert",

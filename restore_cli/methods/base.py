@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,19 @@ from restore_cli.methods.volume import VolumeMethod
 from restore_cli.specs import Spec
 
 __all__ = ["Method", "Problem", "Step", "Stop"]
+
+
+class Photograph(NamedTuple):
+    """What a method needs to restore a tile of a photograph without its PSF."""
+
+    image: Array
+    """The tile as the camera recorded it, without the grid's margin."""
+    noise: Array
+    """σ of each of the `NoiseBands`, at half resolution, in values that have a tone curve."""
+    linear: bool
+    """Whether `image` is linear light."""
+    psf_weight: Array | float
+    """At each pixel, 1 where the PSF fits and 0 where it does not or there is none."""
 
 
 @dataclass
@@ -42,6 +55,8 @@ class Problem:
     """(height, width): the data range around each pixel, for an image that has no fixed white."""
     black: float = 0.0
     """The level from which `local_range` counts."""
+    photograph: Photograph | None = None
+    """It is given to a method that `restores_photographs`."""
 
     def ratio(self, contrast: float = 12) -> float:
         """Return the noise over the typical gradient, which is the root of a smoothing weight."""
@@ -81,6 +96,8 @@ class Method(Spec, frozen=True):
     """The registered name of a method that another method may choose in `resolve`."""
     restores_skies: ClassVar[bool] = False
     """Whether `iterate` takes a `SkyProblem`, which has a background and saturated stars."""
+    restores_photographs: ClassVar[bool] = False
+    """Whether it can improve a photograph with no PSF. Its problem then has a `photograph`."""
     non_negative: ClassVar[bool] = False
     """Whether a signed scene must be shifted above zero for it."""
     masks_impulses: ClassVar[bool] = True

@@ -8,7 +8,17 @@ from restore_cli.methods.parameters import DefaultParameters
 
 
 class Learned(DefaultParameters, frozen=True):
-    """The default. It runs adaptive on a volume, starlight on a sky, and network otherwise."""
+    """The default. It runs adaptive on a volume, starlight on a sky, and else photo or network."""
+
+    restores_photographs = True
+
+    def _wants_photo(self, scene: Scene) -> bool:
+        """Whether to run photo: if its parameter is set, or a photograph's PSF is not known."""
+        if self.sharpen is not None:
+            return scene.frame.photographic
+        if self.sky or scene.frame.microscopic or scene.assumptions.periodic:
+            return False
+        return scene.assumptions.blind or (scene.kernel.size == 1 and scene.has_camera_noise)
 
     @property
     def takes_volumes(self) -> bool:
@@ -24,6 +34,11 @@ class Learned(DefaultParameters, frozen=True):
             from restore_cli.methods.starlight.solver import Starlight
 
             return Starlight(**structs.asdict(self)).resolve(scene)
+        if self._wants_photo(scene):
+            from restore_cli.methods.photo import Photo
+
+            sharpen = float(scene.assumptions.blind) if self.sharpen is None else self.sharpen
+            return structs.replace(Photo(**structs.asdict(self)), sharpen=sharpen)
         from restore_cli.methods.network.solver import Network
 
         return Network(**structs.asdict(self))

@@ -39,3 +39,10 @@ class DefaultParameters(Method, frozen=True):
     grain: Annotated[
         float, Meta(ge=0, le=1), _help("The fraction of a sky's background noise that is kept.")
     ] = 0.0
+    sharpen: Annotated[
+        Annotated[float, Meta(ge=0, le=2)] | None,
+        _help(
+            "The amount by which a photograph is sharpened without a PSF. 0 only removes noise. "
+            "Auto is 1, but 0 under --psf none."
+        ),
+    ] = None

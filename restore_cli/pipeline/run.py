@@ -28,9 +28,11 @@ from restore_cli.records import PlaneRecord
 def _resolve(scene: Scene, settings: Restoration) -> tuple[Scene, Restoration]:
     """Choose the method that will run, and add what it assumes."""
     method = settings.method.resolve(scene)
-    if not method.non_negative:
+    assumptions = replace(settings.assumptions, camera_noise=method.restores_photographs)
+    if method.non_negative:
+        assumptions = replace(assumptions, non_negative=True)
+    if assumptions == settings.assumptions:
         return scene, replace(settings, method=method)
-    assumptions = replace(settings.assumptions, non_negative=True)
     scene = replace(scene, assumptions=assumptions)
     return scene, replace(settings, method=method, assumptions=assumptions)
 

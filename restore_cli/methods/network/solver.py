@@ -161,7 +161,8 @@ class Network(DefaultParameters, frozen=True):
     bytes_per_pixel = 110
 
     def idle_parameters(self) -> Mapping[str, str]:
-        return dict.fromkeys(("fwhm", "grain"), "on an image that is not restored as a sky")
+        idle = dict.fromkeys(("fwhm", "grain"), "on an image that is not restored as a sky")
+        return idle | {"sharpen": "on an image that is not restored as a photograph"}
 
     def prepare(self, channels: int) -> None:
         if self.device == "cpu":

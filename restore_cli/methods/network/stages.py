@@ -106,25 +106,30 @@ def _cpu_networks(weights: list[dict[str, Array]], channels: int) -> list[Networ
 
 
 @cache
-def _load_stages(channels: int, provider: str | None) -> list[Stage]:
+def _load_stages(model: str, provider: str | None) -> list[Stage]:
     from restore_cli.methods.network.weights import parse
 
-    names = network.names("colour" if channels == 3 else "grey")
+    names = network.names(model)
     models = [parse(network.content(name)) for name in names]
+    channels = len(models[0].weights["tail"]) // 4
     unets: list[Network]
     if provider:
         width = len(models[0].weights["head"])
         unets = [_RuntimeUNet(network.session(name, provider), width) for name in names]
     else:
-        unets = _cpu_networks([model.weights for model in models], channels)
-    penalties = (np.array(json.loads(model.metadata["penalties"]), np.float32) for model in models)
+        unets = _cpu_networks([each.weights for each in models], channels)
+    penalties = (np.array(json.loads(each.metadata["penalties"]), np.float32) for each in models)
     return list(map(Stage, penalties, unets))
 
 
-def stages_for(channels: int, provider: str | None = None) -> list[Stage]:
-    """Load the grey or colour stages, for the CPU or for one of ONNX Runtime's providers."""
+def stages_for(model: int | str, provider: str | None = None) -> list[Stage]:
+    """Load a model's stages, for the CPU or for one of ONNX Runtime's providers.
+
+    `model` is the name of its folder, or the number of channels of an unrolled network.
+    """
+    name = model if isinstance(model, str) else "colour" if model == 3 else "grey"
     with _loading:  # threads that start together must not each load them
-        return _load_stages(channels, provider)
+        return _load_stages(name, provider)
 
 
 @cache

@@ -192,7 +192,7 @@ class Starlight(DefaultParameters, frozen=True):
         return structs.replace(self, fwhm=fwhm, sky=self.sky is not False)
 
     def idle_parameters(self) -> Mapping[str, str]:
-        idle = dict.fromkeys(("views", "device"), "on a sky")
+        idle = dict.fromkeys(("views", "device", "sharpen"), "on a sky")
         return idle | (
             {"sky": "on starlight, which always restores a sky"} if self.sky is False else {}
         )

@@ -10,6 +10,7 @@ from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import NEARLY_WHITE, CameraImage, ToneCurve
 from restore_cli.imaging.local_range import local_range
 from restore_cli.imaging.model import Field
+from restore_cli.imaging.noise_model import VarianceMap
 from restore_cli.imaging.operators.blur import Blur, Grid, fast_grid
 from restore_cli.imaging.operators.varying import (
     apply_blur,
@@ -31,8 +32,9 @@ from restore_cli.inspection import Classified, PixelClass
 from restore_cli.inspection.plane import PlaneInspection, inspect_plane
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Problem
+from restore_cli.methods.base import Photograph
 from restore_cli.methods.loop import Solution
-from restore_cli.pipeline import check, layout, ringing
+from restore_cli.pipeline import check, layout, psf_fit, ringing
 from restore_cli.pipeline.problems.base import Formulation, Output, Posed
 from restore_cli.pipeline.settings import Restoration
 from restore_cli.records import PlaneRecord
@@ -42,6 +44,12 @@ PILOT = 384
 COMPLETION_STEPS = 14
 SEAM = 7
 """The padding beyond the PSF's reach, in which the scene's opposite edges meet, in pixels."""
+MOSTLY_FITS = 0.95
+"""A warning is given if the PSF fits less than this fraction of a photograph."""
+PARTIAL_FIT = (
+    "the PSF fits {:.0%} of the image, and the rest is restored without it; "
+    "--region restores a part that has another blur"
+)
 
 
 def grid_for(frame: tuple[int, ...], kernel_shape: tuple[int, ...]) -> Grid:
@@ -134,6 +142,8 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
     """The same PSF, on a finer grid of kernels if the method inverts a varying one."""
     frame_shape: tuple[int, ...]
     """The height and width of the uncropped plane, over which the field is spread."""
+    psf_weights: VarianceMap | None = None
+    """For a photograph that the PSF does not fit everywhere, where it does."""
 
     @classmethod
     def inspect(cls, scene: Scene, settings: Restoration) -> list[PlaneInspection]:
@@ -143,9 +153,17 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
     def build(cls, scene: Scene, inspection: PlaneInspection, settings: Restoration) -> Self:
         field = scene.model.of(scene.frame.channels[inspection.region[0]][0])
         shape, inverts = scene.frame.extent, field.varies and settings.method.takes_fields
-        return cls(
-            inspection, settings, field, subdivide_field(field, shape) if inverts else field, shape
-        )
+        invertible, weights = subdivide_field(field, shape) if inverts else field, None
+        if settings.method.restores_photographs and field.mean.size > 1:
+            curve = settings.assumptions.tone_curve or ToneCurve.LINEAR
+            weights = psf_fit.psf_weights(inspection.part_of(scene.frame), inspection, field, curve)
+        return cls(inspection, settings, field, invertible, shape, weights)
+
+    def _photograph(self, frame: Frame, tile: Tile, image: Array) -> Photograph:
+        found, weights = self.inspection, self.psf_weights
+        weight = weights.within(tile) if weights else float(self.field.mean.size > 1)
+        linear = frame.linear or found.scale.linear
+        return Photograph(image, found.noise_bands(image, tile), linear, weight)
 
     @property
     def working_scale(self) -> Scale:
@@ -168,6 +186,7 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
             self.settings.assumptions,
         )
         classified = found.classify(frame, tile, mend_impulses=method.masks_impulses)
+        recorded = classified.image
         classes, grid, whole = (
             classified.classes,
             classified.image.shape[1:],
@@ -185,6 +204,8 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         problem = _problem(tile, classified, blur, found)
         if self.field.varies and not method.takes_fields:
             problem = with_one_kernel(problem)
+        if method.restores_photographs:
+            problem.photograph = self._photograph(frame, tile, recorded)
         problem.whole = whole
         problem.impulses = 0.0 if method.masks_impulses else found.impulse_fraction
         return Posed(tile, problem, classes)
@@ -193,10 +214,12 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         self, frame: Frame, posed: Posed[Problem], solution: Solution, dtype: np.dtype[Any]
     ) -> Output:
         estimate = solution.estimate
-        if (
-            self.settings.assumptions.tone_curve
-        ):  # A photograph's PSF was estimated, and is never exact.
-            estimate = suppress_ringing(estimate, posed.problem.blur)
+        if self.settings.assumptions.tone_curve:  # An estimated PSF is never exact.
+            calmer = suppress_ringing(estimate, posed.problem.blur)
+            if self.psf_weights:
+                weight = self.psf_weights.within(_padded(posed.tile, posed.problem.blur.grid))
+                calmer = estimate + weight * (calmer - estimate)
+            estimate = calmer
         values = self.to_file_units(estimate[posed.tile.inner], dtype)
         counted = self.inspection.count and dtype.kind in "iu"
         return Output(round_conserving_flux(values, dtype) if counted else values)
@@ -211,6 +234,9 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
 
     def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:
         found, assumptions = self.inspection, self.settings.assumptions
+        if self.psf_weights and (fits := self.psf_weights.factors.mean()) < MOSTLY_FITS:
+            record.warnings.append(PARTIAL_FIT.format(fits))
+            return record
         findings = check.diagnose(frame, result, found, self.field, assumptions)
         # Photon counts get larger gradients under any method.
         findings = [each for each in findings if not (found.count and each == check.RINGING)]

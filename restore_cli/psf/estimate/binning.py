@@ -9,7 +9,6 @@ from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.resampling import bin_image, resample_kernel
 from restore_cli.psf import shapes
-from restore_cli.psf.estimate.region import is_photograph
 
 MIN_BINNED_SIDE = 1600
 """The smallest size of a binned photograph in pixels, as the geometric mean of its sides."""
@@ -20,7 +19,7 @@ ParametricShape = shapes.Gaussian | shapes.Disk | shapes.Motion
 
 def binning_factor(plane: Frame) -> int:
     """Return the factor to bin by, which is 2 from 10 megapixels and 3 from 23 megapixels."""
-    if not is_photograph(plane) or plane.nodata:
+    if not plane.photographic or plane.nodata:
         return 1
     return max(1, math.isqrt(plane.pixels[0].size) // MIN_BINNED_SIDE)
 

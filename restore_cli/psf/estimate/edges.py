@@ -1,16 +1,17 @@
 """Blind PSF estimation for general scenes: fit each kind of blur, and choose by the evidence."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 from msgspec import structs
 from scipy import ndimage
 
 from restore_cli import threads
-from restore_cli.imaging import Array
+from restore_cli.imaging import Array, boxes
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import Field
@@ -26,18 +27,22 @@ from restore_cli.psf.estimate.choice import (
     CONFIRMING_SIMILARITY,
     SHARP_EDGE_WIDTH,
     SOFT_EDGE_WIDTH,
+    STRONG_EVIDENCE,
+    STRONG_LOG_ODDS,
     Candidate,
     Features,
     best_candidate,
 )
-from restore_cli.psf.estimate.options import Auto
+from restore_cli.psf.estimate.options import Auto, Tick
 from restore_cli.psf.estimate.pyramid import Pyramid, most_informative_square
-from restore_cli.psf.estimate.region import Region, busiest_region, extract_region, is_photograph
-from restore_cli.psf.estimate.result import Estimate, no_blur, unknown_blur
+from restore_cli.psf.estimate.region import Region, busiest_region, extract_region
+from restore_cli.psf.estimate.result import MAY_BE_SHAKEN, Estimate, no_blur, unknown_blur
 from restore_cli.psf.estimate.scoring import Scorer
 from restore_cli.psf.estimate.tone_curve import likeliest_tone_curve
 from restore_cli.specs import format_kind
 
+T = TypeVar("T")
+R = TypeVar("R")
 Fit = Callable[[spectral.Spectrum, int], tuple[float, shapes.Shape]]
 
 REGION_SIDE = 1200
@@ -74,6 +79,13 @@ CONFIDENT_LOG_ODDS, MAX_REFINEMENT_LOSS = 1.0, 0.5
 may lose."""
 CONFLICTING_RADIUS_RATIO = 1.5
 """If two disks' radii differ by more than this factor, one of them must be wrong."""
+SHORT_PATH, MIN_SHORTCUT_PIXELS = 45, 500**2
+"""The first two searches can settle a shake only if their size limits did not cut it short, and if
+the image has so many pixels that the final refinement makes up for the other searches."""
+PART_SIDE, MAX_PARTS = 160, 5
+"""The side, in pixels, of the parts whose sharpness is compared, and the most along each axis."""
+BLURRED_EDGE_WIDTH = 1.5 * SOFT_EDGE_WIDTH
+"""A part with wider edges is soft. It has few edges, so its measurement needs this margin."""
 DOUBTFUL_WARNING = "the PSF is doubtful, so the image is restored more gently"
 
 
@@ -85,6 +97,7 @@ class _BlindEstimator:
     region: Region
     search: Auto
     assumptions: Assumptions
+    tick: Tick
     binning: int = 1
     """The factor by which `plane` was binned from the original image."""
 
@@ -102,7 +115,7 @@ class _BlindEstimator:
     def scorer(self) -> Scorer:
         stated = ToneCurve.SRGB if self.assumptions.linear else self.assumptions.tone_curve
         curves = (
-            ToneCurve if is_photograph(self.plane) and not stated else [stated or ToneCurve.LINEAR]
+            ToneCurve if self.plane.photographic and not stated else [stated or ToneCurve.LINEAR]
         )
         return Scorer(most_informative_square(self.region, SCORED_SIDE), self.max_side, curves)
 
@@ -117,6 +130,20 @@ class _BlindEstimator:
         side = min(self.region.image.shape)
         return {n: scorer(n) for n in COARSE_FITS if side >= n * MIN_COPY_SIDE}
 
+    def part(self, rows: slice, columns: slice) -> Region:
+        """Return a part of the plane. It needs no inspection if the region holds all of it."""
+        if self.plane.photographic and self.region.image.shape == self.plane.extent:
+            return self.region.part(rows, columns)
+        return extract_region(self.plane, rows, columns, self.assumptions)
+
+    def _each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Map `work` over the items in parallel, and report each as progress."""
+        results = []
+        for result in threads.each(work, items):
+            results.append(result)
+            self.tick()
+        return results
+
     def _make_candidate(
         self, kernel: Array, shakes: list[Array], shape: ParametricShape | None = None
     ) -> Candidate:
@@ -130,14 +157,29 @@ class _BlindEstimator:
         features = Features(score, coarse, max(others, default=1.0), self.edge_width)
         return Candidate(kernel, features, shape)
 
+    def _rules_out_wide_blur(self, shakes: list[Array]) -> bool:
+        """Whether the edges are narrow, and every search has ended with a compact kernel."""
+        widest = max(map(free_form.rms_radius, shakes), default=np.inf)
+        is_narrow = widest < COMPACT_RADIUS and self.edge_width < SOFT_EDGE_WIDTH
+        return is_narrow and self.search.kind == "any"
+
     def _search_free_form(self) -> list[Candidate]:
-        """Run the free-form searches, and start more from arcs if the first
-        ones are inconclusive."""
+        """Run two free-form searches, then all, and then more from arcs, until they are clear."""
 
         def make_candidates(some: list[Array]) -> list[Candidate]:
-            return list(threads.each(lambda kernel: self._make_candidate(kernel, kernels), some))
+            return self._each(lambda kernel: self._make_candidate(kernel, some), some)
 
-        kernels = free_form.search_kernels(self.pyramid, self.max_side)
+        rounds = free_form.search_kernels(self.pyramid, self.max_side, self.tick)
+        first = next(rounds)
+        if self._rules_out_wide_blur(first):
+            return make_candidates(first)
+        short = max(max(kernel.shape) for kernel in first) <= SHORT_PATH
+        if short and self.region.image.size >= MIN_SHORTCUT_PIXELS:
+            best = best_candidate(found := make_candidates(first))
+            agreed = best.features.agreement > EQUIVALENT_SIMILARITY
+            if agreed and best.log_odds > STRONG_LOG_ODDS:
+                return found
+        kernels = next(rounds)
         best = best_candidate(found := make_candidates(kernels))
         unrivalled = best.features.cost < min(each.features.cost for each in found) + CLEAR_EVIDENCE
         confirmed = best.features.agreement > CONFIRMING_SIMILARITY and unrivalled
@@ -174,24 +216,27 @@ class _BlindEstimator:
             curve_scorer = self.scorer.best_fit(best.kernel)
             curves, nlls["shake"] = [curve_scorer.tone_curve], curve_scorer.nll(best.kernel)
         kinds = [kind for kind in FITS if self.search.kind in ("any", kind)]
-        fits = list(threads.each(lambda each: self._fit_parametric(*each), product(kinds, curves)))
+        fits = self._each(lambda each: self._fit_parametric(*each), product(kinds, curves))
         if fits:
             fits.sort(key=lambda fit: -fit[0] - FLEXIBILITY_PENALTY[fit[1]])
             nlls |= {kind: nll for nll, kind, _ in fits}
             coarse = [
                 (kind, curves[-1], factor)
-                for factor in self.coarse_scorers
+                for factor in (() if self._rules_out_wide_blur(shakes) else self.coarse_scorers)
                 for kind in COARSE_FITS[factor]
                 if kind in kinds and self.max_side // factor >= MIN_COARSE_KERNEL_SIDE
             ]
-            fits = [fits[-1], *threads.each(lambda each: self._fit_parametric(*each), coarse)]
-            found += threads.each(
+            fits = [fits[-1], *self._each(lambda each: self._fit_parametric(*each), coarse)]
+            found += self._each(
                 lambda fit: self._make_candidate(fit[2].render(), shakes, fit[2]), fits
             )
         return found, {kind: round(n + self.scorer.sharp_nll, 2) for kind, n in nlls.items()}
 
     def choose(self, candidates: list[Candidate]) -> Candidate:
-        """Return the best candidate. Among equivalent kernels, the best spectral fit wins."""
+        """Return the best candidate. Among equivalent kernels, the best spectral fit wins.
+
+        Odds that differ little cannot outweigh a rival's much lower cost.
+        """
 
         def cost(each: Candidate) -> float:
             nll = self.scorer.best_fit(each.kernel).nll(each.kernel)
@@ -202,6 +247,10 @@ class _BlindEstimator:
         if shakes:
             rivals.append(best_candidate(shakes))
         rivals = [each for each in rivals if each.credible]
+        close = (each for each in rivals if each.log_odds > best.log_odds - CONFIDENT_LOG_ODDS)
+        cheapest = min(close, key=lambda each: each.features.cost, default=best)
+        if cheapest.features.cost < best.features.cost - STRONG_EVIDENCE:
+            best = cheapest
         equivalent = (
             each
             for each in rivals
@@ -212,9 +261,7 @@ class _BlindEstimator:
     @cached_property
     def subject(self) -> Region | None:
         """The region that is most likely in focus, or None if its fine detail is only noise."""
-        part = extract_region(
-            self.plane, *focus.sharpest_square(self.plane.pixels), self.assumptions
-        )
+        part = self.part(*focus.sharpest_square(self.plane.pixels))
         return part if _is_large_enough(part) and focus.has_edges(part) else None
 
     @cached_property
@@ -224,6 +271,17 @@ class _BlindEstimator:
     @cached_property
     def edge_width(self) -> float:
         return min(self.subject_width, focus.edge_width(self.region))
+
+    def has_soft_part(self) -> bool:
+        """Whether any part of the frame has edges, of which even the sharpest are wide."""
+        squares = boxes.evenly_spaced(self.plane.extent, (PART_SIDE,) * 2, (MAX_PARTS,) * 2)
+        parts = (self.part(*square) for square in squares)
+        return any(
+            _is_large_enough(part)
+            and focus.has_edges(part)
+            and focus.edge_width(part) > BLURRED_EDGE_WIDTH
+            for part in parts
+        )
 
     def refine(self, found: Candidate, tone_curve: ToneCurve) -> Array:
         """Refine a free-form kernel on a larger part of the image.
@@ -235,6 +293,7 @@ class _BlindEstimator:
         for schedule in free_form.refinement_schedules(
             self.region.image.size, lossy=self.plane.lossy
         ):
+            self.tick()
             kernel = free_form.refine_on_large_window(
                 self.pyramid, kernel, tone_curve.gamma, self.max_side, schedule
             )
@@ -263,7 +322,7 @@ class _BlindEstimator:
         if self.search.field is False:
             return None
         cells, requested = (
-            local.CellGrid(self.plane, self.assumptions, tone_curve),
+            local.CellGrid(self.plane.extent, self.part, tone_curve),
             bool(self.search.field),
         )
         if isinstance(shape, shapes.Gaussian | shapes.Disk):
@@ -313,9 +372,11 @@ def _without_psf(
     """Say why no PSF was accepted. The image counts as sharp only with sharp edges and no shake
     path."""
     if _has_confirmed_path(candidates):
-        return unknown_blur("may be shaken, but no PSF was found that explains it", evidence)
+        return unknown_blur(MAY_BE_SHAKEN, evidence)
     if estimator.edge_width >= SOFT_EDGE_WIDTH:
         return unknown_blur("looks soft, but no PSF was found that explains it", evidence)
+    if estimator.has_soft_part():
+        return unknown_blur("is sharp in some parts and soft in others", evidence)
     return no_blur("looks sharp", evidence)
 
 
@@ -339,7 +400,7 @@ def _with_psf(estimator: _BlindEstimator, best: Candidate, evidence: dict[str, f
     )
     # A parametric PSF on linear, lossless data is accurate, so deringing would only remove detail.
     exact = text and tone_curve is ToneCurve.LINEAR and not estimator.plane.lossy
-    known = tone_curve if is_photograph(estimator.plane) and not exact else None
+    known = tone_curve if estimator.plane.photographic and not exact else None
     remark = DOUBTFUL_WARNING if doubtful else ""
     return Estimate((field,), kind, text, remark, doubtful, evidence, tone_curve=known)
 
@@ -363,13 +424,19 @@ def _estimate_at_one_scale(estimator: _BlindEstimator) -> Estimate:
     return _with_psf(estimator, best, evidence)
 
 
-def estimate_from_edges(plane: Frame, search: Auto, assumptions: Assumptions) -> Estimate:
+def estimate_from_edges(
+    plane: Frame, search: Auto, assumptions: Assumptions, tick: Tick
+) -> Estimate:
     """Estimate the PSF. A large photograph is tried binned first, then at full size if that shows
     no blur."""
 
     def at_scale(plane: Frame, search: Auto, factor: int) -> Estimate:
         region = busiest_region(plane, REGION_SIDE, assumptions)
-        return _estimate_at_one_scale(_BlindEstimator(plane, region, search, assumptions, factor))
+        found = _estimate_at_one_scale(
+            _BlindEstimator(plane, region, search, assumptions, tick, factor)
+        )
+        photographic = plane.photographic and not plane.microscopic and _is_large_enough(region)
+        return replace(found, photographic=photographic and not assumptions.periodic)
 
     factor = binning.binning_factor(plane)
     if factor > 1 and (search.size or MAX_KERNEL_SIDE) >= MAX_KERNEL_SIDE:

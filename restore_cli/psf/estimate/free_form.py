@@ -6,6 +6,7 @@ size limits, and `choice` picks among their results. The multiscale scheme is th
 "Fast motion deblurring", SIGGRAPH Asia 2009.
 """
 
+from collections.abc import Iterator
 from functools import partial, reduce
 from itertools import cycle, product
 from operator import itemgetter
@@ -21,6 +22,7 @@ from restore_cli.imaging.operators.blur import fast_grid, ifft, transfer_functio
 from restore_cli.imaging.resampling import zoom_kernel
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate.alternation import Schedule, refine_kernel
+from restore_cli.psf.estimate.options import Tick
 from restore_cli.psf.estimate.pyramid import SCALE_STEP, Pyramid
 from restore_cli.psf.estimate.scoring import CurveScorer
 from restore_cli.psf.estimate.window import Window
@@ -58,6 +60,9 @@ SEARCH_GAMMA = 1.5
 """The gamma that is assumed before the tone curve is known: between linear (1) and sRGB (2.2)."""
 BOUND_RATIO = 1.45
 """The ratio between the size limits of successive searches."""
+FIRST_SEARCHES = {STRONG_EDGES: 72, FINE_EDGES: 45}
+"""Of the searches with each of these schedules, the one with the nearest size limit, in pixels,
+runs before all others."""
 SMALLEST_BOUND = 15
 """The smallest size limit, in pixels."""
 COARSEST_SPAN = 4.5
@@ -161,22 +166,38 @@ class _Search(NamedTuple):
         return grown and similarity(self.kernel, other.kernel) > MERGING_SIMILARITY
 
 
-def search_kernels(pyramid: Pyramid, max_side: int) -> list[Array]:
-    """Run the searches, and return their distinct kernels of up to `max_side` pixels."""
+def search_kernels(pyramid: Pyramid, max_side: int, tick: Tick) -> Iterator[list[Array]]:
+    """Yield the distinct kernels of the `FIRST_SEARCHES`, and then those of all searches.
+
+    The kernels have up to `max_side` pixels a side.
+    """
     count = max(1, 1 + int(np.log(max_side / SMALLEST_BOUND) / np.log(BOUND_RATIO)))
     bounds = [max_side, *(round(max_side / BOUND_RATIO**n) for n in range(count))]
-    searches = [
+    everything = [
         _Search(bound, schedule)
         for bound, schedule in zip(bounds, cycle((FINE_EDGES, STRONG_EDGES)))
     ]
-    searches += [_Search(bound, WHITENED) for bound in bounds[1:4:2]]
-    for level in range(searches[0].first_level, -1, -1):
-        pyramid.level(level)
-        moved = list(threads.each(partial(_Search.advance, pyramid=pyramid, level=level), searches))
-        searches = [
-            each for n, each in enumerate(moved) if not any(map(each.duplicates, moved[:n]))
-        ]
-    return [centre_kernel(search.kernel) for search in searches if search.kernel is not None]
+    everything += [_Search(bound, WHITENED) for bound in bounds[1:4:2]]
+    first = [
+        min(everything, key=lambda each: (each.schedule != schedule, abs(each.max_side - bound)))
+        for schedule, bound in FIRST_SEARCHES.items()
+    ]
+    known: dict[tuple[int, Schedule, int], _Search] = {}
+
+    def advance(search: _Search, level: int) -> _Search:
+        if (key := (search.max_side, search.schedule, level)) not in known:
+            known[key] = search.advance(pyramid, level)
+        return known[key]
+
+    for searches in (first, everything):
+        for level in range(max(each.first_level for each in searches), -1, -1):
+            tick()
+            pyramid.level(level)
+            moved = list(threads.each(partial(advance, level=level), searches))
+            searches = [
+                each for n, each in enumerate(moved) if not any(map(each.duplicates, moved[:n]))
+            ]
+        yield [centre_kernel(search.kernel) for search in searches if search.kernel is not None]
 
 
 def _arc(angle: float, length: float) -> Array:

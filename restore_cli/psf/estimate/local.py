@@ -5,6 +5,7 @@ parameters. Under camera roll, the shake path is stretched tangentially in propo
 For a lens, the width of an isotropic blur grows with the squared distance from the centre.
 """
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -13,15 +14,13 @@ from scipy import ndimage
 
 from restore_cli import threads
 from restore_cli.imaging import Array
-from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.model import Field
 from restore_cli.imaging.resampling import shrink_kernel
-from restore_cli.inspection import Assumptions
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate import focus, spectral
 from restore_cli.psf.estimate.pyramid import Pyramid
-from restore_cli.psf.estimate.region import Region, extract_region
+from restore_cli.psf.estimate.region import Region
 from restore_cli.psf.estimate.scoring import CurveScorer
 from restore_cli.psf.measured import centre_of_mass, trim_kernel
 
@@ -58,14 +57,15 @@ blur is measured."""
 class CellGrid(NamedTuple):
     """A regular grid of cells over a plane."""
 
-    plane: Frame
-    assumptions: Assumptions
+    extent: tuple[int, ...]
+    """The plane's height and width."""
+    part: Callable[[slice, slice], Region]
+    """It returns the plane's region in the given rows and columns."""
     tone_curve: ToneCurve
 
     @property
     def shape(self) -> tuple[int, ...]:
-        sides = self.plane.pixels.shape[1:]
-        return tuple(min(max(side // MIN_CELL_SIDE, 1), MAX_CELLS) for side in sides)
+        return tuple(min(max(side // MIN_CELL_SIDE, 1), MAX_CELLS) for side in self.extent)
 
     def regions(self, shape: tuple[int, ...], max_side: int) -> list[Region]:
         """Return a square of up to `max_side` pixels around each cell's centre,
@@ -76,15 +76,14 @@ class CellGrid(NamedTuple):
             return slice(start, start + max_side)
 
         def around(cell: tuple[int, ...]) -> Region:
-            rows, columns = map(span, cell, shape, self.plane.pixels.shape[1:])
-            return extract_region(self.plane, rows, columns, self.assumptions)
+            return self.part(*map(span, cell, shape, self.extent))
 
         return list(threads.each(around, np.ndindex(shape)))
 
     def positions(self, shape: tuple[int, ...]) -> Array:
         """Return the cells' centres as (cells, 2) offsets from the frame's centre, in
         half-diagonals."""
-        sides = np.array(self.plane.pixels.shape[1:])
+        sides = np.array(self.extent)
         shares = (np.array(list(np.ndindex(shape))) + 0.5) / shape - 0.5
         return np.asarray(2 * shares * sides / np.hypot(*sides))
 
@@ -181,7 +180,7 @@ def estimate_lens_field(cells: CellGrid, *, requested: bool) -> Field | None:
     """
     if min(cells.shape) < 2:
         return None
-    side = min(SAMPLE_SIDE, min(cells.plane.pixels.shape[1:]) // FIELD_CELLS[0])
+    side = min(SAMPLE_SIDE, min(cells.extent) // FIELD_CELLS[0])
     blurs = np.array(list(threads.each(_isotropic_blur, cells.regions(FIELD_CELLS, side))))
     positions, known = cells.positions(FIELD_CELLS), np.isfinite(blurs)
     radii = np.square(positions).sum(axis=1)

@@ -19,7 +19,7 @@ from restore_cli.inspection.noise import spectral as noise
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate import passband, spectral
 from restore_cli.psf.estimate.options import Auto
-from restore_cli.psf.estimate.region import busiest_region, is_photograph
+from restore_cli.psf.estimate.region import busiest_region
 from restore_cli.psf.estimate.result import Estimate
 from restore_cli.psf.optics import Sted
 from restore_cli.specs import format_kind
@@ -104,7 +104,7 @@ def _fit_airy(spectrum: passband.RingSpectrum, max_side: int | None) -> shapes.A
 def _looks_fluorescent(plane: Frame, image: Array, kernel: Array) -> bool:
     """Whether the detail is brighter than its surroundings, and the noise is that of photons."""
     detail = ndimage.gaussian_filter(image, 1) - ndimage.uniform_filter(image, DETAIL_WINDOW)
-    if np.mean(detail**3) <= MIN_SKEWNESS[is_photograph(plane)] * np.mean(detail**2) ** 1.5:
+    if np.mean(detail**3) <= MIN_SKEWNESS[plane.photographic] * np.mean(detail**2) ** 1.5:
         return False
     return noise.measure(image[None], kernel)[0].gain > 0
 
@@ -116,7 +116,7 @@ def _evidence(plane: Frame, image: Array, airy: shapes.Airy) -> dict[str, float]
     itself fit decisively better, and a photograph is not tested at all.
     """
     expected = plane.microscopic or _looks_fluorescent(plane, image, airy.render())
-    if not expected and is_photograph(plane):
+    if not expected and plane.photographic:
         return None
     spectrum, lead = spectral.Spectrum(image, passband.SEGMENT), -DECISIVE if expected else DECISIVE
     own = spectral.fit_airy(spectrum, airy.radius)[0]

@@ -1,10 +1,14 @@
 """The options of `--psf auto`."""
 
+from collections.abc import Callable
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from restore_cli.specs import Positive, Spec
+
+Tick = Callable[[], None]
+"""It is called after each step of a search, to show progress."""
 
 
 class Auto(Spec, frozen=True):

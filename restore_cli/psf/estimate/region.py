@@ -22,9 +22,6 @@ FILLING_RATIO = 0.1
 """The ratio of noise to typical gradient that the inpainting assumes."""
 FILLING_STEPS = 12
 """The number of conjugate-gradient steps of the inpainting."""
-MIN_16_BIT_PEAK = 2**14
-"""A 16-bit image that stays below this value may be 12-bit or 14-bit data with an unknown white
-level."""
 MIN_CLIPPED_WIDTH = 5
 """A clipped streak that is thinner than this many pixels is an image of the PSF,
 and stays valid."""
@@ -43,16 +40,6 @@ class Region(NamedTuple):
         return Region(self.image[rows, columns], self.invalid[rows, columns])
 
 
-def is_photograph(plane: Frame) -> bool:
-    """Whether the data type implies a white level, and a tone curve may have been applied."""
-    pixels = plane.pixels
-    if plane.astronomical or pixels.dtype not in (np.uint8, np.uint16):
-        return False
-    return bool(
-        pixels.dtype == np.uint8 or (plane.rgb and pixels[:, ::4, ::4].max() >= MIN_16_BIT_PEAK)
-    )
-
-
 def _inpaint(image: Array, holes: Array) -> Array:
     """Fill the holes smoothly from their surroundings."""
     (height, width), kernel = image.shape, FILLING_BLUR.render()
@@ -67,7 +54,7 @@ def extract_region(plane: Frame, rows: slice, columns: slice, assumptions: Assum
     """Extract a region in the file's own encoding, without masked rows and columns along its
     border."""
     part = plane.part(slice(None), rows, columns)
-    tone_curve = ToneCurve.LINEAR if is_photograph(plane) or assumptions.linear else None
+    tone_curve = ToneCurve.LINEAR if plane.photographic or assumptions.linear else None
     assumptions = replace(assumptions, noise=(Gaussian(0.0),), linear=False, tone_curve=tone_curve)
     inspection = inspect_as_one(part, assumptions)
     image, classes = inspection.classify(

@@ -1,6 +1,7 @@
 """The result of a PSF estimator."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from restore_cli.records import BeadRecord, EstimateRecord
 
 DOUBTFUL_NOISE_FACTOR = 2.0
 """With a doubtful PSF, the noise level is multiplied by this, which regularises more strongly."""
+MAY_BE_SHAKEN = "may be shaken, but no PSF was found that explains it"
+"""The finding that stays a warning, because a restoration without a PSF leaves the shake."""
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,37 @@ class Estimate:
     notes: tuple[str, ...] = ()
     beads: tuple[BeadRecord, ...] = ()
     """The widths of each channel's PSF, if it was measured from a stack of beads."""
+    photographic: bool = False
+    """Whether it is from the edges of a photograph, which may be restored without a PSF too."""
+    finding: str = ""
+    """If there is no PSF, what was seen. It completes "the image ..."."""
 
     @property
     def sharp(self) -> bool:
         return self.kind == "none"
 
+    @property
+    def leaves_unchanged(self) -> bool:
+        """Whether there is no PSF, and the image is not restored without one either."""
+        return self.sharp and not self.photographic
+
     def update_assumptions(self, assumptions: Assumptions) -> Assumptions:
         """Add the tone curve and the uncertainty of this PSF to the assumptions."""
         factor = DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0
         linear = assumptions.linear and not self.tone_curve
-        return replace(assumptions, noise_factor=factor, linear=linear, tone_curve=self.tone_curve)
+        assumptions = replace(assumptions, noise_factor=factor, blind=self.photographic)
+        return replace(assumptions, linear=linear, tone_curve=self.tone_curve)
+
+    def for_method(self, *, restores_photographs: bool) -> Self:
+        """Say what becomes of a photograph with no PSF, if the method does not leave it alone."""
+        if not (restores_photographs and self.photographic):
+            return replace(self, photographic=False)
+        if not self.sharp:
+            return self
+        text = f"the image {self.finding}, so it is restored without a PSF"
+        if self.finding == MAY_BE_SHAKEN:
+            return replace(self, remark=f"{text}; a PSF can be given with --psf")
+        return replace(self, remark="", notes=(text,))
 
     def model(self, origin: str) -> BlurModel:
         warnings = (*self.warnings, self.remark) if self.remark else self.warnings
@@ -75,7 +99,8 @@ class Estimate:
 def no_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
     """Return the estimate for an image without blur. `reason` completes "the image ..."."""
     remark = f"the image {reason}; no blur was found, so it stays as it is"
-    return Estimate((Field.uniform(np.ones((1, 1))),), "none", "none", remark, evidence=evidence)
+    fields = (Field.uniform(np.ones((1, 1))),)
+    return Estimate(fields, "none", "none", remark, evidence=evidence, finding=reason)
 
 
 def unknown_blur(reason: str, evidence: dict[str, float] | None = None) -> Estimate:
