@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.robustness import TOLERANCE, gains, judge
-from benchmarks.trials import draw
+from benchmarks.trials import SCENES, draw
 from restore_cli import degrade, restore_with_record
 from restore_cli.pipeline.ringing import RINGS_IN_PLACES
 
@@ -28,10 +28,12 @@ def test_harm_counts_in_any_window_but_not_beside_the_disturbance():
     assert overall > 0 and 20 * np.log10(1 / 1.2) < worst < -TOLERANCE
 
 
-def test_no_result_is_silently_worse(tmp_path, monkeypatch):
+def test_a_few_inputs_are_not_silently_worse(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    verdicts = list(judge(1, range(4)))
-    assert len(verdicts) == 4
+    # The first of each scene, two pages that were taken for banding, and a lamp that rings.
+    numbers = [*range(len(SCENES)), 122, 162, 272]
+    verdicts = list(judge(2, numbers))
+    assert len(verdicts) == len(numbers)
     assert not [str(each) for each in verdicts if each.silently_worse]
 
 
