@@ -65,6 +65,15 @@ def test_a_volume_is_reviewed_in_sections(run, stack, flags):
     assert "XY above XZ" in row["note"] and row["values"][1] < row["values"][0]
 
 
+def test_a_channel_of_soft_objects_does_not_hide_the_gain(run, grey):
+    channels = [degrade(grey, f"gaussian:sigma={sigma}", 1) for sigma in (1.2, 4)]
+    tifffile.imwrite("a.tif", np.array(channels), imagej=True, metadata={"axes": "CYX"})
+    done = run("restore a.tif -o b.tif --psf gaussian:sigma=1.2 -m wiener --html r.html --json")
+    measured = json.loads(done.stdout)["measured"]
+    assert measured["before"]["edge_width"] == evaluate(channels[0])["edge_width"]
+    assert measured["after"]["edge_width"] < 0.7 * measured["before"]["edge_width"]
+
+
 @pytest.fixture
 def batch(run, folder):
     """A batch with a good image, one that gets a warning, and a damaged one."""
@@ -102,7 +111,7 @@ def test_the_review_works_in_a_browser(run, batch, browse):
           widths: [...document.images].map((image) => image.naturalWidth),
         };""",
     )
-    assert found["names"] == [f"in/{NASTY}", "in/warned.npy", "in/0.png"]
+    assert found["names"] == [NASTY, "warned.npy", "0.png"]
     assert found["classes"][:2] == ["failed", "warned"] and "truncated" in found["error"]
     assert "box:size=3" in found["details"] and "Solver: wiener" in found["details"]
     assert found["widths"] == [3, 48, 48]

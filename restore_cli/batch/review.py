@@ -1,7 +1,9 @@
 """The page of `restore --html`. Each worker measures and renders its own image."""
 
 import math
+import os
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -104,8 +106,9 @@ def add_to_record(
         settings = settings.within(rectangle, inputs[0])
         inputs, results = (list(map(rectangle.of_picture, each)) for each in (inputs, results))
     foreign = settings.foreign
+    # A channel with only soft objects may gain its first edge, which would look like a loss.
     record.measured = {
-        stage: measure(pictures, BASIC_MEASURES, foreign, SAMPLED_FRAMES).scores
+        stage: measure(pictures, BASIC_MEASURES, foreign, SAMPLED_FRAMES, sharpest=True).scores
         for stage, pictures in zip(STAGES, (inputs, results), strict=True)
     }
     record.images = _render_change(inputs, results, count)
@@ -124,15 +127,15 @@ def _details(record: Record) -> str:
     return " · ".join(parts)
 
 
-def _row(record: Record) -> page.Row:
+def _row(record: Record, folder: str) -> page.Row:
     measured = record.measured or {}
     values = [measured.get(stage, {}).get(name) for name, stage in COLUMNS]
     texts = [reports.format_score(measured.get(stage, {}), name) for name, stage in COLUMNS]
-    name, problems = str(record.input), record.error or ""
+    name, problems = str(record.input).removeprefix(folder), record.error or ""
     return page.Row(name, values, texts, problems, record.warnings, _details(record), record.images)
 
 
-def render(title: str, records: list[Record]) -> str:
+def render(output: Path, records: list[Record]) -> str:
     """Return the page, with the failures first and then the images that have warnings."""
     records = sorted(records, key=lambda each: (not each.error, not each.warnings, each.input))
     counts = {
@@ -143,4 +146,7 @@ def render(title: str, records: list[Record]) -> str:
     }
     summary = ", ".join(f"{count} {words}" for words, count in counts.items() if count)
     columns = [f"{name} {stage}" for name, stage in COLUMNS]
-    return page.assemble(title, summary, columns, list(map(_row, records)))
+    shared = os.path.commonprefix([str(each.input) for each in records])
+    folder = shared[: shared.rfind(os.sep) + 1]
+    title = f"{folder} restored to {output}" if folder else f"Restored to {output}"
+    return page.assemble(title, summary, columns, [_row(each, folder) for each in records])

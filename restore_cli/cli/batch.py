@@ -217,7 +217,7 @@ def run(flags: dict[str, Any], *, restoring: bool) -> int:
     if options.html and reviewed:
         from restore_cli.batch import review
 
-        atomic.write_text(Path(options.html), review.render(f"Restored to {output}", reviewed))
+        atomic.write_text(Path(options.html), review.render(output, reviewed))
     if not (quiet or dry_run or output == STREAM or (len(jobs) == 1 and counts["failed"])):
         summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
         print_message(

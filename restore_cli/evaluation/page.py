@@ -139,7 +139,9 @@ def render_images(views: Views, side: int | None, lossless: bool) -> Images:
     if volume:
         levels |= {name: np.sqrt(levels[name].clip(0)) for name in parts}
         note += ", each channel in its own range, faint parts brightened (square root)"
-    pictures = {name: _data_url(image, side, lossless) for name, image in levels.items()}
+    # The error map compresses worst, so a lossy one never has the full resolution.
+    sides = dict.fromkeys(levels, side) | {"error": side or -(-max(anchor.shape[1:]) // 2)}
+    pictures = {name: _data_url(image, sides[name], lossless) for name, image in levels.items()}
     return Images(pictures, note, f"{ERROR_SPAN * (high - low):.3g}")
 
 

@@ -114,8 +114,13 @@ def measure(
     names: Collection[str],
     foreign: Foreign = Foreign(),  # noqa: B008
     most_frames: int = MOST_FRAMES,
+    *,
+    sharpest: bool = False,
 ) -> Measured:
-    """Return the named measures, also in physical units if the file states a pixel size."""
+    """Return the named measures, also in physical units if the file states a pixel size.
+
+    With `sharpest`, the sharpness is that of the best plane and not of the worst.
+    """
     in_pixels = dict.fromkeys(PHYSICAL[name][0] if name in PHYSICAL else name for name in names)
     found, reasons = defaultdict[str, list[float]](list), dict[str, str]()
     for picture in evenly_spaced(pictures, most_frames):
@@ -129,7 +134,8 @@ def measure(
                 found[key] += [] if value is None else [value]
     worst = Scores.fromkeys([*in_pixels, *names])
     for key, values in found.items():
-        worst[key] = min(values) if METRICS[key].higher_is_better else max(values)
+        best = sharpest and key != "noise"
+        worst[key] = max(values) if METRICS[key].higher_is_better == best else min(values)
     for key, (name, _) in PHYSICAL.items():
         no_size = "the file states no size of square pixels in this unit"
         reasons[key] = no_size if name in found else reasons.get(name, "")

@@ -24,9 +24,9 @@ ORIENTATIONS = 4
 """The number of edge orientations that are measured separately, so that motion blur shows."""
 MOST_POINTS = 60
 """The number of steepest points whose profiles are fitted, in each orientation."""
-SHARPEST = 0.3
-"""The quantile of the fitted widths that is taken. Above it are the edges that are soft in the
-scene itself, and a lower one would follow the noise. It was chosen on the Kodak photographs."""
+SHARPEST = np.linspace(0.1, 0.5, 17)
+"""The quantiles of the fitted widths that are averaged. Above them are the edges that are soft in
+the scene itself, and lower ones follow the noise. They were chosen on the Kodak photographs."""
 STRIP_ROWS = 960
 """The rows that are searched at once, which bounds the memory. It is a multiple of every cell."""
 ENOUGH_POINTS = 6
@@ -44,6 +44,8 @@ MIN_CORRELATION = 0.99
 """A profile that correlates less with its best template is texture, or several edges."""
 MIN_SPOT_WIDTH = 0.45
 """In pixels. A narrower spot is a hot pixel or a cosmic ray, which the optics did not blur."""
+MIN_WIDTH = 12**-0.5
+"""The σ of a pixel's own aperture. Narrower widths cannot be told apart, and would only scatter."""
 MAX_WIDTH = 2.5
 """In pixels. Wider edges are measured again in an image of half the size."""
 MAX_CLIPPED = 0.75
@@ -152,7 +154,7 @@ def _without_clipped(image: Array, points: Points) -> Points:
 
 
 def _sharpest_width(image: Array, points: Points) -> Width | None:
-    """Return a low quantile of the widths, in which each point counts by the square of its slope.
+    """Return the mean of the narrower widths, in which each point counts by its slope.
 
     The profiles are fitted twice, because their length must suit the width that they measure.
     """
@@ -161,9 +163,10 @@ def _sharpest_width(image: Array, points: Points) -> Width | None:
         widths = _fit_widths(image, points, expected)
         if not (known := np.isfinite(widths)).any():
             break
-        weights = points.slopes[known].astype(float) ** 2
-        sigma = np.quantile(widths[known], SHARPEST, weights=weights, method="inverted_cdf")
-        expected, width = max(sigma, MIN_SPOT_WIDTH), Width(float(sigma), int(known.sum()))
+        weights = points.slopes[known].astype(float)
+        narrower = np.quantile(widths[known], SHARPEST, weights=weights, method="inverted_cdf")
+        width = Width(float(narrower.mean()), int(known.sum()))
+        expected = max(width.sigma, MIN_SPOT_WIDTH)
     return width
 
 
@@ -200,4 +203,4 @@ def edge_width(image: Array) -> float:
     sigmas = [width.sigma for width in best.values() if width.profiles >= enough]
     if not sigmas:
         raise UnmeasurableError("no edge or spot stands above its noise")
-    return float(np.median(sigmas))
+    return max(float(np.median(sigmas)), float(MIN_WIDTH))
