@@ -33,15 +33,18 @@ NOT_SAVED = (
 
 def _formula(estimate: Estimate) -> str | None:
     """Return the string that gives exactly this PSF, if there is one."""
-    first = estimate.fields[0]
     if estimate.kind == "optics":  # The same string could give a plane or a volume.
         return estimate.text if estimate.model("").volumetric else None
-    shape = sources.parse(estimate.text) if estimate.text else None
-    if not isinstance(shape, Shape) or first.varies or len(estimate.fields) > 1:
+    if not estimate.text:
         return None
-    kernel = shape.render()
-    same = kernel.shape == first.kernel_shape and np.allclose(kernel, first.mean, 1e-6, 1e-9)
-    return estimate.text if same else None
+    shapes = sources.parse_each(sources.split(estimate.text) or [estimate.text])
+    for shape, field in zip(shapes, estimate.fields, strict=True):
+        if not isinstance(shape, Shape) or field.varies:
+            return None
+        kernel = shape.render()
+        if kernel.shape != field.kernel_shape or not np.allclose(kernel, field.mean, 1e-6, 1e-9):
+            return None
+    return estimate.text
 
 
 def _values_of(field: Field) -> Array:

@@ -302,14 +302,6 @@ def test_beads_in_a_microscopes_file_are_no_stars(run, unit):
     assert ("stars" in json.loads(done.stdout)) == (unit == "pixel")
 
 
-def test_a_planet_comes_back_as_it_was_with_the_reason(through):
-    rows, columns = np.indices((128, 128)) - 64
-    disc = (np.hypot(rows, 0.93 * columns) < 35) * (2000 + 300 * np.sin(rows / 4))
-    image = np.float32(np.random.default_rng(0).normal(skies.apply_seeing(disc, SEEING), 5))
-    result, record = through(image, "auto")
-    assert (result == image).all() and "planet" in record["said"]
-
-
 def test_the_sample_field_is_restored_by_its_own_stars(run):
     done = run(f"restore {ROOT}/sample_images/sky/stars.fits -o out.fits --psf auto --json")
     stars = json.loads(done.stdout)["stars"]

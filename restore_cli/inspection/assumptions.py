@@ -22,6 +22,8 @@ class Assumptions:
     """Whether the method needs a scene that is nowhere negative."""
     noise_factor: float = 1.0
     """A factor on the noise level, which makes the result smoother under an uncertain PSF."""
+    extra_gain: float = 0.0
+    """The PSF's error, as the variance that it adds per unit of light, in the file's units."""
     tone_curve: ToneCurve | None = None
     """The transfer function of a photograph, if its blur is to be undone in linear light."""
     blind: bool = False

@@ -17,6 +17,8 @@ from restore_cli.inspection.noise import spectral
 from restore_cli.inspection.noise.from_file import with_file_gain, with_file_variance
 from restore_cli.inspection.noise.spatial import with_spatial_map
 
+DARK_QUANTILE = 0.05
+"""The PSF's error grows with the light above this quantile of the image."""
 LEAST_SIGMA = 0.1
 """The least σ, on the scale of 255. Below it, the rounding of float32 and of the PSF dominates."""
 MOST_ROUNDING = 3.0
@@ -188,6 +190,10 @@ def measure(plane: Frame, sample: Sample, psf: Array, assumptions: Assumptions) 
         noise = with_file_variance(with_file_gain(noise, plane, scale, image), plane, scale)
     if not (stated or values):
         noise = with_spatial_map(noise, list(plane.pixels), scale, psf, least)
+    if assumptions.extra_gain and not stated:
+        dark = noise.at(float(np.nanquantile(planes, DARK_QUANTILE)))
+        gain = dark.gain + assumptions.extra_gain * 255 / scale.span
+        noise = replace(dark, gain=gain, floor=dark.sigma**2)
     noise = noise.times(assumptions.noise_factor)
 
     limit = saturation.stated_level(

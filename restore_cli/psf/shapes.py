@@ -125,10 +125,14 @@ class Moffat(Shape, frozen=True):
     fwhm: Positive
     beta: Annotated[float, msgspec.Meta(gt=1, le=1000)] = 2.5
     size: Count | None = None
+    x: float = 0.0
+    y: float = 0.0
+    """The displacement of the peak, rightward and downward, as by atmospheric dispersion."""
 
     def profile(self) -> Array:
         alpha = self.fwhm / (2 * math.sqrt(2 ** (1 / self.beta) - 1))
-        radius = np.hypot(*_offsets(self.size or _odd_side(4 * self.fwhm)))
+        y, x = _offsets(self.size or _odd_side(4 * self.fwhm + max(abs(self.x), abs(self.y))))
+        radius = np.hypot(y - self.y, x - self.x)
         return np.asarray((1 + (radius / alpha) ** 2) ** -self.beta)
 
 

@@ -36,6 +36,8 @@ class Estimate:
     """Warnings about the optics that the file states."""
     tone_curve: ToneCurve | None = None
     """For a photograph, the tone curve under which the PSF explains it best."""
+    extra_gain: float = 0.0
+    """The PSF's error, as in `Assumptions`."""
     notes: tuple[str, ...] = ()
     beads: tuple[BeadRecord, ...] = ()
     """The widths of each channel's PSF, if it was measured from a stack of beads."""
@@ -56,6 +58,7 @@ class Estimate:
     def update_assumptions(self, assumptions: Assumptions) -> Assumptions:
         """Add the tone curve and the uncertainty of this PSF to the assumptions."""
         factor = DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0
+        assumptions = replace(assumptions, extra_gain=self.extra_gain)
         linear = assumptions.linear and not self.tone_curve
         assumptions = replace(assumptions, noise_factor=factor, blind=self.photographic)
         return replace(assumptions, linear=linear, tone_curve=self.tone_curve)

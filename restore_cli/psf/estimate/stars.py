@@ -63,10 +63,8 @@ def estimate_if_sky(plane: Frame, search: Auto, assumptions: Assumptions) -> Est
     Return None for any other image.
     """
     view, guess = _view(plane, assumptions), (survey.INITIAL_FWHM, survey.INITIAL_FWHM)
-    if not plane.microscopic and planets.is_planet(plane.pixels, astronomical=plane.astronomical):
-        return unknown_blur(
-            "shows one bright disc, such as a planet, and no stars to measure the PSF from"
-        )
+    if view.green is None and (planet := planets.estimate_if_planet(plane)):
+        return planet
     if view.may_be_sky(guess):
         widths = survey.initial_fwhm(view.pieces(2))
         look = view.look(widths or guess)
