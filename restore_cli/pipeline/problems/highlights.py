@@ -50,6 +50,7 @@ def find_highlights(scene: Array, sigma: float, side: int) -> Highlights | None:
     if not 0 < ORDINARY_SHARE * np.count_nonzero(bright) < np.count_nonzero(lit & ordinary):
         return None
     extended = ndimage.grey_opening(scene, (1, 3, 3), mode="nearest")
-    own = np.square(scene - extended, dtype=float).sum(where=bright)
+    # Only the excess counts, or the peaks of ordinary bodies would pass for highlights.
+    own = np.square(scene - np.maximum(extended, level), dtype=float).sum(where=bright)
     rest = np.square(np.where(ordinary, scene, extended), dtype=float).sum(where=lit)
     return Highlights(level, ordinary, side) if own > DOMINANCE * rest else None
