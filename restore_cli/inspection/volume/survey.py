@@ -34,6 +34,11 @@ LEAST_NOISE = 1e-5
 """The least σ, as a fraction of the samples' range."""
 DARKEST, DARK = 0.005, 0.3
 """The quantiles of the binned volume from which the background is estimated."""
+DETAIL_BINS, MIN_SKEWNESS = 9, 0.5
+"""Detail is measured against the mean of a square of so many bins. This is the least size of its
+negative skewness in an absorbing specimen."""
+SIGNIFICANCE = 4.0
+"""A skewness counts from this many of its standard errors under Gaussian noise."""
 HAZE = 3.5
 """Out-of-focus light on the dark bins is taken to be this many times their spread."""
 
@@ -53,12 +58,23 @@ class VolumeSurvey(VolumeInspection):
     offset: float = 0.0
     """The level that flicker does not scale: about the camera's offset."""
     background: float = 0.0
+    polarity: int = 1
+    """1 for a specimen that adds light to the background, and -1 for one that absorbs it."""
+
+    def contrast(self, image: Array) -> Array:
+        """Return the light that the specimen adds to the background, or takes from it."""
+        return np.asarray(self.polarity * (image - np.float32(self.background)))
+
+    def level(self, contrast: Array) -> Array:
+        """Undo `contrast`."""
+        return np.asarray(self.polarity * contrast + np.float32(self.background))
 
     def without_flicker(self, image: Array, planes: slice = slice(None)) -> Array:
-        """Return the light above the background, with the planes' exposures evened out."""
+        """Return the contrast, with the planes' exposures evened out."""
         light = image - np.float32(self.offset)
         light /= self.exposures[planes, None, None]
         light += np.float32(self.offset - self.background)
+        light *= self.polarity
         return np.asarray(light)
 
 
@@ -153,6 +169,39 @@ def _saturation(volume: Frame, found: VolumeInspection, peaks: Array) -> float:
     return level * (1 - 1e-5)  # This allows for rounding in float32.
 
 
+def _has_dark_tail(values: Array, noise_variance: float, min_skewness: float) -> bool:
+    """Tell whether the values without their noise are skewed toward dark, beyond chance."""
+    values = values[np.isfinite(values)].astype(float)
+    values -= values.mean()
+    variance, third_moment = np.mean(values**2), np.mean(values**3)
+    by_chance = SIGNIFICANCE * math.sqrt(6 / values.size) * variance**1.5
+    return bool(
+        -third_moment > max(by_chance, min_skewness * max(variance - noise_variance, 0) ** 1.5)
+    )
+
+
+def _absorbs(means: Array, noise: NoiseModel, side: int) -> bool:
+    """Tell whether the specimen is dark on a bright field, as under transmitted light.
+
+    Both the levels and the detail must have a long dark tail. Vignetting gives only the levels one,
+    and the holes in a fluorescent body only the detail.
+    """
+    known = np.isfinite(means)
+    total, weight = (
+        ndimage.uniform_filter(each, (1, DETAIL_BINS, DETAIL_BINS))
+        for each in (np.nan_to_num(means), known.astype(np.float32))
+    )
+    detail = means - total / weight.clip(1e-3)
+    variance = float(noise.variance(float(np.nanmean(means)))) / side**2
+    return _has_dark_tail(means, variance, 0) and _has_dark_tail(detail, variance, MIN_SKEWNESS)
+
+
+def _bright_field(means: Array, noise: NoiseModel, side: int) -> float:
+    """Estimate the level of the empty parts under transmitted light. It errs high."""
+    mirrored = NoiseModel(math.sqrt(noise.variance(float(np.nanquantile(means, 1 - DARK)))))
+    return -_background(-means, mirrored, side, -np.inf)
+
+
 def _background(means: Array, noise: NoiseModel, side: int, zero: float) -> float:
     """Estimate the level of the empty parts: the camera's offset plus any uniform glow.
 
@@ -184,7 +233,13 @@ def _with_levels(
     offset = min(max(noise.offset, zero), _background(means, noise, side, zero))
     exposures = flicker.exposures(np.where(found.saturated_bins, np.nan, means - offset), kernel)
     evened = offset + (means - offset) / exposures[:, None, None]
-    background = _background(evened, noise, side, zero)
+    if _absorbs(evened, noise, side):
+        # Saturation clips the empty field here, so it says that the specimen is absent.
+        unsaturated = np.zeros_like(found.saturated_bins)
+        found = replace(found, polarity=-1, saturation=np.inf, saturated_bins=unsaturated)
+        background = _bright_field(evened, noise, side)
+    else:
+        background = _background(evened, noise, side, zero)
     return replace(
         found, noise=noise.at(background), exposures=exposures, offset=offset, background=background
     )

@@ -58,6 +58,7 @@ FAINT = 4.0
 """In counts above the background. In a fainter volume, plain rounding would change the flux."""
 TOLERATED_OVERFLOW = 0.002
 """The fraction of the flux that may be lost to the output's type without a warning."""
+ABSORBING = "the specimen is darker than its background, so it is restored as absorbing light"
 
 
 class FluxBalance(NamedTuple):
@@ -147,7 +148,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         if inspection.constant or kernel.size == 1:
             return formulation
         light, periodic = inspection.without_flicker(inspection.means), scene.assumptions.periodic
-        variance = inspection.noise.variance(light + inspection.background)
+        variance = inspection.noise.variance(inspection.level(light))
         if spatial := inspection.noise.spatial:
             variance = variance * spatial.in_bins(light.shape[1:], side)
         grid = light.shape if periodic else coarse.grid_for(frame.shape, kernel.shape, side)
@@ -193,7 +194,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
     def _coarse_balance(self, growth: float = 1.0) -> FluxBalance:
         """Return the balance for a solution with `growth` times the coarse solution's flux."""
         found = self.inspection
-        light = found.means - np.float32(found.background)
+        light = found.contrast(found.means)
         predicted = self._coarse.predicted[tuple(map(slice, light.shape))]
         light = np.where(found.saturated_bins, np.fmax(light, predicted), light)
         highlights, known = self._coarse.highlights, np.isfinite(found.means)
@@ -220,7 +221,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         light = found.without_flicker(image, tile[0].source)
         if not check.shows_points(light):
             return True
-        variance = found.noise.variance(light + found.background, tile)
+        variance = found.noise.variance(found.level(light), tile)
         return sharpness.excess(light, variance, self.kernel) > MOST_EXCESS
 
     def split(self) -> list[Tile]:
@@ -245,7 +246,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
             local = _local_mean(light[near] * observed[near])
             if gaps:
                 local /= np.maximum(_local_mean(observed[near].astype(np.float32)), 0.01)
-            variance = found.noise.variance(local + found.background) * factors
+            variance = found.noise.variance(found.level(local)) * factors
             variance += (PSF_ERROR * local) ** 2 + weights[planes] ** 2
             weights[planes] = scale / variance * observed[planes]
 
@@ -295,6 +296,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
 
     def to_file_units(self, estimate: Array, dtype: np.dtype[Any]) -> Array:
         values = self.balance.apply(np.maximum(estimate, 0) * np.float32(self._coarse.brightness))
+        values *= self.inspection.polarity
         values += np.float32(self.inspection.background)
         return self.inspection.scale.outward(values, dtype)
 
@@ -305,6 +307,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         piece, scene = found.classify(frame, tile), np.maximum(estimate, 0)
         scene *= np.float32(self._coarse.brightness)
         light = np.subtract(piece.image, np.float32(found.background), out=piece.image)
+        light *= found.polarity
         known, highlights = piece.observed, self._coarse.highlights
         ordinary = known & highlights.ordinary_within(tile) if highlights else known
         return replace(self, balance=self._balance(scene, light, known, ordinary))
@@ -315,11 +318,12 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         found, estimate = self.inspection, solution.estimate[posed.tile.inner]
         values = self._exactly_balanced(frame, posed.tile, estimate).to_file_units(estimate, dtype)
         [background] = found.scale.outward(np.array([found.background]), dtype)
-        light = float((values - background).sum(dtype=float))
+        light = found.polarity * float((values - background).sum(dtype=float))
         if dtype.kind == "f":
             return Output(values, light)
-        overflow = float(np.maximum(values - np.iinfo(dtype).max, 0).sum(dtype=float))
-        faint = (float(np.nanmean(found.means)) - found.background) * found.unit < FAINT
+        limit = np.iinfo(dtype).max if found.polarity > 0 else np.iinfo(dtype).min
+        overflow = float(np.maximum(found.polarity * (values - limit), 0).sum(dtype=float))
+        faint = float(np.nanmean(found.contrast(found.means))) * found.unit < FAINT
         return Output(round_conserving_flux(values, dtype) if faint else values, light, overflow)
 
     def residual(self, frame: Frame, posed: Posed[VolumeProblem], solution: Solution) -> Array:
@@ -329,7 +333,8 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
             scene[problem.frame] = solution.estimate
         residual = problem.residual(problem.blur(scene))[posed.tile.inner]
         exposures = self.inspection.exposures[posed.tile[0].target, None, None]
-        return np.asarray(residual * exposures * (self._coarse.brightness * self.inspection.unit))
+        unit = self.inspection.polarity * self._coarse.brightness * self.inspection.unit
+        return np.asarray(residual * exposures * unit)
 
     def describe(self, record: PlaneRecord, tallies: Sequence[Tally]) -> PlaneRecord:
         found = self.inspection
@@ -343,6 +348,8 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
                 "the sharpened peaks overflow the output's type, which loses "
                 f"{overflow / light:.1%} of the light; give --dtype float32"
             )
+        if found.polarity < 0:
+            record.notes.append(ABSORBING)
         if self.fits_poorly:
             record.warnings.append(
                 "the PSF explains the stack only roughly, so the result is kept smoother; "
