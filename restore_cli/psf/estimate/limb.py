@@ -128,7 +128,7 @@ def offset_from(reference: Array, image: Array, reach: int) -> tuple[float, floa
     correlation = np.fft.irfft2((spectra(image) * spectra(reference).conj()).sum(axis=0), grid)
     lags = np.arange(-reach - 1, reach + 2)
     near = correlation[np.ix_(lags, lags)]
-    row, column = np.add(np.unravel_index(near[1:-1, 1:-1].argmax(), (len(lags) - 2,) * 2), 1)
+    row, column = (n + 1 for n in divmod(int(near[1:-1, 1:-1].argmax()), len(lags) - 2))
     patch = near[row - 1 : row + 2, column - 1 : column + 2]
     slopes = np.gradient(patch)
     mixed = np.gradient(slopes[0], axis=1)[1, 1]
