@@ -1,5 +1,6 @@
 """The blur model: the kernel for a channel at a position, and where it came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -30,6 +31,19 @@ class Field(NamedTuple):
     @classmethod
     def uniform(cls, kernel: Array, spacing: Spacing | None = None) -> Self:
         return cls(kernel[None, None], spacing)
+
+    @classmethod
+    def weighted_mean(cls, fields: Sequence["Field"], weights: Array) -> Self:
+        """Average 2-D fields, on the finest of their grids and with the largest kernel's size."""
+        rows, columns, *shape = np.max([field.kernels.shape for field in fields], axis=0)
+        total = np.zeros((rows, columns, *shape))
+        for field, weight in zip(fields, weights, strict=True):
+            sides = zip(shape, field.kernel_shape, strict=True)
+            box = [slice(n // 2 - own // 2, n // 2 - own // 2 + own) for n, own in sides]
+            for row, column in np.ndindex(rows, columns):
+                kernel = field.at((row + 0.5) / rows, (column + 0.5) / columns)
+                total[row, column, *box] += weight * kernel
+        return cls(total)
 
     @property
     def varies(self) -> bool:

@@ -1,6 +1,6 @@
 """Inspect a sky, whose noise and defects are measured locally between its stars."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import ndimage
@@ -33,6 +33,24 @@ class SkyInspection(Inspection):
     field: Field
     stated: NoiseModel | None
     """The noise that the user gives, which replaces the measurement."""
+
+    @property
+    def channels(self) -> tuple["SkyInspection", ...]:
+        """The inspection of each channel on its own."""
+        return (self,)
+
+    @property
+    def weights(self) -> Array:
+        """Each channel's weight in the luminance, which gives all channels the same noise."""
+        inverse = np.array([1 / max(each.noise.sigma, 1e-12) for each in self.channels], np.float32)
+        return np.asarray(inverse / inverse.sum())
+
+    def split_channels(self, frame: Frame) -> list[tuple["SkyInspection", Frame]]:
+        """Pair each channel's inspection with its part of the frame."""
+        whole = slice(None), slice(None)
+        return [
+            (each, frame.part(slice(n, n + 1), *whole)) for n, each in enumerate(self.channels)
+        ]
 
     @property
     def star_width(self) -> float:
@@ -79,6 +97,34 @@ class SkyInspection(Inspection):
         return replace(self, noise=replace(self.noise, sigma=sigma))
 
 
+@dataclass(frozen=True, kw_only=True)
+class ColourSkyInspection(SkyInspection):
+    """Red, green and blue, which are restored together. `field` is the PSF of their luminance."""
+
+    colours: tuple[SkyInspection, ...]
+
+    @property
+    def channels(self) -> tuple[SkyInspection, ...]:
+        return self.colours
+
+    def classify(self, frame: Frame, tile: Tile) -> Classified:
+        found = [each.classify(part, tile) for each, part in self.split_channels(frame)]
+        return Classified(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _join_colours(colours: list[SkyInspection], marks: Array) -> ColourSkyInspection:
+    first = colours[0]
+    common = {each.name: getattr(first, each.name) for each in fields(first)}
+    joined = ColourSkyInspection(**common, colours=tuple(colours))
+    return replace(
+        joined,
+        region=(slice(0, len(colours)), *first.region[1:]),
+        marks=marks,
+        has_overlay=any(each.has_overlay for each in colours),
+        field=Field.weighted_mean([each.field for each in colours], joined.weights),
+    )
+
+
 def _inspect_channel(scene: Scene, marks: Array, index: int) -> SkyInspection:
     region = slice(index, index + 1), *(slice(0, side) for side in marks.shape[1:])
     frame, marks, assumptions = scene.frame.part(*region), marks[region], scene.assumptions
@@ -108,6 +154,11 @@ def _inspect_channel(scene: Scene, marks: Array, index: int) -> SkyInspection:
 
 
 def inspect_sky(scene: Scene) -> list[SkyInspection]:
-    """Return an inspection for each channel. They share one scale."""
-    marks = marked(scene.frame, None, detect=scene.assumptions.detect)
-    return [_inspect_channel(scene, marks, index) for index in range(len(marks))]
+    """Return one inspection for an RGB frame, and otherwise one for each channel."""
+    frame, assumptions = scene.frame, scene.assumptions
+    marks = marked(frame, None, detect=assumptions.detect)
+    channels = [_inspect_channel(scene, marks, index) for index in range(len(marks))]
+    joint = frame.rgb and assumptions.calibration(frame.first_channel).joint is not False
+    if joint and len(channels) == 3 and not any(each.constant for each in channels):
+        return [_join_colours(channels, marks)]
+    return channels

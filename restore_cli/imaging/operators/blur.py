@@ -92,6 +92,10 @@ class Blur:
         """Apply Hᵀ, which is correlation with the PSF."""
         return self.filter(image, self.transfer.conj())
 
+    def normal(self, image: Array) -> Array:
+        """Apply HᵀH, the operator of the normal equations."""
+        return self.filter(image, self.power)
+
 
 def fast_grid(height: int, width: int) -> Grid:
     """Return the smallest grid of at least this size whose sides are even and fast FFT lengths."""

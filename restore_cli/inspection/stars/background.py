@@ -19,48 +19,69 @@ SOURCE_MASKING = 2.0
 """The source height, in σ, at which a pixel's weight in the background fit falls to a quarter."""
 DIFFUSE_SCALE = 2.0
 """The scale over which the typical height of the diffuse light is averaged, in FWHMs."""
+ABSORPTION_SIGNIFICANCE = 3.5
+"""A dip below the background counts as absorption beyond this many σ of the smoothed image."""
+ABSORPTION_MARGIN = 2.0
+"""The factor by which a dust lane may become deeper than it is in the data."""
+ABSORPTION_REACH = 2
+"""The distance from a dust lane within which the background is lowered in full, in FWHMs."""
 NOISE_HEIGHT = 0.3
 """The typical height, in σ, that pure noise gives in `lower_background`."""
 
 
-def _normalised_convolution(sums: Array, weights: Array, sigma: float) -> Array:
-    """Return the local weighted mean, blending in coarser scales where the weights are small.
+class _NormalisedConvolution:
+    """The local weighted mean of a binned image, with coarser scales where the weights are small.
 
     See Knutsson and Westin, "Normalized and differential convolution", CVPR 1993.
     """
-    near, weight = (
-        ndimage.gaussian_filter(each, sigma, mode="nearest") for each in (sums, weights)
-    )
-    if min(sums.shape) < 4:
-        return np.asarray(near / np.maximum(weight, 1e-30))
-    even = [(0, n % 2) for n in sums.shape]
-    sums, weights = (bin_image(np.pad(each, even, "edge"), 2) for each in (sums, weights))
-    far = enlarge_image(_normalised_convolution(sums, weights, min(sigma, 1.0)), 2, near.shape)
-    far_weight = MIN_WEIGHT * weights.mean() + 1e-30
-    return np.asarray((near + far_weight * far) / (weight + far_weight))
+
+    def __init__(self, weights: Array, sigma: float) -> None:
+        self.sigma, self.total = sigma, ndimage.gaussian_filter(weights, sigma, mode="nearest")
+        self.coarser, self.coarser_weight = None, MIN_WEIGHT * weights.mean() + 1e-30
+        if min(weights.shape) >= 4:
+            self.coarser = _NormalisedConvolution(_bin_whole(weights, 2), min(sigma, 1.0))
+
+    def __call__(self, weighted: Array) -> Array:
+        near = ndimage.gaussian_filter(weighted, self.sigma, mode="nearest")
+        if self.coarser is None:
+            return np.asarray(near / np.maximum(self.total, 1e-30))
+        far = enlarge_image(self.coarser(_bin_whole(weighted, 2)), 2, near.shape)
+        return np.asarray((near + self.coarser_weight * far) / (self.total + self.coarser_weight))
 
 
-def _weighted_smooth(image: Array, weights: Array, width: float) -> Array:
-    """Smooth an image with these weights on the background's scale. It is binned
-    first, for speed."""
-    side = max(1, min(int(width), *image.shape))
-    whole = [(0, -n % side) for n in image.shape]
-    sums, weights = (bin_image(np.pad(e, whole, "edge"), side) for e in (image * weights, weights))
-    return enlarge_image(
-        _normalised_convolution(sums, weights, SMOOTHNESS * width / side), side, image.shape
-    )
+def _bin_whole(image: Array, side: int) -> Array:
+    """Bin an image, repeating its edges to complete the last bins."""
+    more = [(0, -n % side) for n in image.shape]
+    return bin_image(np.pad(image, more, "edge") if np.any(more) else image, side)
 
 
-def refit_background(rest: Array, hidden: Array, known: Array, width: float) -> Array:
-    """Fit the background to `rest`, which is the image with its sources subtracted.
+def _bin_side(width: float, shape: tuple[int, ...]) -> int:
+    """Return the side of the bins in which the background is sampled, which is about one FWHM."""
+    return max(1, min(int(width + 0.5), *shape))
+
+
+class BackgroundFit:
+    """A linear filter that fits the background to an image whose sources have been subtracted.
 
     `hidden` is the sources' height in σ. Under a bright source, an error in the PSF would bias the
     background, so it is interpolated there from the surroundings.
     """
-    weights = known / (1 + np.minimum(hidden / SOURCE_MASKING, 1e4) ** 2) ** 2
-    background = _weighted_smooth(rest, weights, width)
-    # A second pass on the residual restores the curvature that smoothing removed.
-    return np.asarray(background + _weighted_smooth(rest - background, weights, width))
+
+    def __init__(self, hidden: Array, known: Array, width: float) -> None:
+        self.weights = known / (1 + np.minimum(hidden / SOURCE_MASKING, 1e4) ** 2) ** 2
+        self.side = _bin_side(width, known.shape)
+        binned = _bin_whole(self.weights, self.side)
+        self.convolve = _NormalisedConvolution(binned, SMOOTHNESS * width / self.side)
+
+    def smooth(self, image: Array) -> Array:
+        """Return the local weighted mean."""
+        binned = self.convolve(_bin_whole(image * self.weights, self.side))
+        return enlarge_image(binned, self.side, image.shape)
+
+    def __call__(self, image: Array) -> Array:
+        background = self.smooth(image)
+        # A second pass on the residual restores the curvature that smoothing removed.
+        return np.asarray(background + self.smooth(image - background))
 
 
 def estimate_background(image: Array, sigma: Array, known: Array, width: float) -> Array:
@@ -69,20 +90,36 @@ def estimate_background(image: Array, sigma: Array, known: Array, width: float) 
     smooth = ndimage.uniform_filter(image, int(width) | 1, mode="nearest")
     envelope = ndimage.grey_opening(smooth, int(OPENING * width) | 1, mode="nearest")
     above = np.maximum(smooth - envelope - sigma / 2, 0)
-    return refit_background(image - above, 2 * above / sigma, known, width)
+    return BackgroundFit(2 * above / sigma, known, width)(image - above)
 
 
 def lower_background(
     background: Array, image: Array, sigma: Array, known: Array, width: float
 ) -> Array:
-    """Lower the background by the typical local height of the diffuse light, so that dust lanes can
-    deepen.
+    """Lower the background by the typical local height of the diffuse light, so that the gaps in
+    that light can deepen.
 
     `image` has its stars subtracted. The result never falls below the sky around a galaxy.
     """
     height = np.maximum(ndimage.uniform_filter(image - background, int(width) | 1), 0) / sigma
-    typical = np.expm1(
-        _weighted_smooth(np.log1p(height), known * np.float32(1), DIFFUSE_SCALE * width)
-    )
-    sky = ndimage.grey_opening(background, int(SKY_OPENING * width) | 1, mode="nearest")
+    fit = BackgroundFit(np.zeros_like(height), known, DIFFUSE_SCALE * width)
+    typical, side = np.expm1(fit.smooth(np.log(1 + height))), _bin_side(width, image.shape)
+    size = int(SKY_OPENING * width / side) | 1
+    sky = ndimage.grey_opening(_bin_whole(background, side), size, mode="nearest")
+    sky = np.minimum(enlarge_image(sky, side, image.shape), background)
     return np.asarray(np.maximum(background - np.maximum(typical - NOISE_HEIGHT, 0) * sigma, sky))
+
+
+def absorption_depth(image: Array, background: Array, sigma: Array, width: float) -> Array:
+    """Return a smooth bound on how far the scene lies below the background, as in a dust lane.
+
+    It is measured before any star is subtracted, so an error in the PSF cannot pass for dust.
+    """
+    side, window = _bin_side(width, image.shape), max(3, int(width) | 1)
+    dip = ndimage.uniform_filter(background - image, window, mode="nearest")
+    dip -= ABSORPTION_SIGNIFICANCE / window * sigma
+    # The power mean of a bin is near its maximum.
+    depth = _bin_whole(np.maximum(dip, 0) ** 2, side) ** 0.5
+    depth = ndimage.maximum_filter(depth, 2 * ABSORPTION_REACH + 1, mode="nearest")
+    depth = ndimage.gaussian_filter(depth, SMOOTHNESS * width / side, mode="nearest")
+    return enlarge_image(ABSORPTION_MARGIN * depth, side, image.shape)

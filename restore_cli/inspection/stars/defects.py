@@ -8,7 +8,7 @@ peak's neighbour ratio is the mean of two opposite neighbours over the peak itse
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import cut_stamps
+from restore_cli.imaging.filters import PixelIndices, cut_stamps
 
 MIN_HEIGHT = 5.0
 """The smallest deviation of a defect from the local median, in σ."""
@@ -17,6 +17,10 @@ MAX_RELATIVE_RATIO = 0.24
 WELL_SAMPLED, ONE_PIXEL = 0.3, 0.17
 """Neighbour ratios of the PSF. Below the first, a thin track may be a star. Below the second, even
 a single bright pixel may be one."""
+TRACK_HEIGHT, TRACK_RATIO = 2.5, 0.5
+"""The looser limits on the height and the relative ratio, for a pixel that touches a defect."""
+MAX_TRACK = 200
+"""The length, in pixels, to which a track is followed from a defect."""
 ROUNDS = 2
 """The number of passes. The second finds defects that lay beside a brighter one."""
 
@@ -48,10 +52,44 @@ def _find_defects(image: Array, sigma: Array, psf_ratio: float) -> tuple[Array, 
     return rows[bad], columns[bad], level[bad]
 
 
+def _follow_tracks(
+    image: Array, sigma: Array, psf_ratio: float, seeds: PixelIndices
+) -> tuple[Array, Array]:
+    """Return the mask of the thin tracks that touch the seeds, and their pixels' local medians.
+
+    A cosmic ray deposits its charge unevenly, so its fainter pixels are found by growing from the
+    brighter ones with looser limits, as in L.A.Cosmic (van Dokkum, PASP 113, 2001).
+    """
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, 2, "reflect"), (5, 5))
+    found, levels = np.zeros(image.shape, bool), np.zeros_like(image)
+    front, steps = np.array(seeds), np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
+    limits = TRACK_RATIO * psf_ratio ** np.array([2, 1, 2, 1])  # Diagonal neighbours lie further.
+    for _ in range(MAX_TRACK):
+        near = np.ravel_multi_index(tuple(front[..., None] + steps), image.shape, mode="clip")
+        at = np.unravel_index(np.unique(near[~found.flat[near]]), image.shape)
+        level = np.median(around := windows[at], axis=(1, 2))
+        around = around - level[:, None, None]
+        height, scatter = around[:, 2, 2], np.median(np.abs(around), axis=(1, 2))
+        inner = around[:, 1:4, 1:4].reshape(-1, 9)
+        flanks = (inner[:, :4] + inner[:, :4:-1]) / 2
+        track = height > TRACK_HEIGHT * np.maximum(sigma[at], 2 * scatter)
+        track &= (flanks < limits * height[:, None]).any(axis=1)
+        if not track.any():
+            break
+        front = np.array(at)[:, track]
+        found[*front], levels[*front] = True, level[track]
+    return found, levels[found]
+
+
 def repair_defects(image: Array, sigma: Array, psf_ratio: float) -> tuple[Array, Array]:
     """Return a copy with each defect replaced by its local median, and the mask of the defects."""
-    image, bad = image.copy(), np.zeros(image.shape, bool)
+    repaired, bad = image.copy(), np.zeros(image.shape, bool)
     for _ in range(ROUNDS if min(image.shape) > 2 else 0):
-        rows, columns, level = _find_defects(image, sigma, psf_ratio)
-        image[rows, columns], bad[rows, columns] = level, True
-    return image, bad
+        rows, columns, level = _find_defects(repaired, sigma, psf_ratio)
+        if not len(rows):
+            break
+        repaired[rows, columns], bad[rows, columns] = level, True
+        if psf_ratio > WELL_SAMPLED:
+            tracks, levels = _follow_tracks(repaired, sigma, psf_ratio, (rows, columns))
+            repaired[tracks], bad[tracks] = levels, True
+    return repaired, bad

@@ -1,11 +1,13 @@
 """Inspect one channel of a sky for its noise, defects, saturated stars and background."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.unobserved import fill_holes
+from restore_cli.inspection.noise.sky import sky_noise
 from restore_cli.inspection.stars import background, defects, saturation
 
 
@@ -44,3 +46,18 @@ def inspect_channel(
     saturated = saturation.find_saturated(image, noise, kernel, limit) & known
     smooth = background.estimate_background(image, noise, known, width)
     return SkyChannel(image, noise, smooth, known, defective & present, saturated)
+
+
+def luminance_of(channels: Sequence[SkyChannel], weights: Array, width: float | None) -> SkyChannel:
+    """Return the weighted mean of the channels.
+
+    Demosaicing correlates their noise. Given the stars' FWHM `width`, its level is therefore
+    measured again; otherwise the channels are taken to be independent.
+    """
+    images, noises, backgrounds, known, defective, saturated = map(np.stack, zip(*channels, strict=True))
+    image, level = (np.tensordot(weights, each, 1) for each in (images, backgrounds))
+    variance, present = np.tensordot(weights**2, noises**2, 1), known.any(axis=0)
+    noise = np.sqrt(variance)
+    if width:
+        noise = sky_noise(np.where(present, image, np.nan), width, variance)
+    return SkyChannel(image, noise, level, present, defective.any(axis=0), saturated.any(axis=0))

@@ -191,28 +191,42 @@ def unexplained_pixels(saturated: Array, cores: list[Core]) -> Array:
     return rest
 
 
-def blend_in_input(result: Array, image: Array, rest: Array, width: float) -> Array:
-    """Blend the input back into the result in and around the mask `rest`."""
+def merge_cores(cores: list[Core]) -> list[Core]:
+    """Return the largest core of each star, from the cores of several channels."""
+    kept: list[Core] = []
+    for core in sorted(cores, key=lambda core: -np.count_nonzero(core.mask)):
+        row, column = core.centre
+        boxes = (other.box for other in kept)
+        if not any(r.start <= row < r.stop and c.start <= column < c.stop for r, c in boxes):
+            kept.append(core)
+    return kept
+
+
+def blend_in_input(result: Array, images: list[Array], rest: Array, width: float) -> Array:
+    """Blend each channel's input back into the result in and around the mask `rest`."""
     if not rest.any():
         return result
     side = 2 * int(width) + 1
     weight = ndimage.uniform_filter(
         ndimage.maximum_filter(rest, 2 * side - 1) * np.float32(1), side
     )
-    return np.asarray(result + weight * (image - result))
+    return np.asarray(result + weight * (np.stack(images) - result))
 
 
 def spread_overflow(image: Array, top: float, saturated: Array) -> bool:
     """Diffuse light above `top` to neighbouring pixels, in place, and return whether there was any.
 
+    All channels of `image` give up the same fraction of a pixel, so that a star keeps its colour.
     Stars that were `saturated` in the input are only clipped, or they would grow into large discs.
     """
-    np.minimum(image, top, out=image, where=saturated)
-    boxes = ndimage.find_objects(ndimage.label(image > top)[0])
+    if saturated.any():
+        np.minimum(image, top, out=image, where=ndimage.maximum_filter(saturated, 2 * RIM + 1))
+    boxes = ndimage.find_objects(ndimage.label(image.max(axis=0) > top)[0])
     for box in boxes:
-        part = image[_grow_box(box, 2 + max(s.stop - s.start for s in box), image.shape)]
+        part = image[:, *_grow_box(box, 2 + max(s.stop - s.start for s in box), image.shape[1:])]
         for _ in range(MAX_SPILL_STEPS):
-            if (excess := np.maximum(part - top, 0)).max() < 1e-3 * top:
+            if (brightest := np.maximum(part.max(axis=0), top)).max() < 1.001 * top:
                 break
-            part += ndimage.gaussian_filter(excess, 0.7) - excess
+            excess = part * (1 - top / brightest)
+            part += ndimage.gaussian_filter(excess, (0, 0.7, 0.7)) - excess
     return bool(boxes)

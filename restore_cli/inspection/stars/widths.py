@@ -10,20 +10,23 @@ STEPS = 8
 """The number of interpolated samples across a third of a star's FWHM."""
 MIN_TARGET = 1.2
 """The smallest target FWHM, in pixels. Once sampled, such a Gaussian measures about 1.5 px."""
+MIN_COLOUR_TARGET = 1.8
+"""The same for a colour picture, which is made to be looked at. Narrower stars look square."""
 UNDERSAMPLED = 0.8
-"""Stars that are already near `MIN_TARGET` are restored to this fraction of their FWHM."""
+"""Stars that are already near the smallest target are restored to this fraction of their FWHM."""
 NARROWING = (0.35, 0.6)
 """The range of the target FWHM, as a fraction of the PSF's."""
 
 
-def target_width(width: float, signal: float) -> float:
+def target_width(width: float, signal: float, *, colour: bool = False) -> float:
     """Return the narrowest FWHM that the stars' signal-to-noise ratio `signal` supports.
 
     Under a Gaussian PSF, a source's spectrum stays above the noise up to a frequency that grows as
     the square root of the logarithm of that ratio.
     """
     part = np.clip(np.sqrt(np.log(2) / np.log(max(signal, 2))), *NARROWING)
-    return round(float(max(part * width, min(MIN_TARGET, UNDERSAMPLED * width))), 2)
+    least = MIN_COLOUR_TARGET if colour else MIN_TARGET
+    return round(float(max(part * width, min(least, UNDERSAMPLED * width))), 2)
 
 
 def contour_fwhm(image: Array, centre: Array, width: float) -> float:

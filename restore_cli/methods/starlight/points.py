@@ -20,6 +20,7 @@ from restore_cli.imaging.filters import (
     find_peaks,
     fwhm_axes,
     mean_fwhm,
+    smooth_by_variance,
 )
 from restore_cli.imaging.model import Field
 from restore_cli.inspection.stars.saturation import Core
@@ -41,6 +42,12 @@ SNR_RAMP = (5.0, 8.0)
 DOMINANCE_RAMP = (0.35, 0.55)
 """The same ramp for a source's fraction of the light above the background at its peak. A smaller
 fraction indicates a knot in a galaxy, or an error of the PSF beside a bright star."""
+RIDGE_RAMP = (0.55, 0.35)
+"""The same ramp for the height of a ridge through a source, one FWHM away, over the source's."""
+RIDGE_NOISE = 0.7
+"""The height of the ridge that noise alone shows, in σ."""
+RIDGE_DIRECTIONS = 16
+"""The number of directions in which a ridge is looked for."""
 WING_BETA, WING_RADIUS = 2.8, 8.0
 """The Moffat β of a typical star, and the radius to which its wings are extended, in FWHMs."""
 MAX_SHIFT = 0.1
@@ -78,6 +85,14 @@ class Stars(NamedTuple):
         add_stamps(light, self.places, self.stamps)
         return light
 
+    @property
+    def fluxes(self) -> Array:
+        return _centroids(self.stamps)[0]
+
+    def with_fluxes(self, fluxes: Array) -> "Stars":
+        """Scale each stamp to a new flux."""
+        return Stars(self.places, self.stamps * (fluxes / self.fluxes)[:, None, None])
+
     def scaled(self, factors: Array) -> "Stars":
         """Multiply each stamp by the corresponding pixels of the image `factors`."""
         radius = self.stamps.shape[1] // 2
@@ -90,7 +105,7 @@ class Stars(NamedTuple):
         the slope of the light `beneath` the stars can have caused.
         """
         around, stamps = cut_stamps(matched, self.places, 1), self.stamps
-        fluxes = _centroids(stamps)[0]
+        fluxes = self.fluxes
         ground = cut_stamps(beneath, self.places, stamps.shape[1], np.nan)
         variation = np.nanmax(ground, axis=(1, 2)) - np.nanmin(ground, axis=(1, 2))
         limit = np.minimum(variation / (fluxes * kernel.max()), MAX_SHIFT)
@@ -197,6 +212,25 @@ def find_candidates(light: Array, model: Array, error: Array, seeing: Seeing) ->
     return _weight_stars(Stars(places, stamps), weights * (snr > SNR_RAMP[0]))
 
 
+def reject_ridges(stars: Stars, image: Array, noise: Array, seeing: Seeing) -> Stars:
+    """Drop the candidates that lie on a ridge, such as a diffraction ring, a spike or a trail.
+
+    Deconvolution breaks a ridge into beads. In the data, though, a ridge continues on two opposite
+    sides of each bead, whereas a star has a companion on one side at most.
+    """
+    angles = np.arange(RIDGE_DIRECTIONS) * 2 * np.pi / RIDGE_DIRECTIONS
+    circle = max(seeing.length, 2) * np.array([np.sin(angles), np.cos(angles)])
+    centres = np.add(stars.places, _centroids(stars.stamps)[1])
+    smooth = smooth_by_variance(image, 1 / 3)
+    around = ndimage.map_coordinates(smooth, centres[..., None] + circle[:, None], order=1)
+    # A ring curves, so its two sides need not be exactly opposite.
+    opposite = np.stack([np.roll(around, RIDGE_DIRECTIONS // 2 + n, axis=1) for n in (-1, 0, 1)])
+    base = (around + opposite[1]).min(axis=1) / 2
+    ridge = np.minimum(around, opposite).max(axis=(0, 2)) - base - RIDGE_NOISE * noise[stars.places]
+    height = np.maximum(ndimage.map_coordinates(smooth, centres, order=1) - base, 1e-30)
+    return _weight_stars(stars, _ramp(ridge / height, RIDGE_RAMP))
+
+
 def confirm_stars(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
     """Keep the stars that stand out from the confusion noise of `rest`, the image without them.
 
@@ -216,7 +250,7 @@ def confirm_stars(stars: Stars, rest: Array, error: Array, kernel: Array) -> Sta
     ]
     excess = np.maximum(np.pi / 2 * confusion**2 - white**2, 0)
     # Subtracting a spurious star leaves a negative residual, which counts against it.
-    height = _centroids(stars.stamps)[0] * response + np.minimum(left[stars.places], 0)
+    height = stars.fluxes * response + np.minimum(left[stars.places], 0)
     return _weight_stars(
         stars, _ramp(height / np.sqrt(white**2 + CONFUSION_WEIGHT**2 * excess), SNR_RAMP)
     )

@@ -47,6 +47,8 @@ class Output(NamedTuple):
     """The total flux above the background."""
     overflow: float = 0.0
     """The flux that did not fit the output's type."""
+    channel_counts: tuple[list[int], ...] = ()
+    """The number of pixels in each `PixelClass`, by channel, if the record is to list channels."""
 
 
 class Tally(Struct, frozen=True):
@@ -58,6 +60,7 @@ class Tally(Struct, frozen=True):
     stopped_by: str = "constant"
     light: float = 0.0
     overflow: float = 0.0
+    channel_counts: tuple[list[int], ...] = ()
 
 
 @dataclass(frozen=True)

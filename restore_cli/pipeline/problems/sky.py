@@ -1,4 +1,4 @@
-"""Pose one channel of a sky as stars and diffuse light above a background."""
+"""Pose a sky as stars and diffuse light above a background."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage
+from msgspec import structs
 
 from restore_cli.imaging import Array, tiles
 from restore_cli.imaging.filters import mean_fwhm
@@ -19,6 +19,9 @@ from restore_cli.imaging.tiles import AxisRule, Tile
 from restore_cli.imaging.units import round_conserving_flux
 from restore_cli.imaging.unobserved import extend_periodically
 from restore_cli.inspection import PixelClass
+from restore_cli.inspection.classes import count_classes
+from restore_cli.inspection.stars.exposure import SkyChannel, luminance_of
+from restore_cli.inspection.stars.saturation import Core
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.sky import SkyInspection, inspect_sky
 from restore_cli.inspection.stars import saturation
@@ -27,7 +30,7 @@ from restore_cli.inspection.stars.widths import median_fwhm
 from restore_cli.methods import Problem
 from restore_cli.methods.loop import Solution
 from restore_cli.methods.starlight import points
-from restore_cli.methods.starlight.solver import SkyProblem
+from restore_cli.methods.starlight.problem import Channel, SkyProblem
 from restore_cli.pipeline import check, layout
 from restore_cli.pipeline.problems.base import Formulation, Output, Posed, Tally
 from restore_cli.pipeline.settings import Restoration
@@ -53,8 +56,10 @@ OVERFLOW = (
 
 @dataclass(kw_only=True)
 class _TileProblem(SkyProblem):
-    image: Array
-    """The tile before its saturated stars were filled in."""
+    images: list[Array]
+    """Each channel before its saturated stars were reconstructed."""
+    unfitted: Array
+    """The saturated pixels of any channel that no star explains."""
 
 
 def _measurable_stars(look: SkyEvidence, width: float) -> Array | None:
@@ -102,92 +107,119 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
         return tiles.split(shape[1:], counts, [AxisRule(tiles.FADE + 4 * math.ceil(reach / 4))] * 2)
 
     def concurrency(self, tiles: list[Tile]) -> int:
-        return layout.concurrency(tiles, 1, self.inspection.field, self.settings)
+        return layout.concurrency(tiles, self.inspection.shape[0], self.inspection.field, self.settings)
 
     def pilot(self, frame: Frame, cut: list[Tile]) -> Tile:
         return cut[len(cut) // 2]
 
-    def _blurs(self, tile: Tile, grid: tuple[int, int]) -> tuple[Blur, Blur]:
-        """Return the operators for stars and for diffuse light."""
-        field = Field(points.narrow_kernels(self.inspection.field.kernels, self.seeing.narrowing))
-        if not field.varies:
-            return (blur := Blur(field.mean, grid)), blur
-        down, across = map(
-            relative_positions, (span.read for span in tile), self.inspection.shape[1:]
+    def _channel(
+        self, found: SkyInspection, tile: Tile, exposure: SkyChannel, cores: list[Core]
+    ) -> Channel:
+        """Extend one channel to the periodic grid, and give it the operators of its PSF."""
+        shape, field = exposure.image.shape, found.field
+        margin = max(max(each.field.kernel_shape) for each in self.inspection.channels) // 2 + 8
+        grid = fast_grid(*(side + margin for side in shape))
+        field = Field(points.narrow_kernels(field.kernels, self.seeing.narrowing))
+        blur = diffuse_blur = Blur(field.mean, grid)
+        if field.varies:
+            down, across = map(relative_positions, (span.read for span in tile), found.shape[1:])
+            blur, diffuse_blur = (
+                ComponentBlur(field, (down, across), grid, tolerance)
+                for tolerance in (TOLERANCE, DIFFUSE_TOLERANCE)
+            )
+        maps = np.stack([exposure.image, exposure.noise, exposure.background])
+        image, noise, background = extend_periodically(maps, grid)
+        return Channel(
+            image=image,
+            blur=blur,
+            diffuse_blur=diffuse_blur,
+            noise=noise,
+            known=np.pad(exposure.known, [(0, n) for n in np.subtract(grid, shape)]),
+            background=background,
+            seeing=self.seeing,
+            cores=cores,
         )
-        exact, rough = (
-            ComponentBlur(field, (down, across), grid, t) for t in (TOLERANCE, DIFFUSE_TOLERANCE)
-        )
-        return exact, rough
 
     def pose(self, frame: Frame, tile: Tile) -> Posed[Problem]:
-        (exposure, classes), kernel = (
-            self.inspection.exposure(frame, tile),
-            self.inspection.kernel_at(tile),
-        )
-        filled = exposure.image.copy()
-        cores = saturation.reconstruct_cores(
-            filled, exposure.background, exposure.saturated, kernel
-        )
-        grid = fast_grid(*(n + m // 2 + 8 for n, m in zip(filled.shape, kernel.shape, strict=True)))
-        blur, rough = self._blurs(tile, grid)
-        known = exposure.known & ~saturation.unexplained_pixels(exposure.saturated, cores)
-        image, noise, floor = extend_periodically(
-            np.stack([filled, exposure.noise, exposure.background]), grid
-        )
+        inspection, channels, exposures = self.inspection, [], []
+        images, classes, unfitted = [], [], []
+        for found, part in inspection.split_channels(frame):
+            exposure, own_classes = found.exposure(part, tile)
+            filled, saturated = exposure.image.copy(), exposure.saturated
+            cores = saturation.reconstruct_cores(
+                filled, exposure.background, saturated, found.kernel_at(tile)
+            )
+            images.append(exposure.image)
+            classes.append(own_classes)
+            unfitted.append(saturation.unexplained_pixels(saturated, cores))
+            exposures.append(exposure._replace(image=filled, known=exposure.known & ~unfitted[-1]))
+            channels.append(self._channel(found, tile, exposures[-1], cores))
+        luminance, weights = channels[0], inspection.weights
+        if len(channels) > 1:
+            width = None if inspection.stated else self.seeing.width
+            cores = saturation.merge_cores([core for each in channels for core in each.cores])
+            grey = luminance_of(exposures, weights, width)
+            luminance = self._channel(inspection, tile, grey, cores)
         problem = _TileProblem(
-            image[None],
-            blur,
-            float(np.median(exposure.noise[::4, ::4])),
-            rough=rough,
-            noise=noise,
-            known=np.pad(known, [(0, side - n) for side, n in zip(grid, known.shape, strict=True)]),
-            floor=floor,
-            seeing=self.seeing,
-            photon=self.inspection.noise.gain or None,
-            cores=cores,
-            image=exposure.image,
+            np.stack([each.image for each in channels]),
+            luminance.blur,
+            float(np.median(luminance.noise[::4, ::4])),
+            channels=channels,
+            weights=weights,
+            luminance=luminance,
+            photon=inspection.noise.gain * float(weights @ weights) or None,
+            images=images,
+            unfitted=np.any(unfitted, axis=0),
         )
-        return Posed(tile, problem, classes)
+        return Posed(tile, problem, np.concatenate(classes))
 
     def output(
         self, frame: Frame, posed: Posed[Problem], solution: Solution, dtype: np.dtype[Any]
     ) -> Output:
-        tile, problem, [classes] = posed
+        (tile, problem, classes), width = posed, self.seeing.width
         assert isinstance(problem, _TileProblem)
-        saturated, result = classes == PixelClass.LOWER_BOUND, solution.estimate[0]
-        unfitted = saturation.unexplained_pixels(saturated, problem.cores)
-        result = result[: len(classes), : classes.shape[1]]
-        result = saturation.blend_in_input(result, problem.image, unfitted, self.seeing.width)
+        result = solution.estimate[:, : classes.shape[1], : classes.shape[2]]
+        result = saturation.blend_in_input(result, problem.images, problem.unfitted, width)
         values, overflowed = self.to_file_units(result, dtype), False
         if dtype.kind in "iu" and dtype.itemsize > 1 and not self.inspection.scale.linear:
-            blown = ndimage.maximum_filter(saturated, 5)
-            overflowed = saturation.spread_overflow(values, np.iinfo(dtype.name).max, blown)
+            saturated = (classes == PixelClass.LOWER_BOUND).any(axis=0)
+            overflowed = saturation.spread_overflow(values, np.iinfo(dtype.name).max, saturated)
         if dtype.kind in "iu" and problem.sigma * self.inspection.unit < FEW_LEVELS:
-            [values] = round_conserving_flux(values[None], dtype)
-        return Output(values[None][tile.inner], overflow=float(overflowed))
+            values = round_conserving_flux(values, dtype)
+        counts = tuple(count_classes(each).tolist() for each in classes[tile.unshared])
+        return Output(values[tile.inner], overflow=float(overflowed), channel_counts=counts)
 
     def residual(self, frame: Frame, posed: Posed[Problem], solution: Solution) -> Array:
         assert isinstance(posed.problem, SkyProblem) and posed.problem.unexplained is not None
-        return np.asarray(posed.problem.unexplained[None][posed.tile.inner] * self.inspection.unit)
+        return np.asarray(posed.problem.unexplained[posed.tile.inner] * self.inspection.unit)
 
     def describe(self, record: PlaneRecord, tallies: Sequence[Tally]) -> PlaneRecord:
         if any(tally.overflow for tally in tallies):
             record.warnings.append(OVERFLOW)
         record.warnings += self.warnings
-        return record
+        if len(channels := self.inspection.channels) == 1:
+            return record
+        # A tile that was only copied has nothing but foreign pixels, which need no count.
+        counts = np.zeros((len(channels), len(PixelClass)), int)
+        counts += sum(np.array(tally.channel_counts or 0) for tally in tallies)
+        records = []
+        for found, own_counts in zip(channels, counts, strict=True):
+            own = found.record(own_counts, found.shape)
+            values = {name: getattr(own, name) for name in ("sigma", "noise", "pixels")}
+            records.append(structs.replace(record, warnings=[*record.warnings], **values))
+        return PlaneRecord.joined(records)
+
+    def _stars_record(self, before: Array, after: Array, width: float) -> StarsRecord | None:
+        if self.stars is None:
+            return None
+        was, now = (median_fwhm(each, self.stars, width) for each in (before, after))
+        return StarsRecord(len(self.stars), was, now) if was and now else None
 
     def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:
-        found = self.inspection
-        if self.stars is not None:
-            widths = (
-                median_fwhm(each[0], self.stars, found.star_width)
-                for each in (frame.pixels, result)
-            )
-            before, after = widths
-            record.stars = StarsRecord(len(self.stars), before, after) if before and after else None
-        if check.WRONG_PSF in check.diagnose(
-            frame, result, found, found.field, self.settings.assumptions
-        ):
-            record.warnings.append(check.WRONG_PSF)
-        return record
+        records, assumptions = record.channels or [record], self.settings.assumptions
+        for index, (found, part) in enumerate(self.inspection.split_channels(frame)):
+            own, after = records[index], result[index : index + 1]
+            own.stars = self._stars_record(part.pixels[0], after[0], found.star_width)
+            if check.WRONG_PSF in check.diagnose(part, after, found, found.field, assumptions):
+                own.warnings.append(check.WRONG_PSF)
+        return PlaneRecord.joined(records)
