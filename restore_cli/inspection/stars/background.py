@@ -23,8 +23,10 @@ ABSORPTION_SIGNIFICANCE = 3.5
 """A dip below the background counts as absorption beyond this many σ of the smoothed image."""
 ABSORPTION_MARGIN = 2.0
 """The factor by which a dust lane may become deeper than it is in the data."""
-ABSORPTION_REACH = 2
-"""The distance from a dust lane within which the background is lowered in full, in FWHMs."""
+ABSORPTION_SMOOTHNESS = 2.5
+"""The σ of the Gaussian that smooths the bound on absorption, in FWHMs."""
+STAR_OPENING = 3.0
+"""The side of the opening that removes the stars, in FWHMs."""
 NOISE_HEIGHT = 0.3
 """The typical height, in σ, that pure noise gives in `lower_background`."""
 
@@ -111,15 +113,32 @@ def lower_background(
 
 
 def absorption_depth(image: Array, background: Array, sigma: Array, width: float) -> Array:
-    """Return a smooth bound on how far the scene lies below the background, as in a dust lane.
+    """Return a bound on how far the scene lies below the background, as in a dust lane.
 
     It is measured before any star is subtracted, so an error in the PSF cannot pass for dust.
     """
-    side, window = _bin_side(width, image.shape), max(3, int(width) | 1)
-    dip = ndimage.uniform_filter(background - image, window, mode="nearest")
-    dip -= ABSORPTION_SIGNIFICANCE / window * sigma
-    # The power mean of a bin is near its maximum.
-    depth = _bin_whole(np.maximum(dip, 0) ** 2, side) ** 0.5
-    depth = ndimage.maximum_filter(depth, 2 * ABSORPTION_REACH + 1, mode="nearest")
-    depth = ndimage.gaussian_filter(depth, SMOOTHNESS * width / side, mode="nearest")
-    return enlarge_image(ABSORPTION_MARGIN * depth, side, image.shape)
+    side = max(2, _bin_side(width, image.shape))
+    data, level, noise = (_bin_whole(each, side) for each in (image, background, sigma))
+    bins_per_fwhm, threshold = width / side, ABSORPTION_SIGNIFICANCE / side * noise
+
+    def size(fwhms: float) -> int:
+        return max(3, round(fwhms * bins_per_fwhm) | 1)
+
+    def smooth(values: Array) -> Array:
+        reach = ABSORPTION_SMOOTHNESS * bins_per_fwhm
+        return np.asarray(ndimage.gaussian_filter(values, reach, mode="nearest"))
+
+    def spread(depth: Array) -> Array:
+        depth = ndimage.maximum_filter(np.maximum(depth, 0), size(OPENING), mode="nearest")
+        return smooth(depth)
+
+    # The background follows a wide lane, which the black top-hat of the starless data shows.
+    starless = ndimage.grey_opening(data, size(STAR_OPENING), mode="nearest")
+    lanes = ndimage.grey_closing(starless, size(OPENING), mode="nearest") - starless
+    # The gap between two galaxies is such a lane too, but nothing there is darker than the sky.
+    above_sky = level - ndimage.minimum_filter(level, size(SKY_OPENING), mode="nearest")
+    depth = ABSORPTION_MARGIN * spread(level - data - threshold)
+    depth += spread(np.minimum(lanes, above_sky) - threshold)
+    # The bound must be smooth, so it also takes the lanes' own pattern out of the background.
+    ripple = level - smooth(level)
+    return enlarge_image(depth + ripple.clip(-depth / 2, depth / 2), side, image.shape)

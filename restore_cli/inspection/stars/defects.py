@@ -18,9 +18,9 @@ WELL_SAMPLED, ONE_PIXEL = 0.3, 0.17
 """Neighbour ratios of the PSF. Below the first, a thin track may be a star. Below the second, even
 a single bright pixel may be one."""
 TRACK_HEIGHT, TRACK_RATIO = 2.5, 0.5
-"""The looser limits on the height and the relative ratio, for a pixel that touches a defect."""
-MAX_TRACK = 200
-"""The length, in pixels, to which a track is followed from a defect."""
+"""The looser limits on the height and the relative ratio, for a pixel within two pixels of a defect."""
+MAX_TRACK_STEPS = 100
+"""The number of steps, of up to two pixels, for which a track is followed from a defect."""
 ROUNDS = 2
 """The number of passes. The second finds defects that lay beside a brighter one."""
 
@@ -55,16 +55,16 @@ def _find_defects(image: Array, sigma: Array, psf_ratio: float) -> tuple[Array, 
 def _follow_tracks(
     image: Array, sigma: Array, psf_ratio: float, seeds: PixelIndices
 ) -> tuple[Array, Array]:
-    """Return the mask of the thin tracks that touch the seeds, and their pixels' local medians.
+    """Return the mask of the thin tracks that pass the seeds, and their pixels' local medians.
 
     A cosmic ray deposits its charge unevenly, so its fainter pixels are found by growing from the
     brighter ones with looser limits, as in L.A.Cosmic (van Dokkum, PASP 113, 2001).
     """
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, 2, "reflect"), (5, 5))
     found, levels = np.zeros(image.shape, bool), np.zeros_like(image)
-    front, steps = np.array(seeds), np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
+    front, steps = np.array(seeds), np.mgrid[-2:3, -2:3].reshape(2, 1, 25)
     limits = TRACK_RATIO * psf_ratio ** np.array([2, 1, 2, 1])  # Diagonal neighbours lie further.
-    for _ in range(MAX_TRACK):
+    for _ in range(MAX_TRACK_STEPS):
         near = np.ravel_multi_index(tuple(front[..., None] + steps), image.shape, mode="clip")
         at = np.unravel_index(np.unique(near[~found.flat[near]]), image.shape)
         level = np.median(around := windows[at], axis=(1, 2))
@@ -72,7 +72,7 @@ def _follow_tracks(
         height, scatter = around[:, 2, 2], np.median(np.abs(around), axis=(1, 2))
         inner = around[:, 1:4, 1:4].reshape(-1, 9)
         flanks = (inner[:, :4] + inner[:, :4:-1]) / 2
-        track = height > TRACK_HEIGHT * np.maximum(sigma[at], 2 * scatter)
+        track = height > TRACK_HEIGHT * np.maximum(sigma[at], scatter)
         track &= (flanks < limits * height[:, None]).any(axis=1)
         if not track.any():
             break

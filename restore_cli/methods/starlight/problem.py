@@ -21,6 +21,8 @@ class Channel:
 
     image: Array
     """The pixels, with saturated cores reconstructed and with missing values interpolated."""
+    extent: tuple[int, ...]
+    """The height and width of the tile. The rest of the grid is an unobserved margin."""
     blur: Blur
     """The operator of the narrowed PSF (see `points.narrow_kernels`)."""
     diffuse_blur: Blur

@@ -116,7 +116,7 @@ class Starlight(DefaultParameters, frozen=True):
         light, undershoot, low_pass = starless - level, MAX_UNDERSHOOT * sigma, _residual_filter(channel)
         variance = max((self.fwhm / FWHM_PER_SIGMA) ** 2 - channel.seeing.narrowing, 0)
         discs = craters.find_discs(starless - channel.background, sigma, width)
-        for diffuse, model in deconvolve_diffuse(channel, light, photon, self.strength):
+        for diffuse, model in deconvolve_diffuse(channel, light, depth, photon, self.strength):
             misfit = (light - model) * channel.known
             # Under a source, the misfit is that source's own light, and goes back to it.
             share = misfit / (model + undershoot)

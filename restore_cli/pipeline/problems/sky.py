@@ -131,6 +131,7 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
         image, noise, background = extend_periodically(maps, grid)
         return Channel(
             image=image,
+            extent=shape,
             blur=blur,
             diffuse_blur=diffuse_blur,
             noise=noise,
