@@ -277,7 +277,7 @@ def recognition() -> str:
             )
             plane = Frame(image[None])
             model = BlurModel((Field.uniform(psf),), "")
-            given += Scene(plane, model, Assumptions()).recognised_stars is not None
+            given += Scene(plane, model, Assumptions()).sky_weight > 0
             auto += points.estimate_if_sky(plane, Auto(), Assumptions()) is not None
         rows.append([label, len(paths), given, auto])
     return table(["", "Images", "Taken for a sky, with the PSF", "With `auto`"], rows)

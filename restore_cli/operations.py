@@ -35,6 +35,7 @@ from restore_cli.imaging.units import evenly_spaced, finite_range
 from restore_cli.inspection.calibration import Calibration
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods import Method
+from restore_cli.methods.parameters import DefaultParameters
 from restore_cli.pipeline import parts, sharing
 from restore_cli.pipeline.degrade import Degradation, degrade_frame
 from restore_cli.pipeline.settings import Observer, Progress, Restoration
@@ -50,6 +51,10 @@ VOTES = 5
 """The number of a file's frames that choose its solver."""
 SETTLED_PLANES, SETTLED_VOLUMES = 3, 1
 """The number of each channel's frames from which the solver's parameters are set."""
+COLOUR_CUBE = (
+    "its three planes show the same stars in different colours, so they were restored together; "
+    "a CTYPE3 card such as 'TIME' keeps them apart"
+)
 
 
 class Outcome(NamedTuple):
@@ -88,6 +93,8 @@ def estimate_psf(
         assumptions = settings.for_picture(picture).assumptions
         assumptions = replace(assumptions, tone_curve=ToneCurve.LINEAR if picture.linear else None)
         channels = micrographs.sharpest_planes(with_depth(picture), settings.foreign)
+        if isinstance(method := settings.restoration.method, DefaultParameters):
+            assumptions = replace(assumptions, sky=method.forces_sky)
         steps = count(1)
         tick = (lambda: progress(next(steps), None)) if progress else lambda: None
         estimate = auto.estimate_psf(planes, channels, settings.psf, assumptions, tick)
@@ -182,11 +189,32 @@ def _in_region(
     return cut, settings.within(rectangle, pictures[0]), choice
 
 
+def _is_colour_cube(pictures: list[Picture], settings: Settings, choice: Choice) -> bool:
+    """Whether the file is three unlabelled FITS planes that are restored as a sky's colours."""
+    [picture, *others], mask, invalid = pictures, settings.foreign.mask, pictures[0].invalid
+    if others or picture.colour != "grey" or not picture.native.get("may_be_rgb"):
+        return False
+    method = settings.restoration and settings.restoration.method
+    if not isinstance(method, DefaultParameters) or method.sky is False:
+        return False
+    if choice.models[0].volumetric or (method.solver and not method.restores_skies):
+        return False
+    # An RGB picture has one mask for all of its channels.
+    differ = invalid is not None and (invalid != invalid[0]).any()
+    if differ or (mask is not None and mask.ndim > 2):
+        return False
+    from restore_cli.inspection.stars.cubes import shows_colours
+
+    return picture.pixels.shape[0] == 3 and shows_colours(picture.pixels[..., 0])
+
+
 class Sampler:
     """Samples the frames of a file, and reads only those."""
 
     def __init__(self, pictures: list[Picture], settings: Settings, choice: Choice) -> None:
         pictures, settings, choice = _in_region(pictures, settings, choice)
+        if _is_colour_cube(pictures, settings, choice):
+            pictures = [pictures[0].as_rgb()]
         self.pictures = list(map(settings.options.with_voxel_size, pictures))
         self.models, self.foreign = _within_reach(choice.models, pictures), settings.foreign
         self.restoration = restoration_for(settings, choice, 0)
@@ -310,6 +338,14 @@ def restored(
         record.region = tuple(rectangle)
         return Outcome(list(map(rectangle.blend, results, pictures)), record)
     results = [blank_like(picture, settings.options.output_dtype) for picture in pictures]
+    if _is_colour_cube(pictures, settings, choice):
+        rgb, *residuals = (each.as_rgb() for each in (*pictures, *residuals))
+        references = references and [np.concatenate(references)]
+        [result], record = restored([rgb], settings, observer, references, choice, residuals)
+        results[0].pixels = np.moveaxis(result.pixels, -1, 0)[..., None]
+        record.planes = record.planes[0].channels or record.planes * 3
+        record.notes.append(COLOUR_CUBE)
+        return Outcome(results, record)
     resident = sum(picture.pixels.nbytes for picture in (*pictures, *results, *residuals))
     models, observer = _within_reach(choice.models, pictures), observer or Observer()
     truths, tasks = _in_shapes_of(pictures, references or []), list[tuple[Restoration, Task]]()

@@ -28,6 +28,11 @@ def mean_fwhm(kernel: Array) -> float:
     return float(np.sqrt(np.prod(fwhm_axes(kernel))))
 
 
+def ramp(values: Array | float, ends: tuple[float, float]) -> Array:
+    """Rise linearly from 0 at the first end to 1 at the second. It is a continuous threshold."""
+    return np.asarray(np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1))
+
+
 def smooth_by_variance(image: Array, variance: float) -> Array:
     """Smooth by a Gaussian of exactly this variance in px², even if it is narrower than a pixel."""
     if variance > 1 / 3:

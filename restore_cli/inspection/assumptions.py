@@ -30,6 +30,8 @@ class Assumptions:
     """Whether the image is a photograph whose blur was estimated, or could not be."""
     camera_noise: bool = False
     """Whether the method needs the noise by scale and colour."""
+    sky: bool = False
+    """Whether the user says that the image is a sky, so that its stars give the PSF."""
     channels: tuple[Calibration, ...] = ()
     """What is fixed for a series: one entry for all channels, or one for each."""
 

@@ -18,7 +18,7 @@ from restore_cli.inspection.stars.recognition import SkyEvidence
 from restore_cli.inspection.stars.survey import Patch
 
 MIDDLE = 256
-"""The side of the part that is inspected where a glance leaves doubt."""
+"""The side of the part that is inspected if the quick test leaves doubt."""
 SMALLEST = 24
 """Pixels a side."""
 NO_BLUR = 0.95
@@ -79,7 +79,7 @@ class SkyView:
             for rows, columns in survey.patch_boxes(self.plane.pixels.shape[1:], most)
         ]
 
-    def _glimpse(self, rows: slice, columns: slice) -> Array:
+    def _raw_part(self, rows: slice, columns: slice) -> Array:
         """Of one channel, uninspected. Zeros may be the border of a stack, and so are no data."""
         middle = len(self.plane.pixels) // 2
         part = self.plane.part(slice(middle, middle + 1), rows, columns)
@@ -103,7 +103,7 @@ class SkyView:
         if self.is_starved:
             return False
         if screening.is_full_of_edges(
-            [self._glimpse(*part) for part in screening.screening_boxes(shape)]
+            [self._raw_part(*part) for part in screening.screening_boxes(shape)]
         ):
             return False
         middle = survey.inspect_patch(self.middle(MIDDLE), (0, 0), widths)
@@ -146,14 +146,20 @@ class Scene:
 
     @cached_property
     def recognised_stars(self) -> SkyEvidence | None:
-        """The stars of a plane that is recognised as a sky. None for any other frame."""
+        """The stars of a plane that may be a sky. None for any other frame."""
         if self.frame.volumetric or self.frame.microscopic or self.kernel.max() > NO_BLUR:
             return None
         widths = fwhm_axes(self.kernel)
         if not self.view.may_be_sky(widths):
             return None
         look = self.view.look(widths)
-        return look if look.is_sky_for_psf(mean_fwhm(self.kernel)) else None
+        return look if look.sky_weight(mean_fwhm(self.kernel)) else None
+
+    @cached_property
+    def sky_weight(self) -> float:
+        """How clearly the frame is a sky, from 0 to 1."""
+        stars = self.recognised_stars
+        return stars.sky_weight(mean_fwhm(self.kernel)) if stars else 0.0
 
     @cached_property
     def stars(self) -> SkyEvidence:

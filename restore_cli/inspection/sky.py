@@ -48,9 +48,7 @@ class SkyInspection(Inspection):
     def split_channels(self, frame: Frame) -> list[tuple["SkyInspection", Frame]]:
         """Pair each channel's inspection with its part of the frame."""
         whole = slice(None), slice(None)
-        return [
-            (each, frame.part(slice(n, n + 1), *whole)) for n, each in enumerate(self.channels)
-        ]
+        return [(each, frame.part(slice(n, n + 1), *whole)) for n, each in enumerate(self.channels)]
 
     @property
     def star_width(self) -> float:

@@ -9,13 +9,14 @@ from restore_cli.specs import unknown
 __all__ = ["DEFAULT", "Method", "Problem", "Step", "Stop", "load", "names"]
 
 DEFAULT = "learned"
-SOLVERS = ("network", "photo", "starlight", "adaptive")
+SOLVERS = ("network", "photo", "starlight", "blend", "adaptive")
 """The methods among which the default chooses."""
 BUILT_IN = {
     "learned": "learned:Learned",
     "network": "network.solver:Network",
     "photo": "photo:Photo",
     "starlight": "starlight.solver:Starlight",
+    "blend": "blend:Blend",
     "adaptive": "adaptive.solver:Adaptive",
     "vancittert": "vancittert:VanCittert",
     "rcls": "hong:Rcls",

@@ -117,6 +117,10 @@ class Method(Spec, frozen=True):
         """Return the method that is to restore this scene: itself, or one that it chooses."""
         return self
 
+    def admixture(self) -> "tuple[Method, float] | None":
+        """Return another method whose result is averaged into this one's, and its weight."""
+        return None
+
     def idle_parameters(self) -> Mapping[str, str]:
         """Map each parameter that is not used to the reason, which completes "has no effect"."""
         return {}

@@ -30,10 +30,14 @@ class Learned(DefaultParameters, frozen=True):
             from restore_cli.methods.adaptive.solver import Adaptive
 
             return Adaptive(**structs.asdict(self))
-        if self.sky is not False and (self.fwhm or scene.recognised_stars):
+        if self.sky is not False and (self.fwhm or scene.sky_weight == 1):
             from restore_cli.methods.starlight.solver import Starlight
 
             return Starlight(**structs.asdict(self)).resolve(scene)
+        if self.sky is not False and scene.sky_weight:
+            from restore_cli.methods.blend import Blend
+
+            return Blend(**structs.asdict(self)).resolve(scene)
         if self._wants_photo(scene):
             from restore_cli.methods.photo import Photo
 

@@ -46,3 +46,8 @@ class DefaultParameters(Method, frozen=True):
             "Auto is 1, but 0 under --psf none."
         ),
     ] = None
+
+    @property
+    def forces_sky(self) -> bool:
+        """Whether any plane is restored as a sky, even if it is not recognised as one."""
+        return self.restores_skies or bool(self.fwhm and self.sky is not False and not self.solver)

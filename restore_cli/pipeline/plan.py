@@ -80,9 +80,9 @@ class Plan:
         solution = solve(method, posed.problem, self.stop, watch)
         wanted = observer.residual is not None
         residual = formulation.residual(frame, posed, solution) if wanted else None
-        values, *totals = formulation.output(frame, posed, solution, dtype)
+        values, light, overflow, by_channel = formulation.output(frame, posed, solution, dtype)
         counts = count_classes(posed.classes[tile.unshared]).tolist()
-        tally = Tally(counts, solution.iterations, solution.stopped_by, *totals)
+        tally = Tally(counts, solution.iterations, solution.stopped_by, light, overflow, by_channel)
         return Restored(tile, values, posed.classes[tile.inner], tally, residual)
 
     def _copy(self, frame: Frame, tile: Tile, observer: Observer) -> Restored:

@@ -13,7 +13,7 @@ from restore_cli.imaging import Array
 from restore_cli.imaging.frame import Frame
 from restore_cli.imaging.model import BlurModel
 from restore_cli.imaging.tiles import Tile, covering
-from restore_cli.imaging.units import copy_into
+from restore_cli.imaging.units import cast, copy_into, strips
 from restore_cli.inspection import PixelClass
 from restore_cli.inspection.scene import Scene
 from restore_cli.pipeline import layout, mosaic
@@ -105,6 +105,14 @@ def _restore_group(
     return formulation.review(frame, result, record)
 
 
+def _mix_into(out: Array, other: Array, weight: float) -> None:
+    """Average another result into `out`. Pixels that both leave as they came keep their bits."""
+    for rows in strips(out):
+        own, new = out[:, rows], other[:, rows]
+        differs = (own != new) & np.isfinite(own)
+        own[differs] = cast((1 - weight) * own[differs] + weight * new[differs], out.dtype)
+
+
 def _restore_scene(
     scene: Scene, out: Array, settings: Restoration, observer: Observer
 ) -> PlaneRecord:
@@ -113,12 +121,18 @@ def _restore_scene(
         copy_into(out, frame.pixels, frame.blank)
     if observer.residual is not None:
         observer.residual[:] = np.nan
-    for formulation in formulate(scene, settings):
+    for formulation in (formulations := formulate(scene, settings)):
         records.append(_restore_group(scene, formulation, out, observer))
         if formulation.inspection.copies > 1:
             for each in (out, observer.residual):
                 if each is not None:
                     each[1:] = each[0]
+    if admixture := formulations[0].settings.method.admixture():
+        method, weight = admixture
+        _restore_scene(
+            scene, other := np.empty_like(out), replace(settings, method=method), Observer()
+        )
+        _mix_into(out, other, weight)
     return PlaneRecord.joined(records)
 
 

@@ -18,7 +18,7 @@ WELL_SAMPLED, ONE_PIXEL = 0.3, 0.17
 """Neighbour ratios of the PSF. Below the first, a thin track may be a star. Below the second, even
 a single bright pixel may be one."""
 TRACK_HEIGHT, TRACK_RATIO = 2.5, 0.5
-"""The looser limits on the height and the relative ratio, for a pixel within two pixels of a defect."""
+"""The looser limits on the height and the relative ratio, within two pixels of a defect."""
 MAX_TRACK_STEPS = 100
 """The number of steps, of up to two pixels, for which a track is followed from a defect."""
 ROUNDS = 2
@@ -55,7 +55,7 @@ def _find_defects(image: Array, sigma: Array, psf_ratio: float) -> tuple[Array, 
 def _follow_tracks(
     image: Array, sigma: Array, psf_ratio: float, seeds: PixelIndices
 ) -> tuple[Array, Array]:
-    """Return the mask of the thin tracks that pass the seeds, and their pixels' local medians.
+    """Return the mask of the thin tracks that pass the seeds, and the background under them.
 
     A cosmic ray deposits its charge unevenly, so its fainter pixels are found by growing from the
     brighter ones with looser limits, as in L.A.Cosmic (van Dokkum, PASP 113, 2001).
@@ -67,13 +67,12 @@ def _follow_tracks(
     for _ in range(MAX_TRACK_STEPS):
         near = np.ravel_multi_index(tuple(front[..., None] + steps), image.shape, mode="clip")
         at = np.unravel_index(np.unique(near[~found.flat[near]]), image.shape)
-        level = np.median(around := windows[at], axis=(1, 2))
-        around = around - level[:, None, None]
-        height, scatter = around[:, 2, 2], np.median(np.abs(around), axis=(1, 2))
-        inner = around[:, 1:4, 1:4].reshape(-1, 9)
-        flanks = (inner[:, :4] + inner[:, :4:-1]) / 2
-        track = height > TRACK_HEIGHT * np.maximum(sigma[at], scatter)
-        track &= (flanks < limits * height[:, None]).any(axis=1)
+        # A track may cover nearly half of a window, which would bias its median.
+        around, noise = windows[at], sigma[at]
+        level = np.quantile(around, 0.25, axis=(1, 2)) + noise / 2
+        inner = around[:, 1:4, 1:4].reshape(-1, 9) - level[:, None]
+        height, flanks = inner[:, 4], (inner[:, :4] + inner[:, :4:-1]) / 2
+        track = (height > TRACK_HEIGHT * noise) & (flanks < limits * height[:, None]).any(axis=1)
         if not track.any():
             break
         front = np.array(at)[:, track]

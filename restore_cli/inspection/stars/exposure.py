@@ -54,10 +54,9 @@ def luminance_of(channels: Sequence[SkyChannel], weights: Array, width: float | 
     Demosaicing correlates their noise. Given the stars' FWHM `width`, its level is therefore
     measured again; otherwise the channels are taken to be independent.
     """
-    images, noises, backgrounds, known, defective, saturated = map(np.stack, zip(*channels, strict=True))
+    images, noises, backgrounds, *masks = map(np.stack, zip(*channels, strict=True))
+    known, defective, saturated = (np.asarray(each.any(axis=0)) for each in masks)
     image, level = (np.tensordot(weights, each, 1) for each in (images, backgrounds))
-    variance, present = np.tensordot(weights**2, noises**2, 1), known.any(axis=0)
-    noise = np.sqrt(variance)
-    if width:
-        noise = sky_noise(np.where(present, image, np.nan), width, variance)
-    return SkyChannel(image, noise, level, present, defective.any(axis=0), saturated.any(axis=0))
+    variance = np.tensordot(weights**2, noises**2, 1)
+    noise = sky_noise(np.where(known, image, np.nan), width, variance) if width else variance**0.5
+    return SkyChannel(image, noise, level, known, defective, saturated)

@@ -13,6 +13,7 @@ from restore_cli.imaging.filters import (
     cut_stamps,
     find_peaks,
     normalised_dog,
+    ramp,
     smooth_by_variance,
 )
 from restore_cli.inspection.stars.survey import (
@@ -42,11 +43,17 @@ CONTOURED_SOURCES = 12
 POINT_SCATTER, MAX_STAR_SCATTER = 0.08, 0.2
 """Limits on `shape_scatter`. The first proves that sources are points, and real stars stay below
 the second."""
-POINT_WIDTH_RANGE = (0.6, 1.15)
-"""Sources are points if their FWHM over the PSF's lies in this range."""
-RELAXED_WIDTH_LIMIT, MIN_HEIGHT_RATIO = 1.25, 10.0
-"""The upper limit is relaxed to the first value if the sources' heights span the second, as stars'
-do."""
+NARROW_RAMP, WIDE_RAMP = (0.5, 0.65), (1.2, 1.05)
+"""The sources' FWHM over the PSF's at which they begin to count as points, and count in full."""
+WIDE_ALLOWANCE, HEIGHT_RAMP = 0.13, (5.0, 15.0)
+"""Sources may be wider by the first value if their heights span the second, as stars' do."""
+SNR_RAMP = (8.0, 20.0)
+"""The signal-to-noise ratios at which a star begins to count as evidence, and counts in full."""
+COUNT_RAMP = (1.5, 3.0)
+"""The same ramp for the number of stars, in a file that is not astronomical."""
+FIELD_COUNT_RAMP, FIELD_SCATTER_RAMP = (4.0, 8.0), (0.18, 0.14)
+"""So many stars, with so little `shape_scatter`, make an astronomical image a sky whatever else
+it shows."""
 STRETCHED_LIFT = 0.25
 """An image is stretched if its `lift` exceeds this. In linear data, stars far outshine diffuse
 light."""
@@ -60,6 +67,10 @@ class Purity(NamedTuple):
     by_number: float
     by_height: float
 
+    def weight(self, needed: "Purity") -> float:
+        """Return 1 from the needed purity on, and fade to 0 at `PURITY_MARGIN` below it."""
+        return float(ramp(np.subtract(self, needed).min(), (-PURITY_MARGIN, 0)))
+
     def reaches(self, other: "Purity") -> bool:
         return self.by_number >= other.by_number and self.by_height >= other.by_height
 
@@ -68,6 +79,8 @@ SKY_PURITY = Purity(0.6, 0.75)
 """The purity that a sky needs. A spiral galaxy's arms and dust lanes can lower it to this."""
 ASTRONOMICAL_PURITY = Purity(0.35, 0.7)
 """The purity that suffices if the file is astronomical."""
+PURITY_MARGIN = 0.1
+"""An image whose purity falls short by less than this counts in part as a sky."""
 STRICT_PURITY = Purity(0.97, 0.99)
 """The purity at which many sources are taken for stars even if their shapes scatter."""
 REJECTION_PURITY = 0.4
@@ -141,11 +154,30 @@ class SkyEvidence:
     """The background's 99th percentile, on a scale from the sky level (0) to the brightest pixel
     (1)."""
 
+    @cached_property
+    def structure_weight(self) -> float:
+        """How clearly the image's structure is that of a sky, from 0 to 1.
+
+        Fluorescent spots and nuclei have that structure too. A nebula's edges lower the purity, so
+        an astronomical image may show a field of like stars instead.
+        """
+        if not self.astronomical:
+            return self.purity.weight(SKY_PURITY)
+        weight = self.purity.weight(ASTRONOMICAL_PURITY)
+        if weight == 1 or not self.stars:
+            return weight
+        field = ramp(self.star_count, FIELD_COUNT_RAMP)
+        return max(weight, float(field * ramp(shape_scatter(self.stars), FIELD_SCATTER_RAMP)))
+
     @property
     def is_sky(self) -> bool:
-        """Whether the image's structure is that of a sky. Fluorescent spots and nuclei pass this
-        test too."""
-        return self.purity.reaches(ASTRONOMICAL_PURITY if self.astronomical else SKY_PURITY)
+        """Whether the image's structure is clearly that of a sky."""
+        return self.structure_weight == 1
+
+    @property
+    def star_count(self) -> float:
+        """The number of stars, in which those near the detection limit count in part."""
+        return float(ramp(self.stars.snr, SNR_RAMP).sum()) if self.stars else 0.0
 
     @cached_property
     def stars(self) -> Sources | None:
@@ -169,17 +201,20 @@ class SkyEvidence:
         stars = self.stars
         return stars if stars and 0.6 < np.median(stars.profiles.widths) / width < 1.3 else None
 
-    def is_sky_for_psf(self, width: float) -> bool:
-        """Whether the image is a sky whose sources are points under a PSF of this FWHM."""
-        if self.astronomical or not self.is_sky:
-            return self.is_sky
-        if not (stars := self.stars) or stars.number < 3:
-            return False
-        heights, ratio = stars.profiles.heights, self.outline / width
-        varied = heights.max() > MIN_HEIGHT_RATIO * heights.min()
-        return (
-            POINT_WIDTH_RANGE[0] < ratio < (RELAXED_WIDTH_LIMIT if varied else POINT_WIDTH_RANGE[1])
-        )
+    def sky_weight(self, width: float) -> float:
+        """Return how clearly the image is a sky whose sources are points under a PSF of this FWHM.
+
+        It runs from 0 to 1, and each of its factors is continuous in the data.
+        """
+        weight = self.structure_weight
+        if not self.astronomical:
+            if not (weight and self.stars):
+                return 0.0
+            heights, ratio = self.stars.profiles.heights, self.outline / width
+            allowance = WIDE_ALLOWANCE * ramp(heights.max() / heights.min(), HEIGHT_RAMP)
+            points = ramp(ratio, NARROW_RAMP) * ramp(ratio - allowance, WIDE_RAMP)
+            weight *= float(points * ramp(self.star_count, COUNT_RAMP))
+        return round(weight, 2)
 
     def intrinsic_fwhm(self, width: float) -> float:
         """Return the sources' intrinsic FWHM beyond the PSF's. It is 0 in an astronomical file."""
@@ -223,7 +258,7 @@ def gather_evidence(
     """Gather the evidence. Sources are fitted only if the image may be a sky, or is `forced` to be
     one."""
     evidence = SkyEvidence(_purity(patches, widths), None, astronomical, _lift(patches))
-    wanted = forced or evidence.is_sky
+    wanted = forced or astronomical or evidence.purity.weight(SKY_PURITY)
     return (
         replace(evidence, sources=find_sources(patches, widths[1], FITTED_SOURCES))
         if wanted

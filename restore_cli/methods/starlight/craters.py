@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM_PER_SIGMA, find_peaks, smooth_by_variance
+from restore_cli.imaging.filters import FWHM_PER_SIGMA, find_peaks, ramp, smooth_by_variance
 
 MIN_HEIGHT = 4.0
 """The height above the background, in σ, from which a source is examined."""
@@ -53,7 +53,7 @@ def _disc(light: Array, peak: tuple[int, int], width: float) -> Disc | None:
     if np.ptp(places, axis=1).max() > 1.5 * radius or part[inside].max() > height:
         return None
     centre, flatness = places.mean(axis=1), np.mean(part[inside] > TOP_LEVEL * height)
-    weight = float(np.interp(flatness, FLATNESS_RAMP, (0, 1)))
+    weight = float(ramp(flatness, FLATNESS_RAMP))
     if not weight or len(places.T) < max(2 * SECTORS, width**2):
         return None
     if part[tuple(np.rint(centre).astype(int))] < TOP_LEVEL * height:
@@ -80,5 +80,5 @@ def fill_craters(light: Array, discs: list[Disc]) -> None:
         np.maximum.at(rims, sectors, values)
         # A pair of stars has a rim in at most half of the directions.
         rim, centre = np.sort(rims)[SECTORS // 4], values[: max(1, len(values) // 16)].mean()
-        weight = np.interp(1 - centre / rim, DEPTH_RAMP, (0, 1)) if rim > 0 else 0.0
+        weight = ramp(1 - centre / rim, DEPTH_RAMP) if rim > 0 else 0.0
         light[rows, columns] += flatness * weight * (np.sort(values)[::-1] - values)

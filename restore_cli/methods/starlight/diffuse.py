@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.filters import ramp
 from restore_cli.imaging.unobserved import extend_periodically
 from restore_cli.methods.starlight.descent import Descent, log_factor
 from restore_cli.methods.starlight.problem import Channel
@@ -74,8 +75,7 @@ def deconvolve_diffuse(
     electrons = sigma / photon if photon else np.float32(ELECTRONS[1])
     electrons = np.clip(electrons, ELECTRONS[0], ELECTRONS[2])
     pedestal, precision = sigma * electrons, electrons / sigma / (SMOOTHNESS * strength**2)
-    variation = np.clip((depth / sigma - DEPTH_RAMP[0]) / (DEPTH_RAMP[1] - DEPTH_RAMP[0]), 0, 1)
-    variation *= TOTAL_VARIATION / SMOOTHNESS / sigma
+    variation = ramp(depth / sigma, DEPTH_RAMP) * TOTAL_VARIATION / SMOOTHNESS / sigma
     has_dust, (height, width) = variation.any(), channel.extent
     target = blur.adjoint(extend_periodically(light[None, :height, :width], blur.grid)[0])
     descent = Descent(target, sigma)

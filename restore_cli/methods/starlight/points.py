@@ -20,6 +20,7 @@ from restore_cli.imaging.filters import (
     find_peaks,
     fwhm_axes,
     mean_fwhm,
+    ramp,
     smooth_by_variance,
 )
 from restore_cli.imaging.model import Field
@@ -156,12 +157,6 @@ def _centroids(stamps: Array) -> tuple[Array, Array]:
     return fluxes, np.einsum("nrc,arc->an", stamps, _offsets(stamps.shape[1] // 2)) / fluxes
 
 
-def _ramp(values: Array, ends: tuple[float, float]) -> Array:
-    """Rise linearly from 0 to 1 between the two ends. Unlike a threshold, this is continuous in the
-    data."""
-    return np.asarray(((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1))
-
-
 def _weight_stars(stars: Stars, weights: Array) -> Stars:
     """Scale each star by its weight, and drop those whose weight is zero."""
     (rows, columns), kept = stars.places, weights > 0
@@ -207,8 +202,8 @@ def find_candidates(light: Array, model: Array, error: Array, seeing: Seeing) ->
         * seeing.length
         / FWHM_PER_SIGMA**2
     )
-    weights = _ramp((longest - seeing.narrowing) / allowed, (2, 1))
-    weights *= _ramp(fluxes * seeing.peak / (model[places] + 1e-30), DOMINANCE_RAMP)
+    weights = ramp((longest - seeing.narrowing) / allowed, (2, 1))
+    weights *= ramp(fluxes * seeing.peak / (model[places] + 1e-30), DOMINANCE_RAMP)
     return _weight_stars(Stars(places, stamps), weights * (snr > SNR_RAMP[0]))
 
 
@@ -228,7 +223,7 @@ def reject_ridges(stars: Stars, image: Array, noise: Array, seeing: Seeing) -> S
     base = (around + opposite[1]).min(axis=1) / 2
     ridge = np.minimum(around, opposite).max(axis=(0, 2)) - base - RIDGE_NOISE * noise[stars.places]
     height = np.maximum(ndimage.map_coordinates(smooth, centres, order=1) - base, 1e-30)
-    return _weight_stars(stars, _ramp(ridge / height, RIDGE_RAMP))
+    return _weight_stars(stars, ramp(ridge / height, RIDGE_RAMP))
 
 
 def confirm_stars(stars: Stars, rest: Array, error: Array, kernel: Array) -> Stars:
@@ -252,7 +247,7 @@ def confirm_stars(stars: Stars, rest: Array, error: Array, kernel: Array) -> Sta
     # Subtracting a spurious star leaves a negative residual, which counts against it.
     height = stars.fluxes * response + np.minimum(left[stars.places], 0)
     return _weight_stars(
-        stars, _ramp(height / np.sqrt(white**2 + CONFUSION_WEIGHT**2 * excess), SNR_RAMP)
+        stars, ramp(height / np.sqrt(white**2 + CONFUSION_WEIGHT**2 * excess), SNR_RAMP)
     )
 
 

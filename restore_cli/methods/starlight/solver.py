@@ -113,7 +113,11 @@ class Starlight(DefaultParameters, frozen=True):
             channel.background, starless, sigma, channel.known, width
         )
         level = np.minimum(level, channel.background - depth)
-        light, undershoot, low_pass = starless - level, MAX_UNDERSHOOT * sigma, _residual_filter(channel)
+        light, undershoot, low_pass = (
+            starless - level,
+            MAX_UNDERSHOOT * sigma,
+            _residual_filter(channel),
+        )
         variance = max((self.fwhm / FWHM_PER_SIGMA) ** 2 - channel.seeing.narrowing, 0)
         discs = craters.find_discs(starless - channel.background, sigma, width)
         for diffuse, model in deconvolve_diffuse(channel, light, depth, photon, self.strength):

@@ -20,12 +20,12 @@ from restore_cli.imaging.units import round_conserving_flux
 from restore_cli.imaging.unobserved import extend_periodically
 from restore_cli.inspection import PixelClass
 from restore_cli.inspection.classes import count_classes
-from restore_cli.inspection.stars.exposure import SkyChannel, luminance_of
-from restore_cli.inspection.stars.saturation import Core
 from restore_cli.inspection.scene import Scene
 from restore_cli.inspection.sky import SkyInspection, inspect_sky
 from restore_cli.inspection.stars import saturation
+from restore_cli.inspection.stars.exposure import SkyChannel, luminance_of
 from restore_cli.inspection.stars.recognition import SkyEvidence
+from restore_cli.inspection.stars.saturation import Core
 from restore_cli.inspection.stars.widths import median_fwhm
 from restore_cli.methods import Problem
 from restore_cli.methods.loop import Solution
@@ -107,7 +107,9 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
         return tiles.split(shape[1:], counts, [AxisRule(tiles.FADE + 4 * math.ceil(reach / 4))] * 2)
 
     def concurrency(self, tiles: list[Tile]) -> int:
-        return layout.concurrency(tiles, self.inspection.shape[0], self.inspection.field, self.settings)
+        return layout.concurrency(
+            tiles, self.inspection.shape[0], self.inspection.field, self.settings
+        )
 
     def pilot(self, frame: Frame, cut: list[Tile]) -> Tile:
         return cut[len(cut) // 2]

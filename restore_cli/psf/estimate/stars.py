@@ -1,5 +1,6 @@
 """Estimate the PSF from stars or beads, and recognise skies that have none to measure."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from restore_cli.errors import InputError
@@ -65,6 +66,9 @@ def estimate_if_sky(plane: Frame, search: Auto, assumptions: Assumptions) -> Est
     view, guess = _view(plane, assumptions), (survey.INITIAL_FWHM, survey.INITIAL_FWHM)
     if view.green is None and (planet := planets.estimate_if_planet(plane)):
         return planet
+    if assumptions.sky:
+        with suppress(InputError):  # Without any star, the image's edges may still give a PSF.
+            return estimate_from_points(plane, search, assumptions)
     if view.may_be_sky(guess):
         widths = survey.initial_fwhm(view.pieces(2))
         look = view.look(widths or guess)

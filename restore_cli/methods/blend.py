@@ -1,0 +1,39 @@
+"""A weighted mean of the results of `starlight` and `network`.
+
+The default chooses it where the evidence for a sky is weak, so that frames that differ only in
+their noise do not flip between two solvers.
+"""
+
+from typing import Annotated, Self
+
+from msgspec import Meta, structs
+
+from restore_cli.inspection.scene import Scene
+from restore_cli.methods.base import Method
+from restore_cli.methods.network.solver import Network
+from restore_cli.methods.parameters import DefaultParameters
+from restore_cli.methods.starlight.solver import Starlight
+
+
+class Blend(Starlight, frozen=True):
+    """A weighted mean of starlight and network, for an image that may be a sky."""
+
+    solver = "blend"
+
+    sky_weight: Annotated[
+        Annotated[float, Meta(ge=0, le=1)] | None,
+        Meta(description="The weight of starlight's result. The network's has the rest."),
+    ] = None
+
+    def resolve(self, scene: Scene) -> Self:
+        weight = scene.sky_weight if self.sky_weight is None else self.sky_weight
+        return structs.replace(super().resolve(scene), sky_weight=weight)
+
+    def idle_parameters(self) -> dict[str, str]:
+        return {}
+
+    def admixture(self) -> tuple[Method, float]:
+        assert self.sky_weight is not None
+        shared = {name: getattr(self, name) for name in DefaultParameters.__struct_fields__}
+        network = structs.replace(Network(**shared), sky=None, fwhm=None, grain=0.0)
+        return network, 1 - self.sky_weight
