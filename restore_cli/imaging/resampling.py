@@ -119,6 +119,7 @@ def enlarge_image(coarse: Array, factor: float, shape: tuple[int, ...]) -> Array
         positions = ((np.arange(shape[axis], dtype=np.float32) + 0.5) / factor - 0.5).clip(0, last)
         before = positions.astype(int)
         fraction = np.expand_dims(positions % 1, 1 - axis)
-        low = coarse.take(before, axis)
-        coarse = low + fraction * (coarse.take(np.minimum(before + 1, last), axis) - low)
+        rise = coarse.take(np.minimum(np.arange(last + 1) + 1, last), axis) - coarse
+        low, coarse = coarse.take(before, axis), rise.take(before, axis) * fraction
+        coarse += low
     return coarse

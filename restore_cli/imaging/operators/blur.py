@@ -92,9 +92,14 @@ class Blur:
         """Apply Hᵀ, which is correlation with the PSF."""
         return self.filter(image, self.transfer.conj())
 
-    def normal(self, image: Array) -> Array:
-        """Apply HᵀH, the operator of the normal equations."""
-        return self.filter(image, self.power)
+    def back_projector(self, whitening: float) -> Array:
+        """Return the response Hᵀ / (|H| + whitening), with a gain of 1 at zero frequency.
+
+        It is narrower than Hᵀ, so Richardson-Lucy's iteration converges in fewer steps with it
+        (Guo and others, Nature Biotechnology 38, 2020). A small `whitening` makes it narrowest.
+        """
+        gain = (1 + whitening) / (np.abs(self.transfer) + whitening)
+        return np.asarray(self.transfer.conj() * gain)
 
 
 def fast_grid(height: int, width: int) -> Grid:

@@ -64,9 +64,6 @@ class ComponentBlur(Blur):
             total += fft(image * weights) * transfer.conj()
         return ifft(total, self.grid, reuse=True)
 
-    def normal(self, image: Array) -> Array:
-        return self.adjoint(self(image)) if self.components else self.filter(image, self.power)
-
 
 def _extend_to_margin(positions: Array, side: int) -> Array:
     """Extend positions over the margin. Its first half follows the frame, and its second half

@@ -134,9 +134,6 @@ class VaryingBlur(Blur):
     def __call__(self, image: Array) -> Array:
         return self.locally(Blur.__call__, image)
 
-    def normal(self, image: Array) -> Array:
-        return self.adjoint(self(image))
-
     def adjoint(self, image: Array) -> Array:
         total = np.zeros_like(image)
         for rows, columns, blur in self.patches:

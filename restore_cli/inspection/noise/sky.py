@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import normalised_dog, split_into_cells
+from restore_cli.imaging.filters import normalised_dog, opening, split_into_cells
 from restore_cli.imaging.resampling import bin_image, enlarge_image
 from restore_cli.inspection.noise.cells import CELL, cell_sigmas
 
@@ -69,7 +69,7 @@ def _without_sources(variance: Array, width: float) -> Array | None:
     if not usable.any():
         return None
     sigma = np.sqrt(np.where(usable, variance, np.median(variance[usable])), dtype=np.float32)
-    return np.asarray(ndimage.grey_opening(sigma, int(4 * width) | 1, mode="nearest"))
+    return opening(sigma, int(4 * width) | 1)
 
 
 def sky_noise(

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.filters import opening
 from restore_cli.imaging.resampling import bin_image, enlarge_image
 
 OPENING = 5.0
@@ -53,8 +54,9 @@ class _NormalisedConvolution:
 
 def _bin_whole(image: Array, side: int) -> Array:
     """Bin an image, repeating its edges to complete the last bins."""
-    more = [(0, -n % side) for n in image.shape]
-    return bin_image(np.pad(image, more, "edge") if np.any(more) else image, side)
+    if any(n % side for n in image.shape):
+        image = np.pad(image, [(0, -n % side) for n in image.shape], "edge")
+    return bin_image(image, side)
 
 
 def _bin_side(width: float, shape: tuple[int, ...]) -> int:
@@ -90,7 +92,7 @@ def estimate_background(image: Array, sigma: Array, known: Array, width: float) 
     """Estimate the background from the image alone, as its lower envelope corrected
     for noise bias."""
     smooth = ndimage.uniform_filter(image, int(width) | 1, mode="nearest")
-    envelope = ndimage.grey_opening(smooth, int(OPENING * width) | 1, mode="nearest")
+    envelope = opening(smooth, int(OPENING * width) | 1)
     above = np.maximum(smooth - envelope - sigma / 2, 0)
     return BackgroundFit(2 * above / sigma, known, width)(image - above)
 
@@ -107,7 +109,7 @@ def lower_background(
     fit = BackgroundFit(np.zeros_like(height), known, DIFFUSE_SCALE * width)
     typical, side = np.expm1(fit.smooth(np.log(1 + height))), _bin_side(width, image.shape)
     size = int(SKY_OPENING * width / side) | 1
-    sky = ndimage.grey_opening(_bin_whole(background, side), size, mode="nearest")
+    sky = opening(_bin_whole(background, side), size)
     sky = np.minimum(enlarge_image(sky, side, image.shape), background)
     return np.asarray(np.maximum(background - np.maximum(typical - NOISE_HEIGHT, 0) * sigma, sky))
 
@@ -133,8 +135,8 @@ def absorption_depth(image: Array, background: Array, sigma: Array, width: float
         return smooth(depth)
 
     # The background follows a wide lane, which the black top-hat of the starless data shows.
-    starless = ndimage.grey_opening(data, size(STAR_OPENING), mode="nearest")
-    lanes = ndimage.grey_closing(starless, size(OPENING), mode="nearest") - starless
+    starless = opening(data, size(STAR_OPENING))
+    lanes = -opening(-starless, size(OPENING)) - starless
     # The gap between two galaxies is such a lane too, but nothing there is darker than the sky.
     above_sky = level - ndimage.minimum_filter(level, size(SKY_OPENING), mode="nearest")
     depth = ABSORPTION_MARGIN * spread(level - data - threshold)

@@ -33,6 +33,7 @@ class Descent:
 
 
 def log_factor(change: Array) -> Array:
-    """Return log(1 + change), in place. NumPy's `log1p` is several times slower."""
-    change += 1
-    return np.asarray(np.log(np.maximum(change, MIN_FACTOR, out=change), out=change))
+    """Return log(1 + change) by its Padé approximant, which is faster, and bounded by ±2."""
+    np.maximum(change, MIN_FACTOR - 1, out=change)
+    change /= change / 2 + 1
+    return change

@@ -1,23 +1,27 @@
 """Deconvolve the diffuse light of a sky above its background. The constants are empirical.
 
 The update is Richardson-Lucy's with its weights moved outside the adjoint, as in ISRA
-(Daube-Witherspoon and Muehllehner, 1986). A step then applies HᵀH as a single filter.
+(Daube-Witherspoon and Muehllehner, 1986). A step then blurs and back-projects in a single filter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from restore_cli.imaging import Array
 from restore_cli.imaging.filters import ramp
+from restore_cli.imaging.operators.blur import Blur
+from restore_cli.imaging.operators.components import ComponentBlur
 from restore_cli.imaging.unobserved import extend_periodically
-from restore_cli.methods.starlight.descent import Descent, log_factor
+from restore_cli.methods.starlight.descent import Descent
 from restore_cli.methods.starlight.problem import Channel
 
-ROUNDS = (9, 9, 9)
+ROUNDS = (8, 8, 8)
 """The number of steps in each round. Unknown pixels take the model's values after a round."""
-SMOOTHNESS = 2.0
+WHITENING = 1.0
+"""See `Blur.back_projector`."""
+SMOOTHNESS = 3.0
 """The weight of |∇ log diffuse|²: one over the variance of a step between neighbours."""
 ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
@@ -27,6 +31,9 @@ SMALL_STEP = 0.3
 """The step between neighbours, in σ, below which that penalty is quadratic (Charbonnier's)."""
 DEPTH_RAMP = (1.0, 4.0)
 """The depths of absorption, in σ, at which that penalty begins, and applies in full."""
+SOURCE_RAMP = (5.0, 2.5)
+"""The same ramp for the light over that depth. Far brighter light is a source, such as a galaxy's
+core, which the penalty would flatten."""
 LAPLACIAN_NORM = 8
 """The largest eigenvalue of the negated five-point Laplacian."""
 
@@ -38,13 +45,15 @@ class Diffuse(NamedTuple):
 
 
 def _add_laplacian(total: Array, image: Array) -> None:
-    """Add the image's periodic five-point Laplacian to `total`."""
+    """Add the image's periodic five-point Laplacian to `total`, which is contiguous."""
     total -= 4 * image
-    for sums, values in ((total, image), (total.T, image.T)):
-        sums[1:] += values[:-1]
-        sums[:-1] += values[1:]
-        sums[0] += values[-1]
-        sums[-1] += values[0]
+    # Rows are joined end to end, which is much faster. The margin hides the seam between them.
+    sums, values = total.ravel(), image.ravel()
+    for shift in (1, image.shape[1]):
+        sums[shift:] += values[:-shift]
+        sums[:-shift] += values[shift:]
+        sums[:shift] += values[-shift:]
+        sums[-shift:] += values[:shift]
 
 
 def _add_total_variation(
@@ -63,6 +72,14 @@ def _add_total_variation(
     curvature += LAPLACIAN_NORM / 2 * light**2 * diffusivity
 
 
+def _projection(blur: Blur, back_projector: Array) -> Callable[[Array], Array]:
+    """Return the function that blurs an image and back-projects it."""
+    if isinstance(blur, ComponentBlur) and blur.components:
+        return lambda image: blur.filter(blur(image), back_projector)
+    response = np.abs(back_projector * blur.transfer)
+    return lambda image: blur.filter(image, response)
+
+
 def deconvolve_diffuse(
     channel: Channel, light: Array, depth: Array, photon: float | None, strength: float
 ) -> Iterator[Diffuse]:
@@ -71,22 +88,30 @@ def deconvolve_diffuse(
     Where that was lowered by a `depth` for dust lanes, the light is too bright for the penalty on
     its logarithm to act. A total variation penalty then keeps noise and bright rims out.
     """
-    blur, sigma = channel.diffuse_blur, channel.noise
+    blur, sigma, (height, width) = channel.diffuse_blur, channel.noise, channel.extent
     electrons = sigma / photon if photon else np.float32(ELECTRONS[1])
     electrons = np.clip(electrons, ELECTRONS[0], ELECTRONS[2])
     pedestal, precision = sigma * electrons, electrons / sigma / (SMOOTHNESS * strength**2)
+    back_projector = blur.back_projector(WHITENING)
+    project = _projection(blur, back_projector)
+    [extended] = extend_periodically(light[None, :height, :width], blur.grid)
+    target = blur.filter(extended, back_projector)
     variation = ramp(depth / sigma, DEPTH_RAMP) * TOTAL_VARIATION / SMOOTHNESS / sigma
-    has_dust, (height, width) = variation.any(), channel.extent
-    target = blur.adjoint(extend_periodically(light[None, :height, :width], blur.grid)[0])
+    if has_dust := variation.any():
+        variation *= ramp(target / np.maximum(depth, sigma), SOURCE_RAMP)
     descent = Descent(target, sigma)
     for number, steps in enumerate(ROUNDS, 1):
+        lifted = np.maximum(target + 2 * pedestal, pedestal)
         for _ in range(steps):
-            expected = blur.normal(descent.light)
-            change = target - expected
-            expected += pedestal
-            change /= np.maximum(expected, pedestal, out=expected)
-            step, weight = log_factor(change), np.multiply(descent.light, precision, out=expected)
+            # As `log_factor` of (target + pedestal) / (expected + pedestal), in fewer passes.
+            expected = project(descent.light)
+            step = target - expected
+            np.abs(expected, out=expected)
+            expected += lifted
+            step /= expected
+            weight = np.multiply(descent.light, precision, out=expected)
             step *= weight
+            step += step
             _add_laplacian(step, descent.logarithm)
             weight += LAPLACIAN_NORM
             if has_dust:
@@ -96,4 +121,4 @@ def deconvolve_diffuse(
         model = np.maximum(blur(descent.light), 0)
         yield Diffuse(descent.light, model)
         if number < len(ROUNDS):
-            target = blur.adjoint(np.where(channel.known, light, model))
+            target = blur.filter(np.where(channel.known, light, model), back_projector)

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import FWHM_PER_SIGMA, smooth_by_variance
+from restore_cli.imaging.filters import FWHM_PER_SIGMA, opening, smooth_by_variance
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.inspection.stars.background import BackgroundFit
 from restore_cli.methods.starlight import points
@@ -14,8 +13,10 @@ from restore_cli.methods.starlight.descent import Descent, log_factor
 from restore_cli.methods.starlight.points import Stars
 from restore_cli.methods.starlight.problem import Channel
 
-ROUNDS = (7, 12)
+ROUNDS = (3, 5)
 """The number of Richardson-Lucy steps in each round. The background is refitted after a round."""
+WHITENING = 0.1
+"""See `Blur.back_projector`."""
 PEDESTAL = 40.0
 THRESHOLD = 2.0
 """In σ of the image after a matched filter: the height below which stars shrink more slowly, and
@@ -56,6 +57,7 @@ def detect_stars(channel: Channel) -> Detection:
     pedestal, threshold = PEDESTAL * norm * sigma, THRESHOLD * norm * sigma
     descent = Descent(blur.adjoint((image - level) * known) * channel.step_size - threshold, sigma)
     model, mask = channel.model(descent.light), known.astype(np.float32)
+    back_projector = blur.back_projector(WHITENING)
     for steps in ROUNDS:
         light = image - level - threshold
         for _ in range(steps):
@@ -63,7 +65,7 @@ def detect_stars(channel: Channel) -> Detection:
             misfit *= mask
             model += pedestal
             misfit /= model
-            change = blur.adjoint(misfit)
+            change = blur.filter(misfit, back_projector)
             change *= channel.step_size
             descent.advance(log_factor(change))
             model = channel.model(descent.light)
@@ -91,7 +93,7 @@ def subtract_stars(stars: Stars, level: Array, channel: Channel) -> Separation:
     error = PSF_ERROR * model + np.maximum(reach - model, 0)
     # A neighbour's light must not be carried under a star, or a bridge would join the two.
     smooth = smooth_by_variance(image, 1 / 3)
-    envelope = ndimage.grey_opening(smooth, int(NEIGHBOUR_WIDTH * width) | 1) + 2 * sigma
+    envelope = opening(smooth, int(NEIGHBOUR_WIDTH * width) | 1) + 2 * sigma
     # The second pass carries a halo that the PSF lacks across its star, or it would be a ring.
     for first in (True, False):
         hidden = error / (sigma + np.maximum(starless - channel.background, 0) / 3)

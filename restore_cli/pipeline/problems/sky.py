@@ -38,6 +38,8 @@ from restore_cli.records import PlaneRecord, StarsRecord
 
 TILE = 768
 """A tile's own side, at most. Larger ones leave the cache, and the PSF varies more within them."""
+MARGIN = 8
+"""The unobserved pixels that a tile's grid has beyond the PSF's radius."""
 FEW_LEVELS = 2.0
 """With less noise than this, in an integer type's steps, plain rounding would lose faint light."""
 MEASURED = 30
@@ -119,8 +121,14 @@ class SkyFormulation(Formulation[SkyInspection, Problem]):
     ) -> Channel:
         """Extend one channel to the periodic grid, and give it the operators of its PSF."""
         shape, field = exposure.image.shape, found.field
-        margin = max(max(each.field.kernel_shape) for each in self.inspection.channels) // 2 + 8
-        grid = fast_grid(*(side + margin for side in shape))
+        radius = max(max(each.field.kernel_shape) for each in self.inspection.channels) // 2
+        # Light that wraps around into a halo does no harm, so inner tiles need little margin.
+        inner = [
+            s.read.start > 0 and s.read.stop < n for s, n in zip(tile, found.shape[1:], strict=True)
+        ]
+        grid = fast_grid(
+            *(n + MARGIN + (0 if i else radius) for n, i in zip(shape, inner, strict=True))
+        )
         field = Field(points.narrow_kernels(field.kernels, self.seeing.narrowing))
         blur = diffuse_blur = Blur(field.mean, grid)
         if field.varies:
