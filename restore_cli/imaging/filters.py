@@ -43,19 +43,19 @@ def smooth_by_variance(image: Array, variance: float) -> Array:
     return np.asarray(edge * (image[:, 2:] + image[:, :-2]) + centre * image[:, 1:-1])
 
 
-def _running(extreme: np.ufunc, image: Array, side: int) -> Array:
-    """Return the minimum or maximum in a square of this odd side, by doubling the window."""
+def erosion(image: Array, side: int) -> Array:
+    """Return the minimum in a square of this odd side. Doubling the window is faster than SciPy."""
     image, done = np.pad(image, side // 2, "edge"), 1
     while done < side:
         shift = min(done, side - done)
-        image = extreme(image[shift:], image[:-shift])
-        image, done = extreme(image[:, shift:], image[:, :-shift]), done + shift
+        image = np.minimum(image[shift:], image[:-shift])
+        image, done = np.minimum(image[:, shift:], image[:, :-shift]), done + shift
     return image
 
 
 def opening(image: Array, side: int) -> Array:
-    """Return the morphological opening by a square of this odd side, 3 times as fast as SciPy."""
-    return _running(np.maximum, _running(np.minimum, image, side), side)
+    """Return the morphological opening by a square of this odd side."""
+    return np.asarray(-erosion(-erosion(image, side), side))
 
 
 def difference_of_gaussians(image: Array, width: float) -> Array:

@@ -20,20 +20,20 @@ class Blend(Starlight, frozen=True):
 
     solver = "blend"
 
-    sky_weight: Annotated[
+    starlight_weight: Annotated[
         Annotated[float, Meta(ge=0, le=1)] | None,
         Meta(description="The weight of starlight's result. The network's has the rest."),
     ] = None
 
     def resolve(self, scene: Scene) -> Self:
-        weight = scene.sky_weight if self.sky_weight is None else self.sky_weight
-        return structs.replace(super().resolve(scene), sky_weight=weight)
+        weight = scene.sky_weight if self.starlight_weight is None else self.starlight_weight
+        return structs.replace(super().resolve(scene), starlight_weight=weight)
 
     def idle_parameters(self) -> dict[str, str]:
         return {}
 
     def admixture(self) -> tuple[Method, float]:
-        assert self.sky_weight is not None
+        assert self.starlight_weight is not None
         shared = {name: getattr(self, name) for name in DefaultParameters.__struct_fields__}
         network = structs.replace(Network(**shared), sky=None, fwhm=None, grain=0.0)
-        return network, 1 - self.sky_weight
+        return network, 1 - self.starlight_weight

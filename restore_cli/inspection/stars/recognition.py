@@ -51,9 +51,12 @@ SNR_RAMP = (8.0, 20.0)
 """The signal-to-noise ratios at which a star begins to count as evidence, and counts in full."""
 COUNT_RAMP = (1.5, 3.0)
 """The same ramp for the number of stars, in a file that is not astronomical."""
-FIELD_COUNT_RAMP, FIELD_SCATTER_RAMP = (4.0, 8.0), (0.18, 0.14)
+FIELD_COUNT_RAMP, FIELD_SCATTER_RAMP = (3.0, 6.0), (0.18, 0.14)
 """So many stars, with so little `shape_scatter`, make an astronomical image a sky whatever else
 it shows."""
+ROUND_ALLOWANCE, ELONGATION_RAMP = 0.1, (1.45, 1.3)
+"""The scatter may be larger by the first value if the stars' median axis ratio is as low as the
+second. Dust distorts the stars in a nebula, but leaves them rounder than a landscape's spots."""
 STRETCHED_LIFT = 0.25
 """An image is stretched if its `lift` exceeds this. In linear data, stars far outshine diffuse
 light."""
@@ -166,8 +169,10 @@ class SkyEvidence:
         weight = self.purity.weight(ASTRONOMICAL_PURITY)
         if weight == 1 or not self.stars:
             return weight
-        field = ramp(self.star_count, FIELD_COUNT_RAMP)
-        return max(weight, float(field * ramp(shape_scatter(self.stars), FIELD_SCATTER_RAMP)))
+        elongation = float(np.median(np.divide(*self.stars.profiles.axes.T[::-1])))
+        scatter = shape_scatter(self.stars) - ROUND_ALLOWANCE * ramp(elongation, ELONGATION_RAMP)
+        field = ramp(self.star_count, FIELD_COUNT_RAMP) * ramp(scatter, FIELD_SCATTER_RAMP)
+        return max(weight, float(field))
 
     @property
     def is_sky(self) -> bool:

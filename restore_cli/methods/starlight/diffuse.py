@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import ramp
+from restore_cli.imaging.filters import erosion, ramp
 from restore_cli.imaging.operators.blur import Blur
 from restore_cli.imaging.operators.components import ComponentBlur
 from restore_cli.imaging.unobserved import extend_periodically
@@ -26,7 +26,7 @@ SMOOTHNESS = 3.0
 ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
 TOTAL_VARIATION = 0.05
-"""The weight of the total variation around dust lanes, per σ of a step between neighbours."""
+"""The weight of the total variation, per σ of a step between neighbours."""
 SMALL_STEP = 0.3
 """The step between neighbours, in σ, below which that penalty is quadratic (Charbonnier's)."""
 DEPTH_RAMP = (1.0, 4.0)
@@ -34,6 +34,9 @@ DEPTH_RAMP = (1.0, 4.0)
 SOURCE_RAMP = (5.0, 2.5)
 """The same ramp for the light over that depth. Far brighter light is a source, such as a galaxy's
 core, which the penalty would flatten."""
+GLOW_WIDTH, GLOW_RAMP, EVENNESS_RAMP = 2.5, (3.0, 8.0), (0.45, 0.65)
+"""The penalty also applies to a bright, even glow. In a square of this side in FWHMs, the ramps are
+for its minimum in σ, and for its minimum over its maximum."""
 LAPLACIAN_NORM = 8
 """The largest eigenvalue of the negated five-point Laplacian."""
 
@@ -80,13 +83,25 @@ def _projection(blur: Blur, back_projector: Array) -> Callable[[Array], Array]:
     return lambda image: blur.filter(image, response)
 
 
+def _broad_light(light: Array, depth: Array, sigma: Array, width: float) -> Array:
+    """Return from 0 to 1 how clearly each pixel lies in dust, or in a bright, even glow."""
+    weights = ramp(depth / sigma, DEPTH_RAMP)
+    if weights.any():
+        weights *= ramp(light / np.maximum(depth, sigma), SOURCE_RAMP)
+    side = int(GLOW_WIDTH * width) | 1
+    lowest = erosion(light, side)
+    if (glow := ramp(lowest / sigma, GLOW_RAMP)).any():
+        glow *= ramp(lowest / np.maximum(-erosion(-light, side), sigma), EVENNESS_RAMP)
+    return np.asarray(np.maximum(weights, glow))
+
+
 def deconvolve_diffuse(
     channel: Channel, light: Array, depth: Array, photon: float | None, strength: float
 ) -> Iterator[Diffuse]:
     """Yield the estimate after each round. `light` is the starless image above its background.
 
-    Where that was lowered by a `depth` for dust lanes, the light is too bright for the penalty on
-    its logarithm to act. A total variation penalty then keeps noise and bright rims out.
+    In a bright glow, and where that background was lowered by a `depth` for dust lanes, the penalty
+    on the logarithm is too weak. A total variation penalty keeps noise and bright rims out there.
     """
     blur, sigma, (height, width) = channel.diffuse_blur, channel.noise, channel.extent
     electrons = sigma / photon if photon else np.float32(ELECTRONS[1])
@@ -96,9 +111,9 @@ def deconvolve_diffuse(
     project = _projection(blur, back_projector)
     [extended] = extend_periodically(light[None, :height, :width], blur.grid)
     target = blur.filter(extended, back_projector)
-    variation = ramp(depth / sigma, DEPTH_RAMP) * TOTAL_VARIATION / SMOOTHNESS / sigma
-    if has_dust := variation.any():
-        variation *= ramp(target / np.maximum(depth, sigma), SOURCE_RAMP)
+    variation = _broad_light(target, depth, sigma, channel.seeing.width)
+    variation *= TOTAL_VARIATION / SMOOTHNESS / sigma
+    has_variation = variation.any()
     descent = Descent(target, sigma)
     for number, steps in enumerate(ROUNDS, 1):
         lifted = np.maximum(target + 2 * pedestal, pedestal)
@@ -114,7 +129,7 @@ def deconvolve_diffuse(
             step += step
             _add_laplacian(step, descent.logarithm)
             weight += LAPLACIAN_NORM
-            if has_dust:
+            if has_variation:
                 _add_total_variation(step, weight, descent.light, variation, SMALL_STEP * sigma)
             step /= weight
             descent.advance(step)
