@@ -129,9 +129,8 @@ def _restore_scene(
                     each[1:] = each[0]
     if admixture := formulations[0].settings.method.admixture():
         method, weight = admixture
-        _restore_scene(
-            scene, other := np.empty_like(out), replace(settings, method=method), Observer()
-        )
+        other, unwatched = np.empty_like(out), Observer(window=observer.window)
+        _restore_scene(scene, other, replace(settings, method=method), unwatched)
         _mix_into(out, other, weight)
     return PlaneRecord.joined(records)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_cli.imaging import Array
-from restore_cli.imaging.filters import opening
+from restore_cli.imaging.filters import erosion, opening
 from restore_cli.imaging.resampling import bin_image, enlarge_image
 
 OPENING = 5.0
@@ -22,7 +22,7 @@ DIFFUSE_SCALE = 2.0
 """The scale over which the typical height of the diffuse light is averaged, in FWHMs."""
 ABSORPTION_SIGNIFICANCE = 3.5
 """A dip below the background counts as absorption beyond this many σ of the smoothed image."""
-ABSORPTION_MARGIN = 2.0
+ABSORPTION_MARGIN = 3.0
 """The factor by which a dust lane may become deeper than it is in the data."""
 ABSORPTION_SMOOTHNESS = 2.5
 """The σ of the Gaussian that smooths the bound on absorption, in FWHMs."""
@@ -138,7 +138,7 @@ def absorption_depth(image: Array, background: Array, sigma: Array, width: float
     starless = opening(data, size(STAR_OPENING))
     lanes = -opening(-starless, size(OPENING)) - starless
     # The gap between two galaxies is such a lane too, but nothing there is darker than the sky.
-    above_sky = level - ndimage.minimum_filter(level, size(SKY_OPENING), mode="nearest")
+    above_sky = starless + lanes - erosion(data + threshold, size(SKY_OPENING))
     depth = ABSORPTION_MARGIN * spread(level - data - threshold)
     depth += spread(np.minimum(lanes, above_sky) - threshold)
     # The bound must be smooth, so it also takes the lanes' own pattern out of the background.

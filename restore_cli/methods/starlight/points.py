@@ -99,20 +99,16 @@ class Stars(NamedTuple):
         radius = self.stamps.shape[1] // 2
         return Stars(self.places, self.stamps * cut_stamps(factors, self.places, radius, 1))
 
-    def refine_positions(self, matched: Array, beneath: Array, kernel: Array) -> "Stars":
+    def refine_positions(self, matched: Array, kernel: Array) -> "Stars":
         """Refine the positions by one least-squares step.
 
-        `matched` is the residual, correlated with the kernel. The step is limited to the bias that
-        the slope of the light `beneath` the stars can have caused.
+        `matched` is the residual, correlated with the kernel.
         """
         around, stamps = cut_stamps(matched, self.places, 1), self.stamps
         fluxes = self.fluxes
-        ground = cut_stamps(beneath, self.places, stamps.shape[1], np.nan)
-        variation = np.nanmax(ground, axis=(1, 2)) - np.nanmin(ground, axis=(1, 2))
-        limit = np.minimum(variation / (fluxes * kernel.max()), MAX_SHIFT)
         for axis, line in ((1, around[:, :, 1]), (2, around[:, 1])):
             curvature = np.square(np.diff(kernel, axis=axis - 1)).sum() + 1e-30
-            step = ((line[:, 2] - line[:, 0]) / 2 / curvature / fluxes).clip(-limit, limit)
+            step = ((line[:, 2] - line[:, 0]) / 2 / curvature / fluxes).clip(-MAX_SHIFT, MAX_SHIFT)
             slope = ndimage.correlate1d(stamps, [-0.5, 0, 0.5], axis, mode="constant")
             stamps = stamps - step[:, None, None] * (slope - slope.mean(axis, keepdims=True))
         return Stars(self.places, stamps)

@@ -108,6 +108,6 @@ def subtract_stars(stars: Stars, level: Array, channel: Channel) -> Separation:
         share = own / (reach + undershoot)
         starless = beneath + share * undershoot + excess * known - own
     stars = stars.scaled(np.maximum(1 + with_wings.adjoint(share), 0))
-    # The background under a star was a guess, which on a galaxy's slope misplaces it a little.
-    stars = stars.refine_positions(channel.blur.adjoint(own), beneath, channel.blur.psf)
+    # A few steps, on a background that was a guess, leave a star a little out of place.
+    stars = stars.refine_positions(channel.blur.adjoint(own), channel.blur.psf)
     return Separation(stars, starless)
