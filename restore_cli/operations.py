@@ -104,7 +104,10 @@ def estimate_psf(
 def choose_psf(
     pictures: list[Picture], settings: Settings, progress: Progress | None = None
 ) -> Choice:
-    """The first picture's estimate serves them all, unless it is from that picture's optics."""
+    """Choose a PSF for each picture.
+
+    The first picture's estimate serves them all, unless it comes from that picture's optics.
+    """
     source, options = settings.psf, settings.options
     if not isinstance(source, Auto):
         models = []
@@ -133,7 +136,7 @@ def _within_reach(models: list[BlurModel], pictures: list[Picture]) -> list[Blur
 def record_of(
     pictures: list[Picture], settings: Settings, choice: Choice, planes: list[PlaneRecord]
 ) -> Record:
-    """From those of all planes, or volumes."""
+    """Build a file's record from the records of its planes or volumes."""
     models, stated = _within_reach(choice.models, pictures), settings.for_picture(pictures[0])
     found = [warning for model in models for warning in model.warnings]
     found += [warning for plane in planes for warning in plane.warnings]
@@ -190,7 +193,7 @@ def _in_region(
 
 
 def _is_colour_cube(pictures: list[Picture], settings: Settings, choice: Choice) -> bool:
-    """Whether the file is three unlabelled FITS planes that are restored as a sky's colours."""
+    """Tell whether the file is three unlabelled FITS planes that serve as a sky's colours."""
     [picture, *others], mask, invalid = pictures, settings.foreign.mask, pictures[0].invalid
     if others or picture.colour != "grey" or not picture.native.get("may_be_rgb"):
         return False
@@ -278,7 +281,7 @@ def choose(pictures: list[Picture], settings: Settings, progress: Progress | Non
 
 
 def noise_source(settings: Settings, name: str = "") -> np.random.Generator:
-    """The noise follows from the seed and the file's `name`, and from nothing else."""
+    """Return a random generator that depends only on the seed and the file's `name`."""
     digest = hashlib.sha256(os.fsencode(name)).digest()
     return np.random.default_rng([settings.options.seed, *digest[:8]])
 
@@ -290,7 +293,10 @@ def degraded(
     choice: Choice | None = None,
     rng: np.random.Generator | None = None,
 ) -> Outcome:
-    """`choice` and `rng` carry over from one part of a file to the next."""
+    """Blur the pictures and add noise.
+
+    `choice` and `rng` carry over from one part of a file to the next.
+    """
     options, assumptions = settings.options, settings.for_picture(pictures[0]).assumptions
     choice, rng = choice or choose_psf(pictures, settings), rng or noise_source(settings, name)
     models = _within_reach(choice.models, pictures)
@@ -323,9 +329,10 @@ def restored(
     choice: Choice | None = None,
     residuals: Sequence[Picture] = (),
 ) -> Outcome:
-    """`references` holds a plane for each of the pictures', to add the error to the history.
+    """Restore the pictures of one file.
 
-    `residuals` are pictures of zeros in floats, which get what the results leave unexplained.
+    `references` holds the true image of each plane, so that the history can record the error.
+    `residuals` are float pictures of zeros, which receive the data minus the blurred result.
     """
     settings = settings.for_picture(pictures[0])
     choice = choice or choose(pictures, settings, observer.progress if observer else None)

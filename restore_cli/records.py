@@ -153,7 +153,7 @@ class Record(Struct, omit_defaults=True, kw_only=True):
     """What is merely worth knowing."""
 
     def as_json(self) -> dict[str, Any]:
-        """Plain values, with the first plane's at the top level."""
+        """Return the record as plain values, with those of the first plane at the top level."""
         plain = msgspec.to_builtins(
             msgspec.structs.replace(self, history=None, kernel=None, images=None),
             enc_hook=plain_value,

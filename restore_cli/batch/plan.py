@@ -84,7 +84,7 @@ def _targets(
 def _residuals(
     sources: dict[Path, Path], single: bool, options: Options
 ) -> dict[Path, tuple[Path, str | None]]:
-    """Like `_targets`, for residuals. In a folder they become TIFF if the format lacks floats."""
+    """Name each residual's file. In a folder it becomes a TIFF if the format lacks floats."""
     if not options.residual:
         return {}
     if options.residual == "-":

@@ -146,7 +146,8 @@ def render(output: Path, records: list[Record]) -> str:
     }
     summary = ", ".join(f"{count} {words}" for words, count in counts.items() if count)
     columns = [f"{name} {stage}" for name, stage in COLUMNS]
-    shared = os.path.commonprefix([str(each.input) for each in records])
+    # Unlike commonpath, this accepts a mixture of absolute and relative paths.
+    shared = os.path.commonprefix([str(each.input) for each in records])  # noqa: RUF071
     folder = shared[: shared.rfind(os.sep) + 1]
     title = f"{folder} restored to {output}" if folder else f"Restored to {output}"
     return page.assemble(title, summary, columns, [_row(each, folder) for each in records])

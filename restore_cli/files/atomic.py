@@ -149,7 +149,7 @@ def writing(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def writing_folder(path: Path) -> Iterator[Path]:
-    """Like `writing`, for a store. The old store stays in place until the new one is complete."""
+    """Write a store atomically. The old store stays in place until the new one is complete."""
     with _write_errors(path), _temporary_name(path) as (partial, destination):
         partial.mkdir(0o700 if destination.exists() and os.name == "posix" else 0o777)
         yield partial
@@ -202,7 +202,7 @@ def clear_leftovers(paths: Iterable[Path]) -> None:
 
 
 def clear_all_leftovers(folder: Path) -> None:
-    """Like `clear_leftovers`, for every file in a folder that belongs to this program."""
+    """Remove the abandoned temporary files in a folder that belongs to this program."""
     for partial in _abandoned(folder):
         _remove(partial)
 

@@ -26,7 +26,7 @@ def with_depth(picture: Picture) -> Picture:
 
 
 def volume_shape(picture: Picture) -> tuple[int, ...]:
-    """(planes, height, width), with one plane where no axis is called Z."""
+    """Return (planes, height, width). Without a Z axis there is one plane."""
     sizes = dict(zip(picture.stack_axes, picture.pixels.shape, strict=False))
     return sizes.get("Z", 1), *picture.pixels.shape[-3:-1]
 
@@ -38,7 +38,7 @@ def as_volume_if_deep(picture: Picture) -> Picture:
 
 
 def parse_voxel_size(text: str) -> Spacing:
-    """`Z,Y,X` or `Y,X`, in µm."""
+    """Parse `Z,Y,X` or `Y,X`, in µm."""
     try:
         sizes = [float(part) for part in re.split(r"\s*[,x×\s]\s*", text.strip("[]() "))]
     except ValueError:

@@ -30,7 +30,7 @@ MAX_JFIF_DENSITY = 65535
 
 
 def _may_reduce_to_8_bits(picture: Picture, spec: Format) -> bool:
-    """Whether a 16-bit picture may be rescaled for a format that has only 8 bits.
+    """Tell whether a 16-bit picture may be rescaled for a format that has only 8 bits.
 
     A photograph's values mean the same at any bit depth. Detector counts do not, and are never
     rescaled.

@@ -22,7 +22,7 @@ KNEE = 0.6
 
 
 def gets_tone_curve(picture: Picture, name: str) -> bool:
-    """Whether the picture is linear light that the format `name` will store as sRGB."""
+    """Tell whether the picture is linear light that the format `name` will store as sRGB."""
     return (
         picture.linear and picture.pixels.dtype == np.uint16 and FORMATS[name].dtypes == ("uint8",)
     )

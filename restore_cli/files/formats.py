@@ -272,7 +272,7 @@ def open_decompressed(path: Path) -> IO[bytes]:
 
 
 def _is_raw(path: Path, start: bytes) -> bool:
-    """Whether a TIFF is a camera's raw file.
+    """Tell whether a TIFF is a camera's raw file.
 
     The first release wrote plain TIFFs under a raw input's name and with its Make tag, so a file
     whose Software tag is ours is not raw.
@@ -286,7 +286,7 @@ def _is_raw(path: Path, start: bytes) -> bool:
 
 
 def is_store(path: Path) -> bool:
-    """Whether the path is a folder that stands for one image file, as an OME-Zarr store does."""
+    """Tell whether the path is a folder that stands for one image file, such as OME-Zarr."""
     return path.is_dir() and by_content(path) is not None
 
 

@@ -59,7 +59,7 @@ def _quantise(frame: Array, channels: int) -> Image.Image:
 
 
 def _is_exact(image: Image.Image, frame: Array, channels: int) -> bool:
-    """Whether the palette image shows exactly the frame's colours and alpha."""
+    """Tell whether the palette image shows exactly the frame's colours and alpha."""
     shown = np.asarray(image.convert("RGBA"))
     alpha = frame[..., channels] if frame.shape[-1] > channels else 255
     same = (shown[..., :3] == frame[..., :channels]).all(axis=-1) | (alpha == 0)

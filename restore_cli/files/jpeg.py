@@ -71,7 +71,7 @@ def measure(path: Path) -> tuple[int, int]:
 
 
 def _is_truncated(data: bytes, segments: list[Segment]) -> bool:
-    """Whether the last scan lacks data, which libjpeg fills in without an error.
+    """Tell whether the last scan lacks data, which libjpeg fills in without an error.
 
     A complete scan ignores further bytes. So the scan is short if appending some changes the image.
     """

@@ -77,7 +77,7 @@ def _read_resolution(content: bytes) -> tuple[float, float] | None:
 
 
 def _is_lossy(codestream: bytes) -> bool:
-    """Whether the coding style marker (COD) selects the irreversible 9/7 wavelet."""
+    """Tell whether the coding style marker (COD) selects the irreversible 9/7 wavelet."""
     style = codestream.find(b"\xff\x52", 4 + int.from_bytes(codestream[4:6]))
     return codestream[style + 13 : style + 14] == b"\0"
 

@@ -142,7 +142,7 @@ def parse(codestream: bytes) -> Header:
 
 
 def can_state(cicp: tuple[int, int]) -> bool:
-    """Whether JPEG XL has numbers for these primaries and this transfer function."""
+    """Tell whether JPEG XL has numbers for these primaries and this transfer function."""
     return cicp[0] in PRIMARIES.values() and cicp[1] in CURVES
 
 

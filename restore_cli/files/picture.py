@@ -146,7 +146,7 @@ def apply_orientation(pixels: Array, orientation: int) -> Array:
 
 
 def undo_orientation(pixels: Array, orientation: int) -> Array:
-    """The inverse of `apply_orientation`."""
+    """Return the pixels to their stored orientation. This inverts `apply_orientation`."""
     return apply_orientation(pixels, {6: 8, 8: 6}.get(orientation, orientation))
 
 
@@ -178,7 +178,7 @@ def from_samples(pixels: Array) -> Picture:
 
 
 def to_array(picture: Picture) -> Array:
-    """The inverse of `from_array`."""
+    """Return the pixels in the layout that `from_array` was given."""
     bare = picture.pixels.shape[-1] == 1 and not picture.native.get("samples_last")
     return picture.pixels[..., 0] if bare else picture.pixels
 

@@ -14,7 +14,7 @@ FOLDERS = re.compile(r"^([\w-]+:path=)?.*[/\\]", re.DOTALL)
 
 
 def _text(value: object) -> str:
-    """Four digits are more than any estimate is good for, and fewer than rounding can reach."""
+    """Format a value. Floats get four digits, so that rounding errors do not show."""
     return f"{value:.4g}" if isinstance(value, float) else FOLDERS.sub(r"\1", str(value))
 
 

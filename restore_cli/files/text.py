@@ -68,7 +68,7 @@ def _split_cells(lines: list[str]) -> list[list[str]]:
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    """Whether a row is a heading or a rule, rather than `width` numbers with a typing error."""
+    """Tell whether a row is a heading or a rule, and not `width` numbers with a typing error."""
     others = [cell for cell in cells if not NUMBER.fullmatch(cell)]
     wordy = any(re.search(r"[^\W\d]|^[-=*_`]{2}", cell) for cell in others)
     if cells[0].isalpha() and len(cells) == width + 1 and len(others) == 1 and width > 1:

@@ -38,7 +38,7 @@ def split_history(packet: bytes | None) -> tuple[bytes | None, tuple[str, ...]]:
 
 
 def with_history(packet: bytes | None, events: tuple[str, ...]) -> bytes | None:
-    """The inverse of `split_history`. A packet that is not RDF in UTF-8 is left unchanged."""
+    """Add history events to an XMP packet. One that is not RDF in UTF-8 is left unchanged."""
     if not events:
         return packet
     packet = packet or EMPTY

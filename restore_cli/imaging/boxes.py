@@ -22,7 +22,7 @@ def window_around(centre: int, side: int, length: int) -> slice:
 
 
 def grid(shape: Sequence[int], cell: Sequence[int]) -> list[Box]:
-    """Boxes of the shape `cell` that cover `shape`. The last along each axis may be smaller."""
+    """Cover `shape` with boxes of the shape `cell`. The last along each axis may be smaller."""
     spans = (
         [slice(start, min(start + step, side)) for start in range(0, side, step)]
         for side, step in zip(shape, cell, strict=True)

@@ -12,9 +12,10 @@ from restore_cli.imaging.acquisition import Spacing
 
 
 def shares(places: Array, count: int) -> Array:
-    """(count, places): each cell's part in the blend, along one axis of a grid of `count` cells.
+    """Return the (count, places) bilinear weights of a grid's cells along one axis.
 
-    Places run from 0 to 1 across the image. Beyond the outermost centres, those cells hold alone.
+    Places run from 0 to 1 across the image. Beyond the outermost centres, the nearest cell has all
+    the weight.
     """
     cells = np.clip(places * count - 0.5, 0, count - 1)
     return np.asarray(np.maximum(0, 1 - np.abs(cells - np.arange(count)[:, None])), np.float32)
@@ -65,7 +66,7 @@ class Field(NamedTuple):
         return np.asarray(max(kernels, key=lambda kernel: float(np.square(kernel).sum())))
 
     def at(self, row: float, column: float) -> Array:
-        """The kernel at a place whose coordinates run from 0 to 1 across the image."""
+        """Return the kernel at a place whose coordinates run from 0 to 1 across the image."""
         if not self.varies:
             return self.mean
         down = shares(np.array([row]), self.kernels.shape[0])[:, 0]

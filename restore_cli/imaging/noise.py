@@ -21,7 +21,7 @@ class Noise(Spec, frozen=True):
     """One source of noise."""
 
     def add(self, image: Array, limits: Limits, rng: np.random.Generator) -> Array:
-        """A noisy copy of a (channels, height, width) image."""
+        """Return a noisy copy of a (channels, height, width) image."""
         raise NotImplementedError
 
 
@@ -36,7 +36,7 @@ class Gaussian(Noise, frozen=True):
             raise UsageError("noise gaussian needs either sigma=... or bsnr=...")
 
     def level(self, variance: float, *, noisy: bool) -> float:
-        """σ, for a blurred image of this variance, measured with or without the noise."""
+        """Return σ for a blurred image of this variance, which includes the noise if `noisy`."""
         if self.bsnr is None:
             return self.sigma or 0.0
         return float(np.sqrt(variance / (10 ** (self.bsnr / 10) + noisy)))

@@ -189,8 +189,10 @@ class Unobserved:
     """The unobserved pixels of a (channels, height, width) grid."""
 
     def __init__(self, mask: Array, lower_bounds: Array | None = None) -> None:
-        """`lower_bounds` holds a lower bound for each masked pixel, in flat order, such as the
-        saturation level."""
+        """Mark the unobserved pixels.
+
+        `lower_bounds` holds a bound for each of them in flat order, such as the saturation level.
+        """
         self.mask, self.index, self.lower_bounds = mask, np.flatnonzero(mask), lower_bounds
 
     def complete(

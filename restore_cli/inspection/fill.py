@@ -182,8 +182,9 @@ def _outlines(evidence: Evidence, labels: Array, count: int, candidate: _Candida
 
 
 def _may_be_highlight(labels: Array, label: int, box: tuple[slice, ...], psf: Array) -> bool:
-    """Whether an area may be a clipped highlight, which is of limited size and contains the PSF's
-    core."""
+    """Tell whether an area may be a clipped highlight, which is of limited size and contains the
+    PSF's core.
+    """
     area, core, reach = labels[box] == label, psf >= psf.max() / 2, max(psf.shape)
     at_frame = any(s.start == 0 or s.stop == n for s, n in zip(box, labels.shape, strict=True))
     if max(area.shape) > (4 if at_frame else MAX_HIGHLIGHT_SIDE) * reach:

@@ -48,7 +48,7 @@ class SkyView:
         return Scale(float(sky), float(high - low or abs(sky) or 1))
 
     def part(self, rows: slice, columns: slice, channel: int | None = None) -> Array:
-        """Of one channel, or the mean of all."""
+        """Return a part of one channel, or of the mean of all channels."""
         channels = slice(None) if channel is None else slice(channel, channel + 1)
         if self.green is not None:
             rows, columns = (slice(s.start // 2 * 2, s.stop - s.start % 2) for s in (rows, columns))
@@ -71,7 +71,10 @@ class SkyView:
     def patches(
         self, widths: tuple[float, float], most: int, channel: int | None = None
     ) -> list[Patch]:
-        """Up to `most` along each side. `widths` are the stars' shorter and longer."""
+        """Inspect up to `most` patches along each side.
+
+        `widths` holds the stars' minor and major FWHM, in pixels.
+        """
         return [
             survey.inspect_patch(
                 self.part(rows, columns, channel), (rows.start, columns.start), widths
@@ -80,7 +83,10 @@ class SkyView:
         ]
 
     def _raw_part(self, rows: slice, columns: slice) -> Array:
-        """Of one channel, uninspected. Zeros may be the border of a stack, and so are no data."""
+        """Return an uninspected part of one channel.
+
+        Zeros count as missing data, because they may be the border of a stacked image.
+        """
         middle = len(self.plane.pixels) // 2
         part = self.plane.part(slice(middle, middle + 1), rows, columns)
         missing = (marked(part, None, detect=False) > 0) | (part.pixels == 0)
@@ -94,7 +100,7 @@ class SkyView:
         return bool(counted and values.max() < FEW_PHOTONS)
 
     def may_be_sky(self, widths: tuple[float, float]) -> bool:
-        """By tests that cost little, the cheaper first."""
+        """Tell whether the image passes the quick tests for a sky. The cheapest runs first."""
         shape = self.plane.pixels.shape[1:]
         if min(shape) < SMALLEST or self.assumptions.periodic:
             return False

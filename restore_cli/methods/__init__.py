@@ -34,12 +34,12 @@ def _plug_ins() -> dict[str, EntryPoint]:
 
 
 def names() -> list[str]:
-    """Every method that `load` knows."""
+    """Return the name of every method that `load` knows."""
     return list(BUILT_IN | _plug_ins())
 
 
 def load(name: str) -> type[Method]:
-    """A method's class, by its name."""
+    """Return the class of the named method."""
     if name in BUILT_IN:
         entry = EntryPoint(name, f"{__name__}.{BUILT_IN[name]}", __name__)
     elif name in _plug_ins():

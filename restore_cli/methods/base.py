@@ -68,14 +68,14 @@ class Problem:
             self.misfit(estimate, steps)
 
     def misfit(self, estimate: Array, steps: int = 0) -> Array:
-        """y − Hx, after so many steps of `refresh`."""
+        """Return the residual y − Hx, after `steps` updates of the unobserved pixels."""
         expected = self.blur(estimate)
         if self.unobserved is not None and steps:
             self.unobserved.complete(self.observed, self.blur, self.ratio(8), steps, expected)
         return np.asarray(np.subtract(self.observed, expected, out=expected))
 
     def seen(self, image: Array) -> Array:
-        """A copy that is zero at the unobserved pixels."""
+        """Return the image with zeros at the unobserved pixels."""
         return image if self.unobserved is None else image * ~self.unobserved.mask
 
     @property
@@ -85,7 +85,7 @@ class Problem:
         return max(1, self.observed.size - missing)
 
     def mean_square(self, image: Array) -> float:
-        """Over the observed pixels."""
+        """Return the mean square over the observed pixels."""
         return dot(self.seen(image), image) / self.count
 
 

@@ -13,7 +13,7 @@ class Learned(DefaultParameters, frozen=True):
     restores_photographs = True
 
     def _wants_photo(self, scene: Scene) -> bool:
-        """Whether to run photo: if its parameter is set, or a photograph's PSF is not known."""
+        """Tell whether to run photo: if its parameter is set, or a photograph's PSF is unknown."""
         if self.sharpen is not None:
             return scene.frame.photographic
         if self.sky or scene.frame.microscopic or scene.assumptions.periodic:

@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 
 
 def _energies(new: Array, old: Array) -> tuple[float, float]:
-    """‖new‖² and ‖new − old‖², with no copy of a whole volume."""
+    """Return ‖new‖² and ‖new − old‖², without copying a whole volume."""
     sums = np.zeros((2, len(new)))
 
     def add(part: slice) -> None:

@@ -37,13 +37,13 @@ class VolumeProblem:
         return tuple(map(slice, self.observed.shape))
 
     def residual(self, predicted: Array) -> Array:
-        """y − Hx in the frame, and 0 wherever the data has no objection."""
+        """Return y − Hx in the frame. It is 0 at missing data and where a lower bound is met."""
         residual = self.observed - predicted[self.frame]
         residual[(self.weights == 0) | ((self.weights < 0) & (residual < 0))] = 0
         return np.asarray(residual)
 
     def misfit(self, residual: Array) -> float:
-        """The mean square of a residual, in units of the noise."""
+        """Return the mean square of a residual, in units of the noise variance."""
         total = np.einsum("zyx,zyx,zyx->zy", residual, residual, np.abs(self.weights))
         return float(total.sum(dtype=float)) / max(1, int(np.count_nonzero(self.weights)))
 
@@ -63,7 +63,7 @@ class VolumeMethod(Spec, frozen=True):
         return self
 
     def stop(self, problem: VolumeProblem) -> Stop:
-        """The default limits."""
+        """Return the default stopping rule."""
         return Stop()
 
     def iterate(self, problem: VolumeProblem) -> Iterator[Step]:

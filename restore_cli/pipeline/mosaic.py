@@ -22,7 +22,7 @@ class Site(NamedTuple):
 
 
 def _for_site(assumptions: Assumptions, number: int) -> Assumptions:
-    """In a mosaic's calibration, the sites take the place of channels."""
+    """Select the calibration of one site of a mosaic, whose sites count as channels."""
     return replace(assumptions, channels=(assumptions.calibration(number),))
 
 

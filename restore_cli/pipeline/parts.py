@@ -17,7 +17,7 @@ killed."""
 
 
 def cut(picture: Picture, whole_axis: int | None = None) -> list[Box]:
-    """Runs of whole planes, in order. None is cut along `whole_axis` of the stack."""
+    """Split a stack into runs of whole planes, in order, without cutting `whole_axis`."""
     shape = picture.pixels.shape
     cell = [side if n == whole_axis else 1 for n, side in enumerate(shape[:-3])] + [*shape[-3:]]
     for axis in reversed(range(len(shape) - 3)):

@@ -82,7 +82,7 @@ class _Layout(NamedTuple):
         return cells.transpose(2, 0, 3, 1, 4).reshape(cells.shape[2], down * self.cell[0], -1)
 
     def planes(self, sheet: Array, count: int) -> Array:
-        """The inverse of `sheet`."""
+        """Cut a sheet back into its planes. This is the inverse of `sheet`."""
         (down, across), (height, width) = self._grid(count), self.cell
         cells = sheet.reshape(-1, down, height, across, width).transpose(1, 3, 0, 2, 4)
         rows, columns = (slice(self.halo, self.halo + side) for side in self.frame)

@@ -115,7 +115,7 @@ def _second_moment(kernel: Array) -> float:
 
 
 def _is_in_fft_order(kernel: Array) -> bool:
-    """Whether the origin is the first pixel, so that the PSF is split between the corners."""
+    """Tell whether the origin is the first pixel, so that the PSF is split between the corners."""
     if kernel.ndim == 3:
         wrapped_neighbours = kernel[0, 0, -1], kernel[0, -1, 0]
         return bool(kernel.argmax() == 0 and min(wrapped_neighbours) > kernel.mean())

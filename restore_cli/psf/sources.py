@@ -52,7 +52,7 @@ S = TypeVar("S", bound=Source)
 
 
 def is_path(text: str) -> bool:
-    """Whether the text names a file. `disk:radius=4` does not, but any suffix or folder does."""
+    """Tell whether the text names a file. `disk:radius=4` does not, but a suffix or folder does."""
     head, colon, _ = text.partition(":")
     name = head.strip().lower()
     if name in KINDS and (colon or name != "field"):
@@ -118,7 +118,7 @@ def with_paths(source: S, change: Callable[[Path], Path]) -> S:
 
 
 def lacks_saturation(source: Source) -> bool:
-    """Whether it holds a STED PSF whose saturation has yet to be fitted to an image."""
+    """Tell whether it holds a STED PSF whose saturation has yet to be fitted to an image."""
     each = source if isinstance(source, tuple) else (source,)
     return any(isinstance(one, optical.Sted) and one.saturation is None for one in each)
 
@@ -176,7 +176,9 @@ def _load(source: ExplicitPsf, picture: Picture | None, cleaning: Cleaning) -> _
 
 
 def _is_templated(source: Source) -> bool:
-    """Whether a path contains the channel placeholder, and is not the name of an existing file."""
+    """Tell whether a path contains the channel placeholder, and is not the name of an existing
+    file.
+    """
     return any(CHANNEL in str(path) and not path.exists() for path in paths(source))
 
 

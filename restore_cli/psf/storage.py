@@ -80,7 +80,7 @@ def _resampling_factors(
 
 
 def _channels_differ(channels: Array) -> bool:
-    """Whether each channel holds a PSF of its own, and these differ in shape."""
+    """Tell whether each channel holds a PSF of its own, and these differ in shape."""
     channels = channels.reshape(len(channels), -1)
     flux = (channels - channels.min(axis=1, keepdims=True)).sum(axis=1)
     if len(channels) == 1 or not flux.min() > DARK_CHANNEL * flux.max():

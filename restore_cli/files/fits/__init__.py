@@ -75,7 +75,7 @@ def _to_picture(image: ImageHdu, ancillary: list[ImageHdu]) -> Picture:
 
 
 def _has_placeholder_primary(hdus: list[Any]) -> bool:
-    """Whether the primary HDU is only what tile compression leaves in place of the image."""
+    """Tell whether the primary HDU is only what tile compression leaves in place of the image."""
     moved = len(hdus) > 1 and isinstance(hdus[1], fits.CompImageHDU) and "SIMPLE" in hdus[1].header
     return moved and set(hdus[0].header) <= STRUCTURAL
 

@@ -48,7 +48,7 @@ def _is_amateur(cards: Cards) -> bool:
 
 
 def may_be_rgb(cards: Cards, shape: tuple[int, ...]) -> bool:
-    """Whether it has three planes along an axis that has no other label, such as wavelength."""
+    """Tell whether it has three planes on an axis without another label, such as wavelength."""
     return len(shape) == 3 == shape[0] and cards.text("CTYPE3") in ("", "RGB")
 
 

@@ -139,7 +139,7 @@ def _dependence(image: ImageHdu, science: ImageHdu) -> int:
 
 
 def _resembles(image: ImageHdu, science: ImageHdu) -> bool:
-    """Whether an image without a stated role looks like another science image."""
+    """Tell whether an image without a stated role looks like another science image."""
     flux_units = {each.cards.text("BUNIT") for each in (image, science)} - {""}
     values, known = _sample_rows(image.hdu.data), _sample_rows(science.hdu.data)
     return not (

@@ -103,7 +103,7 @@ def _sizes(keys: dict[str, str]) -> dict[str, int]:
 
 
 def is_hyperstack(file: Any) -> bool:
-    """Whether the description states more than one axis besides Y and X."""
+    """Tell whether the description states more than one axis besides Y and X."""
     return sum(size > 1 for size in _sizes(_parse_keys(file.pages.first.description)).values()) > 1
 
 
@@ -159,7 +159,7 @@ def _toggle_sign(pixels: Array, dtype: type[np.integer[Any]]) -> Array:
 
 
 def is_calibrated(picture: Picture) -> bool:
-    """Whether ImageJ shows the picture's values through a calibration function."""
+    """Tell whether ImageJ shows the picture's values through a calibration function."""
     return "cf" in (keys := _own_keys(picture)) and not _is_signed(keys)
 
 
@@ -193,7 +193,7 @@ def _restore_calibration(picture: Picture) -> Picture:
 
 
 def can_hold(picture: Picture) -> bool:
-    """Whether ImageJ TIFF supports the picture's type, colour model and size."""
+    """Tell whether ImageJ TIFF supports the picture's type, colour model and size."""
     kinds = {"grey": ("uint8", "uint16", "float32"), "rgb": ("uint8",)}.get(picture.colour, ())
     pixels = picture.pixels
     return pixels.dtype.name in kinds and not picture.extras and pixels.nbytes < MAX_BYTES

@@ -70,7 +70,7 @@ def _normalise_axes(stated: list[Any]) -> list[dict[str, str]]:
 
 
 def _stated_axes(multiscale: dict[str, Any]) -> list[Any] | None:
-    """From version 0.6 on, the axes are those of the coordinate system that the arrays map to."""
+    """Return the axes. From version 0.6 on, they belong to the arrays' output coordinate system."""
     if not (systems := multiscale.get("coordinateSystems")):
         return multiscale.get("axes")
     outputs = [each.get("output") for each in multiscale["datasets"][0].get(TRANSFORMATIONS, ())]
@@ -95,7 +95,7 @@ def _transformations(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _is_understood(step: dict[str, Any]) -> bool:
-    """Whether a step is a scale or a shift whose numbers are in the metadata itself."""
+    """Tell whether a step is a scale or a shift whose numbers are in the metadata itself."""
     return step.get("type") in SCALE_AND_SHIFT and "path" not in step
 
 

@@ -33,7 +33,9 @@ class Pages:
         return Path(self.file.filehandle.path)
 
     def _is_uncompressed(self, page: Any, template: Picture) -> bool:
-        """Whether the stored bytes are the pixels, so that a part of the page can be read alone."""
+        """Tell whether the stored bytes are the pixels, so that a part of the page can be read
+        alone.
+        """
         return bool(
             page.is_final
             and page.shaped == (1, 1, *template.pixels.shape)

@@ -26,7 +26,7 @@ class Layout(NamedTuple):
 
 
 def is_vendor_stack(file: Any) -> bool:
-    """Whether one of these programs wrote the file. Copies by tifffile state their own shape."""
+    """Tell whether one of these programs wrote the file. A tifffile copy states its shape."""
     page = file.pages.first
     flags = page.is_scanimage, page.is_lsm, page.is_fluoview, page.is_sis, page.is_micromanager
     return any(flags) and not file.is_shaped

@@ -60,7 +60,7 @@ def _full_resolution(page: Any) -> Any:
 
 
 def _lists_one_page(file: Any) -> bool:
-    """Whether the file may be a large stack that has a directory only for its first page."""
+    """Tell whether the file may be a large stack that has a directory only for its first page."""
     return len(file.pages) == 1 and bool(file.is_imagej or file.is_shaped or file.is_stk)
 
 
@@ -79,7 +79,7 @@ def measure(path: Path) -> tuple[int, int]:
 
 
 def _are_alike(page: Any, first: Any) -> bool:
-    """Whether two pages agree in layout and metadata, so that they can share a stack."""
+    """Tell whether two pages agree in layout and metadata, so that they can share a stack."""
 
     def kind(page: Any) -> tuple[object, ...]:
         palette = page.colormap.tobytes() if page.colormap is not None else None

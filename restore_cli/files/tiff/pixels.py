@@ -50,7 +50,7 @@ def move_samples_last(data: Array, page: Any) -> Array:
 
 
 def holds_measurements(file: Any, page: Any) -> bool:
-    """Whether the values are counts, so that a colour map or WhiteIsZero is only for display."""
+    """Tell whether the values are counts, so a colour map or WhiteIsZero is only for display."""
     deep_palette = page.photometric == PHOTOMETRIC.PALETTE and page.bitspersample > 8
     first = file.pages.first
     return bool(file.is_imagej or first.is_ome or first.is_lsm or deep_palette)
@@ -87,7 +87,7 @@ def _colour_model(kind: PHOTOMETRIC, count: int) -> tuple[Colour, int]:
 
 
 def _are_bands(extra: Array, colour: Colour, page: Any) -> bool:
-    """Whether unspecified extra samples are spectral bands, not padding, inks or selections."""
+    """Tell whether the extra samples are spectral bands, not padding, inks or selections."""
     if colour == "grey":
         return True
     if colour == "cmyk" or PHOTOSHOP in page.tags:

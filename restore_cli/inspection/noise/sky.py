@@ -30,7 +30,7 @@ RANGE = 3e-7
 
 
 def _correlation(image: Array, width: float) -> float:
-    """How much stronger the noise is at a star's scale than at a pixel's, in the quieter cells."""
+    """Return the ratio of the noise at a star's scale to that at a pixel's, in quiet cells."""
     side = 2 if width < 7 else 3
     if min(image.shape) < 12 * side:
         return 1.0
@@ -40,9 +40,9 @@ def _correlation(image: Array, width: float) -> float:
 
 
 def _blotchiness(image: Array, sigma: Array, width: float) -> float:
-    """The factor that σ still lacks where noise is as coarse as the stars, as after demosaicing.
+    """Return the factor by which σ is too low where the noise is as coarse as the stars.
 
-    It is 1 unless the quieter cells hold noise alone.
+    Demosaicing causes such noise. The factor is 1 unless the quieter cells hold only noise.
     """
     cells = split_into_cells(normalised_dog(image, width) / sigma, int(5 * width) + 1)
     cells = cells[np.isfinite(cells).all(axis=1)]
@@ -64,7 +64,7 @@ def _measured(image: Array) -> Array:
 
 
 def _without_sources(variance: Array, width: float) -> Array | None:
-    """σ, from a variance that may hold the stars' own photons, and gaps."""
+    """Return the background's σ from a variance map with gaps and the stars' photon noise."""
     usable = np.isfinite(variance) & (variance > 0)
     if not usable.any():
         return None

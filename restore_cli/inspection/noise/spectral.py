@@ -28,20 +28,20 @@ REAL_FLOOR = 1.0
 
 
 def _blocks(patches: Array, size: int) -> Array:
-    """(patches, height, width) as (blocks, size, size), half overlapping where they are few."""
+    """Cut the patches into square blocks, which overlap by half if there are few of them."""
     step = size if patches.size > 400_000 else size // 2
     windows = np.lib.stride_tricks.sliding_window_view(patches, (size, size), (1, 2))
     return windows[:, ::step, ::step].reshape(-1, size, size)
 
 
 def _spectra(blocks: Array) -> Array:
-    """Each block's DCT power, without the mean."""
+    """Return each block's DCT power spectrum, without the DC term."""
     coefficients = scipy.fft.dctn(blocks, axes=(1, 2), norm="ortho")
     return np.asarray(coefficients.reshape(len(blocks), -1)[:, 1:] ** 2)
 
 
 def _blurred_scene_spectrum(psf: Array, size: int) -> Array:
-    """What `_spectra` gives on average for a blurred scene whose power falls as 1/f²."""
+    """Return the expected DCT power of a blurred scene whose power spectrum falls as 1/f²."""
     grid = (192, 192)
     white = np.random.default_rng(0).standard_normal((1, *grid), np.float32)
     scene = ifft(
@@ -66,7 +66,7 @@ def _lowest(values: Array, fraction: float) -> Array:
 
 
 def _photon_line(variance: Array, brightness: Array, busy: Array) -> tuple[float, float] | None:
-    """Slope and intercept of variance against brightness, if the slope matters."""
+    """Fit variance against brightness, and return slope and intercept if the slope matters."""
     edges = np.union1d(
         np.quantile(brightness, np.linspace(0, 1, 7)[1:-1]),
         np.linspace(brightness.min(), brightness.max(), 7)[1:-1],
@@ -93,7 +93,8 @@ def _photon_line(variance: Array, brightness: Array, busy: Array) -> tuple[float
 
 
 def _valleys(patches: Array, psf: Array) -> list[float]:
-    """For each ring of frequencies: the power at and around the PSF's zeros, and their depth.
+    """Return, for each ring of frequencies, the power at and around the OTF's zeros, and their
+    depth.
 
     Only noise and errors of the PSF can put power at a zero.
     """
@@ -127,7 +128,7 @@ def _valleys(patches: Array, psf: Array) -> list[float]:
 
 
 def _blockiness(patches: Array) -> list[float]:
-    """How unevenly fine detail falls on the eight phases of JPEG's grid, down and across."""
+    """Measure JPEG blocking along each axis: how fine detail varies over the 8-pixel grid."""
     found = []
     for view in (patches, patches.swapaxes(1, 2)):
         bends = np.nan_to_num(np.abs(np.diff(view, 3, axis=1))).clip(max=6).mean(axis=(0, 2))
@@ -137,7 +138,10 @@ def _blockiness(patches: Array) -> list[float]:
 
 
 def measure(patches: Array, psf: Array) -> tuple[NoiseModel, Array | None]:
-    """The level if the noise is white, and the features, unless the image is too small."""
+    """Estimate the noise as if it were white, and compute the classifier's features.
+
+    The features are None if the image is too small.
+    """
     size = BLOCK if min(patches.shape[1:]) >= 2 * BLOCK else BLOCK // 2
     blocks = _unclipped(_blocks(patches, size)) if min(patches.shape[1:]) >= size else np.empty(0)
     if not len(blocks):
@@ -171,7 +175,10 @@ def measure(patches: Array, psf: Array) -> tuple[NoiseModel, Array | None]:
 
 
 def _without_clipped_areas(patches: Array) -> Array:
-    """NaN in areas of pure black or white, whose edges no PSF explains, unless little is left."""
+    """Set pure black and white areas to NaN, unless little would be left.
+
+    No PSF explains the edges of such areas.
+    """
     finite = patches[np.isfinite(patches)]
     if not finite.size:
         return patches
@@ -181,9 +188,9 @@ def _without_clipped_areas(patches: Array) -> Array:
 
 
 def estimate(patches: Array, psf: Array, *, compressed: bool = False) -> NoiseModel:
-    """The noise in (patches, height, width) of one channel, on a scale of 255. NaN is passed over.
+    """Estimate the noise in (patches, height, width) of one channel, on a scale of 255.
 
-    `compressed` says that the image came from a lossy file.
+    NaN is ignored. `compressed` says that the image came from a lossy file.
     """
     patches = _without_clipped_areas(patches)
     level, evidence = measure(patches, psf)

@@ -20,7 +20,7 @@ CORRELATED = 1.5
 
 
 def _squares(samples: Sequence[Array]) -> tuple[Array, Array]:
-    """Local means, in order, and for each the square of a filter that leaves only noise."""
+    """Return the sorted local means, and at each the squared output of a high-pass filter."""
     levels, squares = [], []
     for sample in samples:
         level, detail = sample, sample
@@ -47,7 +47,7 @@ def _mean_square(squares: Array) -> float:
 
 
 def _correlation(samples: Sequence[Array], squares: Array) -> float:
-    """Judged by the darker parts, where least of the scene leaks in."""
+    """Measure the noise's correlation in the darker parts, where the scene disturbs it least."""
     pairs = [
         (ndimage.correlate(sample, np.full((1, 2, 2), 0.5)))[:, 1::2, 1::2] for sample in samples
     ]

@@ -21,7 +21,7 @@ APERTURE = 5
 
 
 def shows_colours(planes: Array) -> bool:
-    """Whether the planes show the same stars at the same places, but with different fluxes.
+    """Tell whether the planes show the same stars at the same places, but with different fluxes.
 
     In the frames of a time series the stars keep their fluxes, or they move.
     """

@@ -129,7 +129,7 @@ def _purity(patches: list[Patch], widths: tuple[float, float]) -> Purity:
 
 
 def is_clearly_not_sky(patch: Patch, widths: tuple[float, float]) -> bool:
-    """Whether one patch has so many edges that the image cannot be a sky."""
+    """Tell whether one patch has so many edges that the image cannot be a sky."""
     sources, others = _peak_heights(patch, widths)
     return len(others) >= MANY and sources.sum() < REJECTION_PURITY * (sources.sum() + others.sum())
 

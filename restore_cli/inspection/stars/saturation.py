@@ -78,7 +78,7 @@ def _component_above(light: Array, level: float, within: Array) -> Array:
 
 
 def _is_round(area: Array, kernel: Array) -> bool:
-    """Whether the area has about the same elongation as the PSF."""
+    """Tell whether the area has about the same elongation as the PSF."""
     own, usual = (
         np.cov(np.nonzero(outline), bias=True) + np.eye(2) / 12
         for outline in (area, kernel > PITTED_LEVEL * kernel.max())
@@ -88,7 +88,7 @@ def _is_round(area: Array, kernel: Array) -> bool:
 
 
 def _has_pits(light: Array, within: Array) -> bool:
-    """Whether the mask contains a pit whose two neighbours are both above half maximum."""
+    """Tell whether the mask contains a pit whose two neighbours are both above half maximum."""
     for lines, inside in ((light, within), (light.T, within.T)):
         lower = np.minimum(lines[:-2], lines[2:])
         if (

@@ -53,8 +53,10 @@ def _extremes(part: Array) -> Array:
 
 
 def is_full_of_edges(parts: list[Array]) -> bool:
-    """Whether edges dominate the patches. NaN is missing data, and each side is at least 2 ×
-    `CELL`."""
+    """Tell whether edges dominate the patches.
+
+    NaN is missing data, and each side is at least 2 × `CELL`.
+    """
     peak, trough, nearby = np.hstack([_extremes(part) for part in parts])
     if len(peak) < MIN_EDGE_CELLS:
         return False

@@ -180,7 +180,10 @@ def _winograd(inputs: int, outputs: int) -> Compiled:
         across: Index,
         adds: Index,
     ) -> None:
-        """With `adds` = 1, `base` has the layout of `target`. With 0, it is one row of a tile."""
+        """Convolve `source` into `target`, and add `base`.
+
+        With `adds` = 1, `base` has the layout of `target`. With 0, it is one row of a tile.
+        """
         pitch = across * TILE + 2
         sums, patches = scratch, scratch + step  # each product overwrites the previous input matrix
 

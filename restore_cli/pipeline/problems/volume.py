@@ -280,7 +280,7 @@ class VolumeFormulation(Formulation[VolumeSurvey, VolumeProblem]):
         return posed
 
     def wants_calibration(self, in_parts: bool) -> bool:
-        """A single block without saturation balances its own flux exactly."""
+        """Tell whether the flux needs calibrating. One block without saturation keeps it."""
         return in_parts or bool(self.inspection.saturated_bins.any())
 
     def calibrated(self, pilot: Posed[VolumeProblem], solution: Solution) -> Self:

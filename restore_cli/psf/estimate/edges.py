@@ -158,7 +158,7 @@ class _BlindEstimator:
         return Candidate(kernel, features, shape)
 
     def _rules_out_wide_blur(self, shakes: list[Array]) -> bool:
-        """Whether the edges are narrow, and every search has ended with a compact kernel."""
+        """Tell whether the edges are narrow, and every search has ended with a compact kernel."""
         widest = max(map(free_form.rms_radius, shakes), default=np.inf)
         is_narrow = widest < COMPACT_RADIUS and self.edge_width < SOFT_EDGE_WIDTH
         return is_narrow and self.search.kind == "any"
@@ -273,7 +273,7 @@ class _BlindEstimator:
         return min(self.subject_width, focus.edge_width(self.region))
 
     def has_soft_part(self) -> bool:
-        """Whether any part of the frame has edges, of which even the sharpest are wide."""
+        """Tell whether any part of the frame has edges, of which even the sharpest are wide."""
         squares = boxes.evenly_spaced(self.plane.extent, (PART_SIDE,) * 2, (MAX_PARTS,) * 2)
         parts = (self.part(*square) for square in squares)
         return any(
@@ -309,7 +309,7 @@ class _BlindEstimator:
         )
 
     def would_harm_subject(self, kernel: Array) -> bool:
-        """Whether the kernel would damage a sharp subject, as with shallow focus or panning."""
+        """Tell whether the kernel would damage a sharp subject, as in shallow focus or panning."""
         if not self.subject or self.subject_width > SHARP_EDGE_WIDTH:
             return False
         score = Scorer(self.subject, 0, self.scorer.by_curve)(kernel)
@@ -335,14 +335,14 @@ def _is_large_enough(region: Region) -> bool:
 
 
 def _is_featureless(image: Array) -> bool:
-    """Whether no edge stands out from the noise."""
+    """Tell whether no edge stands out from the noise."""
     sigma = noise.measure(image[None], shapes.Gaussian(1).render())[0].sigma
     edges = np.hypot(*np.gradient(ndimage.gaussian_filter(image[::2, ::2], 1.5)))
     return bool(edges.max() < 0.5 * max(sigma, 0.5))
 
 
 def _has_confirmed_path(candidates: list[Candidate]) -> bool:
-    """Whether two searches found the same long, connected path, even if it is not credible."""
+    """Tell whether two searches found the same long, connected path, even if it is not credible."""
     paths = (
         each
         for each in candidates
@@ -353,8 +353,9 @@ def _has_confirmed_path(candidates: list[Candidate]) -> bool:
 
 
 def _is_ambiguous(best: Candidate, candidates: list[Candidate]) -> bool:
-    """Whether a wide disk and a much narrower one both score nearly as well as
-    the best candidate."""
+    """Tell whether a wide disk and a much narrower one both score nearly as well as the best
+    candidate.
+    """
     close = (
         each.shape
         for each in candidates

@@ -55,7 +55,7 @@ def _width_from_slope_ratio(region: Region) -> float:
 
 
 def has_edges(region: Region) -> bool:
-    """Whether the region has an edge that noise could not produce."""
+    """Tell whether the region has an edge that noise could not produce."""
     return bool(ndimage.gaussian_gradient_magnitude(region.image, SCALES[1]).max() > MIN_EDGE_SLOPE)
 
 

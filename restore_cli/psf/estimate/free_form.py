@@ -155,7 +155,7 @@ class _Search(NamedTuple):
         return self._replace(kernel=crop_to_support(refine_kernel(window, start, self.schedule)))
 
     def duplicates(self, other: "_Search") -> bool:
-        """Whether both searches have converged to the same kernel."""
+        """Tell whether both searches have converged to the same kernel."""
         if (
             self.kernel is None
             or other.kernel is None

@@ -89,7 +89,7 @@ class CellGrid(NamedTuple):
 
 
 def _is_usable(region: Region, reach: int) -> bool:
-    """Whether the region is large enough for a kernel of `reach` pixels, and mostly valid."""
+    """Tell whether the region is large enough for a kernel of `reach` pixels, and mostly valid."""
     return min(region.image.shape) >= max(MIN_CELL_SIDE // 2, 3 * reach) and bool(
         region.invalid.mean() < 0.5
     )

@@ -102,7 +102,7 @@ def _fit_airy(spectrum: passband.RingSpectrum, max_side: int | None) -> shapes.A
 
 
 def _looks_fluorescent(plane: Frame, image: Array, kernel: Array) -> bool:
-    """Whether the detail is brighter than its surroundings, and the noise is that of photons."""
+    """Tell whether the detail is brighter than its surroundings, and the noise is photon noise."""
     detail = ndimage.gaussian_filter(image, 1) - ndimage.uniform_filter(image, DETAIL_WINDOW)
     if np.mean(detail**3) <= MIN_SKEWNESS[plane.photographic] * np.mean(detail**2) ** 1.5:
         return False
@@ -131,7 +131,7 @@ def _evidence(plane: Frame, image: Array, airy: shapes.Airy) -> dict[str, float]
 
 
 def applies(plane: Frame, search: Auto) -> bool:
-    """Whether to test for a micrograph. Colour and lossy files must name a microscope."""
+    """Tell whether to test for a micrograph. Colour and lossy files must name a microscope."""
     if search.kind != "any" or search.field:
         return False
     return plane.microscopic or not (plane.astronomical or plane.rgb or plane.lossy)

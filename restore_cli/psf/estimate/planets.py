@@ -65,7 +65,7 @@ def _overlap_with_ellipse(disc: Array) -> float:
 
 
 def _is_isolated_disc(image: Array, disc: Array, *, astronomical: bool) -> bool:
-    """Whether the disc is round, evenly bright, and surrounded by sky. The sky's level is 0."""
+    """Tell whether the disc is round, evenly bright, and surrounded by a sky of level 0."""
     return bool(
         np.ptp(np.quantile(_border(image), [0.05, 0.95])) < MAX_SKY_SCATTER * image.max()
         and np.median(image[disc]) > MIN_MEDIAN_LEVEL * image.max()

@@ -56,8 +56,10 @@ class Spectrum:
     averaged periodograms (1967)."""
 
     def __init__(self, image: Array, side: int, slope: float = PRIOR_MEAN[1]) -> None:
-        """`side` is the segment size in pixels. `slope` is the expected exponent of the scene's
-        power law, which is 0 for point sources."""
+        """Measure the power spectrum in segments of `side` pixels.
+
+        `slope` is the expected exponent of the scene's power law, which is 0 for point sources.
+        """
         self.prior_mean = np.concatenate([PRIOR_MEAN[:1], [slope], PRIOR_MEAN[2:]])
         self.grid = grid = min(side, image.shape[0]), min(side, image.shape[1])
         window = np.outer(*(np.hanning(n + 2)[1:-1] for n in grid)).astype(np.float32)
