@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pytest
+import tifffile
 from astropy.io import fits
 from conftest import ROOT
 from imagecodecs import imread
@@ -119,10 +120,15 @@ def test_a_series_shares_its_settings_and_reports_a_stranger(kind):
     assert strangers == [False, False, True]
 
 
-def test_time_points_share_their_parameters(kind):
+def test_time_points_share_their_parameters(kind, run):
     frames = np.stack([kind.exposure(), OFFSET + np.random.default_rng(8).poisson(kind.mean / 3)])
-    first, second = kind.restore(frames).record.planes
-    assert (first.solver, first.params) == (kind.solver, second.params)
+    axes = "T" + "ZYX"[-kind.mean.ndim :]
+    tifffile.imwrite("in.tif", frames.astype("u2"), imagej=True, metadata={"axes": axes})
+    np.save("psf.npy", kind.kernel)
+    first, second = json.loads(run("restore in.tif -o out.tif --psf psf.npy --json").stdout)[
+        "planes"
+    ]
+    assert (first["solver"], first["params"]) == (kind.solver, second["params"])
 
 
 def test_an_idle_parameter_warns(kind):

@@ -19,7 +19,7 @@ from restore_cli.series import Decisions
 
 
 class _Decided(Record, kw_only=True):
-    """What the worker sends back."""
+    """A job's record that also carries the series' shared settings out of the worker process."""
 
     decisions: Decisions
 

@@ -88,7 +88,7 @@ psf = together(
 region = option(
     "--region",
     metavar="X,Y,WIDTH,HEIGHT",
-    help="Work only on this rectangle, in pixels from the top left corner.",
+    help="Work only on this rectangle. X and Y give its top left pixel, counted from 0.",
 )
 masking = together(
     option(
@@ -104,8 +104,9 @@ masking_and_detection = together(
     option(
         "--detect/--no-detect",
         default=None,
-        help="Detect padding, borders, burnt-in text, bad rows and columns, and banding, so that "
-        "they are not deconvolved as part of the scene.  [default: detect]",
+        help="Detect what is no part of the scene. Padding, borders and burnt-in text are left "
+        "unchanged. Bad rows and columns are filled in, and readout stripes (banding) are "
+        "subtracted.  [default: detect]",
     ),
 )
 units = together(

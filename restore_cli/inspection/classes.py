@@ -60,7 +60,10 @@ def _mark_stated(plane: Frame, marks: Array) -> None:
 
 
 def _mark_found(plane: Frame, marks: Array, psf: Array | None) -> None:
-    """Mark bars, bad lines, overlays and text, by detail that the PSF cannot have passed."""
+    """Mark uniform borders, bad rows and columns, scale bars and burnt-in text in `marks`.
+
+    They were added after the blur, so they have power where the PSF's transfer function has none.
+    """
     if (bars := fill.find_border_bars(plane.pixels)).any():
         marks[:, bars] = PixelClass.FOREIGN
     stated = marks[0] == PixelClass.FOREIGN

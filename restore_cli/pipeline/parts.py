@@ -45,7 +45,7 @@ def channels_of(picture: Picture, box: Box) -> slice:
 
 
 def of_mask(mask: Array | None, picture: Picture, box: Box) -> Array | None:
-    """Return the part of a mask that covers the planes in the box."""
+    """Select the planes of a picture's mask that `box` indexes. Rows and columns stay whole."""
     return None if mask is None else broadcast_mask(mask, picture)[box[: picture.pixels.ndim - 3]]
 
 

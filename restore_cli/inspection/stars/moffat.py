@@ -54,7 +54,10 @@ class Profiles(NamedTuple):
 
 
 def half_width_squared(wings: Array) -> Array:
-    """Return the value of dᵀC⁻¹d at half maximum."""
+    """Return the squared Mahalanobis distance at which a Moffat profile has half its peak.
+
+    `wings` is 1/β, and the distance is measured with the covariance of the profile's core.
+    """
     return np.asarray(2 * (2**wings - 1) / wings)
 
 

@@ -154,7 +154,7 @@ def _centroids(stamps: Array) -> tuple[Array, Array]:
 
 
 def _weight_stars(stars: Stars, weights: Array) -> Stars:
-    """Scale each star by its weight, and drop those whose weight is zero."""
+    """Multiply each star's flux by its weight, and drop those whose weight is zero."""
     (rows, columns), kept = stars.places, weights > 0
     return Stars((rows[kept], columns[kept]), stars.stamps[kept] * weights[kept, None, None])
 
@@ -164,8 +164,7 @@ def _radius(seeing: Seeing) -> int:
 
 
 def extract_saturated(light: Array, cores: list[Core], seeing: Seeing) -> Stars:
-    """Remove the light inside each saturated star from `light`, in place, and return it
-    as a point."""
+    """Move the flux of each saturated core out of `light`, in place, and into a point source."""
     places, radius = np.zeros((2, len(cores)), int), _radius(seeing)
     stamps = np.zeros((len(cores), 2 * radius + 1, 2 * radius + 1))
     for index, (box, mask, centre) in enumerate(cores):

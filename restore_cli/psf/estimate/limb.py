@@ -130,7 +130,7 @@ def offset_from(reference: Array, image: Array, reach: int) -> tuple[float, floa
     near = correlation[np.ix_(lags, lags)]
     row, column = (n + 1 for n in divmod(int(near[1:-1, 1:-1].argmax()), len(lags) - 2))
     patch = near[row - 1 : row + 2, column - 1 : column + 2]
-    slopes = np.gradient(patch)
+    slopes = np.array(np.gradient(patch))
     mixed = np.gradient(slopes[0], axis=1)[1, 1]
     curvature = [[np.diff(patch[:, 1], 2)[0], mixed], [mixed, np.diff(patch[1], 2)[0]]]
     step = -np.linalg.lstsq(curvature, [each[1, 1] for each in slopes])[0].clip(-1, 1)

@@ -15,7 +15,7 @@ SELECTION_SIDE = 96
 
 
 def downsample(image: Array, factor: float) -> Array:
-    """Smooth the image against aliasing, and shrink it by `factor`."""
+    """Smooth the image against aliasing, and divide its sides by `factor`."""
     smooth = ndimage.gaussian_filter(image, 0.4 * (factor**2 - 1) ** 0.5, truncate=2.5)
     shape = [max(2, int((n - 1) / factor) + 1) for n in image.shape]
     zoom = factor * np.eye(2)
