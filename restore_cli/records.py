@@ -89,7 +89,7 @@ class BeadRecord(Struct, frozen=True):
     beads: int
     unit: Literal["µm", "voxels"]
     fwhm: Widths
-    """The width along each of X, Y and Z, in `unit`."""
+    """The width along each axis, in `unit`."""
     scatter: Widths | None
     """The standard deviation over the beads, if there are several."""
     theory: Widths | None

@@ -75,7 +75,7 @@ psf = together(
         help="The point spread function: a file, a model, none for no blur, or auto to estimate "
         "it from the image (the default, except in degrade). "
         "In a file's path, {stem} stands for the input's name "
-        "without its suffix, and {channel} for the channel's number. field:path=FILE reads a "
+        "without its extension, and {channel} for the channel's number. field:path=FILE reads a "
         "spatially varying PSF. The 2-D models, in pixels and degrees, are gaussian:sigma=2, "
         "disk:radius=4, motion:length=15,angle=30, box:size=9, moffat:fwhm=3, airy:radius=3 and "
         "shake:size=21. The microscope models are widefield:, confocal:, lightsheet:, twophoton: "
@@ -95,7 +95,7 @@ masking = together(
         "--mask",
         metavar="FILE",
         help="A mask image. Pixels where it is nonzero are treated as missing data, and are left "
-        "unchanged. {stem} stands for the input's name without its suffix.",
+        "unchanged. {stem} stands for the input's name without its extension.",
     ),
     option("--nodata", metavar="X", help="Treat pixels with the value X as missing data."),
 )
@@ -166,7 +166,7 @@ batch = together(
     option(
         "--format",
         metavar="NAME",
-        help="The output format, given as a suffix such as png, tif, jpg or fits.  "
+        help="The output format, given as an extension such as png, tif, jpg or fits.  "
         "[default: from the output's name, otherwise the input's format]",
     ),
     option(

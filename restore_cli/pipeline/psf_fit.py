@@ -26,7 +26,7 @@ from restore_cli.inspection import PixelClass
 from restore_cli.inspection.plane import PlaneInspection
 
 WEIGHTS = "pipeline/psf_fit.npz"
-"""The perceptron, which `training/psf_fit.py` fits on simulated shots."""
+"""The multilayer perceptron, which `training/psf_fit.py` fits on simulated shots."""
 CELL, WINDOWS = 16, (3, 7)
 """The side of a cell in pixels, and the sides of the windows around it, in cells."""
 LARGEST_RADIUS = 6.0

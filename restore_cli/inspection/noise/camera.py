@@ -18,7 +18,7 @@ from restore_cli.imaging.perceptron import predict
 from restore_cli.imaging.units import Scale
 
 WEIGHTS = "inspection/noise/camera.npz"
-"""The perceptron, which `training/camera_noise.py` fits on simulated shots."""
+"""The multilayer perceptron, which `training/camera_noise.py` fits on simulated shots."""
 CELL, BLOCK = 128, 16
 """The sides of a cell and of its blocks, in pixels."""
 RINGS = 2.5, 4, 6, 9, 13

@@ -90,7 +90,7 @@ DOUBTFUL_WARNING = "the PSF is doubtful, so the image is restored more gently"
 
 
 @dataclass(frozen=True)
-class _BlindEstimator:
+class BlindEstimator:
     """The estimation of one plane's PSF, with the intermediate results that its steps share."""
 
     plane: Frame
@@ -368,7 +368,7 @@ def _is_ambiguous(best: Candidate, candidates: list[Candidate]) -> bool:
 
 
 def _without_psf(
-    estimator: _BlindEstimator, candidates: list[Candidate], evidence: dict[str, float]
+    estimator: BlindEstimator, candidates: list[Candidate], evidence: dict[str, float]
 ) -> Estimate:
     """Say why no PSF was accepted. The image counts as sharp only with sharp edges and no shake
     path."""
@@ -381,7 +381,7 @@ def _without_psf(
     return no_blur("looks sharp", evidence)
 
 
-def _with_psf(estimator: _BlindEstimator, best: Candidate, evidence: dict[str, float]) -> Estimate:
+def _with_psf(estimator: BlindEstimator, best: Candidate, evidence: dict[str, float]) -> Estimate:
     """Build the estimate from an accepted candidate, with its tone curve and spatial variation."""
     kernel, tone_curve = (
         best.kernel,
@@ -406,7 +406,7 @@ def _with_psf(estimator: _BlindEstimator, best: Candidate, evidence: dict[str, f
     return Estimate((field,), kind, text, remark, doubtful, evidence, tone_curve=known)
 
 
-def _estimate_at_one_scale(estimator: _BlindEstimator) -> Estimate:
+def _estimate_at_one_scale(estimator: BlindEstimator) -> Estimate:
     """Find the best candidate, and accept it unless a safety check fails."""
     if not _is_large_enough(estimator.region):
         return no_blur("is too small for PSF estimation")
@@ -434,7 +434,7 @@ def estimate_from_edges(
     def at_scale(plane: Frame, search: Auto, factor: int) -> Estimate:
         region = busiest_region(plane, REGION_SIDE, assumptions)
         found = _estimate_at_one_scale(
-            _BlindEstimator(plane, region, search, assumptions, tick, factor)
+            BlindEstimator(plane, region, search, assumptions, tick, factor)
         )
         photographic = plane.photographic and not plane.microscopic and _is_large_enough(region)
         return replace(found, photographic=photographic and not assumptions.periodic)
