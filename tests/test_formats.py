@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import multiprocessing
 import struct
 import sys
 from dataclasses import replace
@@ -255,6 +256,17 @@ def test_raw_is_linear_light_and_looks_the_same_in_8_bits(tmp_path):
     jpeg = Image.open(tmp_path / "a.jpg")
     assert np.allclose(shown, [170, 118, 63], atol=1.5) and np.allclose(jpeg, shown, atol=2)
     assert (jpeg.getexif()[271], jpeg.getexif()[274]) == ("Maker", 1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
+def test_a_forked_worker_reads_raw_after_its_parent_did(tmp_path):
+    save_dng(path := tmp_path / "a.dng", np.full((32, 48, 3), 0.2))
+    files.read(path)
+    worker = multiprocessing.get_context("fork").Process(target=files.read, args=(path,))
+    worker.start()
+    worker.join(20)
+    worker.kill()
+    assert worker.exitcode == 0
 
 
 def test_a_dark_raw_file_is_brightened_only_under_a_tone_curve(run):

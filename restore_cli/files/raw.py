@@ -6,6 +6,7 @@ denoising, because blur is a convolution only in linear light.
 
 import io
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -134,7 +135,10 @@ def _develop(raw: Any) -> Array:
 
 def read(path: Path) -> list[Picture]:
     with capture_stderr(DAMAGE_MESSAGES) as damage, _open(path) as raw:
-        pixels = _develop(raw)
+        # LibRaw's OpenMP threads live as long as the thread that started them. A process that is
+        # forked meanwhile would wait for them forever.
+        with ThreadPoolExecutor(1) as own_thread:
+            pixels = own_thread.submit(_develop, raw).result()
         block, packet = _read_metadata(path, raw)
     picture = from_samples(np.atleast_3d(pixels))
     picture.linear, picture.icc = True, _linear_profile(grey=picture.colour == "grey")
