@@ -10,7 +10,9 @@ import tifffile
 from matplotlib.figure import Figure
 from PIL import Image
 
-from benchmarks.common import DOCS, METHODS, ROOT, arguments, degrade, restore, scores
+from benchmarks.camera import Camera
+from benchmarks.common import DOCS, METHODS, ROOT, arguments, degrade, kernel, restore, scores
+from restore_cli.imaging.model import Field
 
 SAMPLES = ROOT / "sample_images"
 
@@ -32,6 +34,17 @@ def before_and_after() -> None:
     files = {"Taken while the camera moved": source, "Restored with --psf auto": "auto.png"}
     panels = {title: np.asarray(Image.open(path))[crop] for title, path in files.items()}
     sheet(panels, 2, "before-after.jpg", 4)
+
+
+def everyday() -> None:
+    """Give scikit-image's astronaut a missed focus and a camera's noise, and restore it."""
+    rng, model = np.random.default_rng(0), Camera(photons=400)
+    light = model.light(np.asarray(Image.open(SAMPLES / "astronaut.png")), rng)
+    Path("shot.jpg").write_bytes(model.shot(light, Field.uniform(kernel("disk:radius=2.5")), rng))
+    restore(source="shot.jpg", output="auto.png")
+    files = {"Simulated noise and missed focus": "shot.jpg", "Restored with no options": "auto.png"}
+    panels = {title: np.asarray(Image.open(path))[20:320, 90:390] for title, path in files.items()}
+    sheet(panels, 2, "everyday.jpg", 4)
 
 
 def methods() -> None:
@@ -83,4 +96,4 @@ def review() -> None:
     Image.open("review.png").convert("RGB").save(DOCS / "images" / "review.jpg", quality=88)
 
 
-TABLES = (before_and_after, methods, stack, review)
+TABLES = (before_and_after, everyday, methods, stack, review)

@@ -88,7 +88,8 @@ def may_change(name, key):
         return True
     if name == "evaluate":
         return key[-1] in SCORES
-    return key[-1:] == ("seconds",) or (name, key) == ("learned", ("params", "views"))
+    chosen = name.startswith("learned") and key[0] == "params"
+    return key[-1:] == ("seconds",) or (chosen and key[1] in ("views", "weight", "exponent"))
 
 
 def test_records_and_exit_codes_keep_their_fields_and_values(made):

@@ -47,14 +47,16 @@ def plain(stack):
     return restored(stack.observed)[0]
 
 
-@pytest.mark.parametrize("specimen", ["filaments", "membranes"])
-def test_an_absorbing_specimen_is_restored_as_well_as_its_negative(specimen):
-    bright = simulate_stack(specimen, WIDEFIELD, 5000, (16, 64, 64), 2)
+@pytest.mark.parametrize(
+    ("specimen", "optics"), [("filaments", CONFOCAL), ("membranes", WIDEFIELD)]
+)
+def test_an_absorbing_specimen_is_restored_as_well_as_its_negative(specimen, optics):
+    bright = simulate_stack(specimen, optics, 5000, (16, 64, 64), 2)
     scale = 24000 / (bright.truth.max() - bright.offset)
     light, truth = (30000 - scale * (np.float64(x) - bright.offset) for x in bright[:2])
     image = np.uint16(np.random.default_rng(0).poisson(light))
-    result, record = restored(image, WIDEFIELD)
-    negative = 40000 - restored(40000 - image, WIDEFIELD)[0]
+    result, record = restored(image, optics)
+    negative = 40000 - restored(40000 - image, optics)[0]
     assert error(result, truth) < min(1.05 * error(negative, truth), 0.9 * error(image, truth))
     assert "absorbing" in record.notes[0] and not record.warnings
     assert result.mean() == pytest.approx(image.mean(), rel=1e-3)

@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -93,15 +93,6 @@ class Spool(NamedTuple):
                     stream.write(np.ascontiguousarray(volume[start : start + step]).data)
         return from_raw(path, 0, [depth], volume.shape[1:], volume.dtype)
 
-    def check_room(self, size: int) -> None:
-        """Refuse at once if the disk cannot hold `size` bytes of pieces in total."""
-        used = sum(path.stat().st_size for path in self.folder.iterdir())
-        if size - used > (free := shutil.disk_usage(self.folder).free):
-            raise InputError(
-                f"its pieces need {size / 2**30:,.1f} GiB beside the output, "
-                f"where {free / 2**30:,.1f} GiB are free"
-            )
-
 
 def content_hash(path: Path) -> str:
     """Hash the content of an input: a file, a store, or an Olympus file with its folder.
@@ -122,6 +113,21 @@ def content_hash(path: Path) -> str:
 def _folder_for(target: Path) -> Path:
     destination = real_path(target)
     return destination.with_name(atomic.prefix(destination) + SUFFIX)
+
+
+def check_room(target: Path, size: int) -> None:
+    """Refuse at once if the disk cannot hold `size` bytes of pieces, less those it holds now."""
+    outer = _folder_for(target)
+    used = 0
+    for path in outer.glob("*/*"):
+        with suppress(FileNotFoundError):  # Another run may be at work there.
+            used += path.stat().st_size
+    existing = next(folder for folder in outer.parents if folder.exists())
+    if size - used > (free := shutil.disk_usage(existing).free):
+        raise InputError(
+            f"its pieces need {size / 2**30:,.1f} GiB beside the output, "
+            f"where {free / 2**30:,.1f} GiB are free"
+        )
 
 
 def discard(target: Path) -> None:

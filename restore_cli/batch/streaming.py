@@ -127,6 +127,7 @@ def outcome(
     source: Path, target: Path, pictures: list[Picture], settings: Settings, way: Way
 ) -> Iterator[Outcome]:
     """Yield the outcome, whose pixels are read from the pieces. These are deleted on success."""
+    spool.check_room(target, _result_bytes(pictures, settings))
     if not is_large(pictures, settings):
         pictures = [replace(each, pixels=np.asarray(each.pixels)) for each in pictures]
     settings = settings._replace(mask=settings.foreign.mask)
@@ -141,7 +142,6 @@ def outcome(
         )
 
     with spool.open_for(target, _fingerprint(source, settings, choice)) as kept:
-        kept.check_room(_result_bytes(pictures, settings))
         each = [
             pieces.units(n, p, choice.models[n], restoration(n)) for n, p in enumerate(pictures)
         ]

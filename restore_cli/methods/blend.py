@@ -4,9 +4,9 @@ The default chooses it where the evidence for a sky is weak, so that frames that
 their noise do not flip between two solvers.
 """
 
-from typing import Annotated, Self
+from typing import Self
 
-from msgspec import Meta, structs
+from msgspec import structs
 
 from restore_cli.inspection.scene import Scene
 from restore_cli.methods.base import Method
@@ -20,11 +20,6 @@ class Blend(Starlight, frozen=True):
 
     solver = "blend"
 
-    starlight_weight: Annotated[
-        Annotated[float, Meta(ge=0, le=1)] | None,
-        Meta(description="The weight of starlight's result. The network's has the rest."),
-    ] = None
-
     def resolve(self, scene: Scene) -> Self:
         weight = scene.sky_weight if self.starlight_weight is None else self.starlight_weight
         return structs.replace(super().resolve(scene), starlight_weight=weight)
@@ -35,5 +30,7 @@ class Blend(Starlight, frozen=True):
     def admixture(self) -> tuple[Method, float]:
         assert self.starlight_weight is not None
         shared = {name: getattr(self, name) for name in DefaultParameters.__struct_fields__}
-        network = structs.replace(Network(**shared), sky=None, fwhm=None, grain=0.0)
+        network = structs.replace(
+            Network(**shared), sky=None, fwhm=None, grain=0.0, starlight_weight=None
+        )
         return network, 1 - self.starlight_weight

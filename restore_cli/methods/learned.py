@@ -8,7 +8,7 @@ from restore_cli.methods.parameters import DefaultParameters
 
 
 class Learned(DefaultParameters, frozen=True):
-    """The default. It runs adaptive on a volume, starlight on a sky, and else photo or network."""
+    """The default. It chooses adaptive, starlight, blend, photo or network for each image."""
 
     restores_photographs = True
 
@@ -20,6 +20,10 @@ class Learned(DefaultParameters, frozen=True):
             return False
         return scene.assumptions.blind or (scene.kernel.size == 1 and scene.has_camera_noise)
 
+    def _wants_blend(self, scene: Scene) -> bool:
+        """Tell whether to run blend: if its weight is set, or the evidence for a sky is weak."""
+        return self.starlight_weight is not None or (not self.fwhm and 0 < scene.sky_weight < 1)
+
     @property
     def takes_volumes(self) -> bool:
         return True
@@ -30,14 +34,14 @@ class Learned(DefaultParameters, frozen=True):
             from restore_cli.methods.adaptive.solver import Adaptive
 
             return Adaptive(**structs.asdict(self))
-        if self.sky is not False and (self.fwhm or scene.sky_weight == 1):
-            from restore_cli.methods.starlight.solver import Starlight
-
-            return Starlight(**structs.asdict(self)).resolve(scene)
-        if self.sky is not False and scene.sky_weight:
+        if self.sky is not False and self._wants_blend(scene):
             from restore_cli.methods.blend import Blend
 
             return Blend(**structs.asdict(self)).resolve(scene)
+        if self.sky is not False and (self.fwhm or scene.sky_weight):
+            from restore_cli.methods.starlight.solver import Starlight
+
+            return Starlight(**structs.asdict(self)).resolve(scene)
         if self._wants_photo(scene):
             from restore_cli.methods.photo import Photo
 

@@ -6,6 +6,8 @@ from msgspec import Meta
 
 from restore_cli.methods.base import Method
 
+Fraction = Annotated[float, Meta(ge=0, le=1)]
+
 
 def _help(text: str) -> Meta:
     return Meta(description=text)
@@ -31,6 +33,13 @@ class DefaultParameters(Method, frozen=True):
         _help(
             "Constrain the result to be at least the local background. Auto: for stars and spots."
         ),
+    ] = None
+    sky_weight: Annotated[
+        Fraction | None, _help("How strongly the network applies sky, around compact sources only.")
+    ] = None
+    starlight_weight: Annotated[
+        Fraction | None,
+        _help("The weight of starlight's result in a blend. The network's result has the rest."),
     ] = None
     fwhm: Annotated[
         Annotated[float, Meta(ge=0.5, le=100)] | None,

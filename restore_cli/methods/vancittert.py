@@ -19,6 +19,7 @@ from msgspec.structs import replace
 from restore_cli.denoisers import Denoiser
 from restore_cli.errors import import_extra
 from restore_cli.imaging import Array
+from restore_cli.imaging.filters import SIGMA_PER_MAD
 from restore_cli.imaging.operators.blur import Blur, fft, ifft, spectral_dot
 from restore_cli.methods.base import Method, Problem, Step, Stop
 from restore_cli.specs import Count, Positive
@@ -113,7 +114,7 @@ class VanCittert(Method, frozen=True):
         def noise(steps: int) -> float:
             added = ifft(self._gain(problem.blur, steps) * residual, problem.blur.grid)
             # The median absolute deviation is robust to the edges that the steps also add.
-            return 1.4826 * float(np.median(np.abs(added)))
+            return SIGMA_PER_MAD * float(np.median(np.abs(added)))
 
         # Narrow-band noise measures low but defeats the denoiser, so the interval is bounded.
         patience = 1.3 * (self.threshold / max(problem.sigma, MIN_THRESHOLD)) ** 2

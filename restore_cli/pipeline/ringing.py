@@ -21,6 +21,9 @@ gravel, under a box of 9×9 pixels and little noise, reach 2.3."""
 DETAIL_GROWTH = 8.0
 """By how many times the input's fine detail a square must change both ways. This finds ringing
 across an edge or a slope, whose own amplitude is large. That grass reaches 7.3."""
+LEAST_UNDERSHOOT = 0.25
+"""The fraction of that fall which must lie below the image's dark level. A thin dark object, such
+as a tripod's leg, falls far too, but ends near that level."""
 DETAIL = 9
 """Fine detail is the difference from the mean over a square of this side, in pixels."""
 LEAST_AMPLITUDE = 3.0
@@ -55,10 +58,11 @@ def _rings(before: Array, after: Array, ends: Array, dark: float) -> bool:
     undershoot = np.minimum(ends[0], dark) - low
     if (np.minimum(undershoot, high - ends[1]) > GROWTH * _amplitude(ends)).any():
         return True
-    before, after = before[undershoot > 0], after[undershoot > 0]
+    before, after, undershoot = (each[undershoot > 0] for each in (before, after, undershoot))
     detail = before - ndimage.uniform_filter(before, (1, DETAIL, DETAIL))
     down, up = _ends(after - before)
-    return bool((np.minimum(-down, up) > DETAIL_GROWTH * _amplitude(_ends(detail))).any())
+    swings = np.minimum(-down, up) > DETAIL_GROWTH * _amplitude(_ends(detail))
+    return bool((swings & (undershoot > -down * LEAST_UNDERSHOOT)).any())
 
 
 def diagnose(pixels: Array, result: Array, inspection: Inspection) -> list[str]:

@@ -94,7 +94,7 @@ def _measure_plane(plane: Frame, names: Collection[str], reasons: dict[str, str]
         try:
             if name == "noise":
                 variance = np.mean([noise_level(channel) ** 2 for channel in channels])
-                scores[name] = math.sqrt(variance) * scale.span / 255
+                scores[name] = math.sqrt(variance) / 255 * scale.span
             else:
                 scores[name] = _in_larger_pixels(name, SHARPNESS[name](grey), pixel_size)
         except UnmeasurableError as error:

@@ -6,6 +6,7 @@ import numpy as np
 
 from restore_cli.files.fits.roles import ImageHdu, Role
 from restore_cli.imaging import Array
+from restore_cli.imaging.filters import SIGMA_PER_MAD
 
 VARIANCE_EXPONENTS = {
     Role.VARIANCE: 1,
@@ -25,8 +26,6 @@ MIN_ONES_IF_INVERTED = 0.9
 """A mask in which more than this fraction is 1 marks the good pixels instead of the bad."""
 WEIGHT_TOLERANCE = 4
 """Weights that predict the measured variance within this factor are taken as inverse variances."""
-MAD_TO_SIGMA = 1.4826
-"""The ratio of a Gaussian's standard deviation to its median absolute deviation."""
 
 
 class Ancillary(NamedTuple):
@@ -63,7 +62,7 @@ def _weight_scale(pixels: Array, variance: Array) -> float:
         variance[..., 1:] + variance[..., :-1]
     )
     differences = np.abs(differences[np.isfinite(differences)])
-    factor = float(MAD_TO_SIGMA * np.median(differences)) ** 2 if differences.size else 0.0
+    factor = float(SIGMA_PER_MAD * np.median(differences)) ** 2 if differences.size else 0.0
     return 1.0 if not factor or 1 / WEIGHT_TOLERANCE < factor < WEIGHT_TOLERANCE else factor
 
 

@@ -15,6 +15,9 @@ CURVATURE = 1.0
 TAIL = 0.6
 """Where the squared gradient exceeds this fraction of its prior variance, that variance follows
 it. The penalty then grows only logarithmically, so spots stay sharp in a smooth specimen."""
+TAIL_IN_EVIDENCE = 0.5
+"""The factor on that gradient when λ is estimated. The full tail would explain away the roughness
+of thin shells, and so raise λ. Empirical."""
 BLOCK = (4, 8, 8)
 """The shape of the blocks that each give an estimate of λ, in voxels."""
 LIT = 0.2
@@ -65,7 +68,8 @@ def updated_weight(problem: VolumeProblem, scene: Array, prior: Prior) -> float:
     slope = np.asarray(sum(d * d for d in forward))
     roughness = (slope + CURVATURE * np.square(bend))[problem.frame]
     brightness = ndimage.uniform_filter(scene.clip(0), (1, 3, 3))[problem.frame]
-    variance = prior.variance(brightness, ndimage.uniform_filter(slope, 3)[problem.frame])
+    local_slope = ndimage.uniform_filter(slope, 3)[problem.frame]
+    variance = prior.variance(brightness, np.float32(TAIL_IN_EVIDENCE) * local_slope)
 
     spectrum = np.add(*gradient_spectra(scene.shape, problem.aspect))
     passed = (problem.blur.power / (spectrum * (1 + CURVATURE * spectrum) + 1e-6)).ravel()[::7]

@@ -224,7 +224,8 @@ class Adaptive(DefaultParameters, frozen=True):
         return self
 
     def idle_parameters(self) -> Mapping[str, str]:
-        return dict.fromkeys(("views", "device", "sky", "fwhm", "grain", "sharpen"), "on a volume")
+        names = (name for name in DefaultParameters.__struct_fields__ if name != "strength")
+        return dict.fromkeys(names, "on a volume")
 
     def for_volumes(self) -> VolumeMethod:
         return AdaptiveAdmm(self.strength, self.weight, self.exponent, self.iterations)

@@ -8,10 +8,9 @@ The PSF H enters only through d, so one network serves every blur. `training/` m
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
-from typing import Annotated, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from msgspec import Meta
 from msgspec.structs import replace
 
 from restore_cli import threads
@@ -149,11 +148,6 @@ def _self_ensemble(
 class Network(DefaultParameters, frozen=True):
     """A small unrolled network for photographs and micrographs, with any PSF and real noise."""
 
-    sky_weight: Annotated[
-        Annotated[float, Meta(ge=0, le=1)] | None,
-        Meta(description="How strongly sky is applied, around compact sources only."),
-    ] = None
-
     solver = "network"
     ends_itself = True
     takes_fields = True
@@ -161,7 +155,9 @@ class Network(DefaultParameters, frozen=True):
     bytes_per_pixel = 110
 
     def idle_parameters(self) -> Mapping[str, str]:
-        idle = dict.fromkeys(("fwhm", "grain"), "on an image that is not restored as a sky")
+        idle = dict.fromkeys(
+            ("fwhm", "grain", "starlight_weight"), "on an image that is not restored as a sky"
+        )
         return idle | {"sharpen": "on an image that is not restored as a photograph"}
 
     def prepare(self, channels: int) -> None:

@@ -98,7 +98,8 @@ class Starlight(DefaultParameters, frozen=True):
         return structs.replace(self, fwhm=fwhm, sky=self.sky is not False)
 
     def idle_parameters(self) -> Mapping[str, str]:
-        idle = dict.fromkeys(("views", "device", "sharpen"), "on a sky")
+        idle = dict.fromkeys(("views", "device", "sharpen", "sky_weight"), "on a sky")
+        idle["starlight_weight"] = "on starlight; the solver blend takes it"
         if self.sky is False:
             idle["sky"] = "on starlight, which always restores a sky"
         return idle

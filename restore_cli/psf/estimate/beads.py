@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from restore_cli.imaging import Array
+from restore_cli.imaging.filters import SIGMA_PER_MAD
 from restore_cli.imaging.operators.volume import fwhm_per_axis
 from restore_cli.psf.measured import SIGNIFICANT, VOLUME_TRIM_LOSS, denoise_volume, trim_kernel
 
@@ -115,7 +116,7 @@ def _find_peaks(signal: Array) -> Array:
     """Return the positions of the significant local maxima, the brightest first."""
     known = np.nan_to_num(signal)
     smooth = ndimage.gaussian_filter(known, 1)
-    noise = 1.4826 * float(np.median(np.abs(smooth[:, ::2, ::2])))
+    noise = SIGMA_PER_MAD * float(np.median(np.abs(smooth[:, ::2, ::2])))
     maxima = (smooth == ndimage.maximum_filter(smooth, (3, 5, 5))) & (
         smooth > DETECTION_SIGMAS * noise
     )

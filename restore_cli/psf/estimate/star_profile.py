@@ -33,6 +33,9 @@ MIN_VARIATION = 0.08
 """A field that varies by less than this fraction of the width is replaced by one kernel."""
 CELLS = 7
 """The number of kernels along each axis of a varying field."""
+USUAL_WINGS = 0.28, 0.1
+"""The mean and the σ of the prior on 1/β. Turbulence alone gives β = 4.8 (Trujillo et al., 2001),
+and real telescopes give 2.5 to 4."""
 FAINTEST_WING = 2e-6
 """The kernel is truncated where its wings fall to this fraction of the peak."""
 MAX_RADIUS = 7.0
@@ -144,12 +147,21 @@ def _fit_residual(stars: Sources, residuals: Array, terms: Array, trust: Array) 
     return np.asarray(found * np.maximum(1 - 3 / (signal + 1e-9), 0) * inside.clip(0, 1))
 
 
+def _shrunk_median(wings: Array, weights: Array) -> float:
+    """Return the weighted median, drawn toward `USUAL_WINGS` as far as the stars disagree."""
+    middle = np.quantile(wings, 0.5, weights=weights, method="inverted_cdf")
+    (usual, spread), count = USUAL_WINGS, weights.sum() ** 2 / np.square(weights).sum()
+    # The variance of a median is π/2 times that of a mean.
+    variance = np.pi / 2 * np.average((wings - middle) ** 2, weights=weights) / count
+    return float(middle + (usual - middle) * variance / (variance + spread**2))
+
+
 def _refit_with_common_wings(stars: Sources) -> tuple[Sources, Array]:
     """Refit all stars with the brightest ones' Moffat β, and return them with their residuals."""
     bright = stars.select(np.arange(min(stars.number, 25)))
     wings = moffat.fit_profiles(bright.stamps, bright.profiles, wings=True)[0].wings
     weights = np.minimum(bright.snr, 1000) ** 2
-    common = np.quantile(wings, 0.5, weights=weights, method="inverted_cdf")
+    common = _shrunk_median(wings, weights)
     start = stars.profiles._replace(wings=np.full(stars.number, common))
     profiles, residuals = moffat.fit_profiles(stars.stamps, start, wings=False)
     return stars._replace(profiles=profiles), residuals
