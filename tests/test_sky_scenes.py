@@ -85,7 +85,7 @@ def test_unlabelled_planes_are_colours_only_if_their_stars_say_so(through):
 
 def test_dust_lanes_deepen_without_bright_rims(through):
     scene, depth, sky, image = dusty(5)
-    result, record = through(image, "auto")
+    result, record = through(image, PSF)
     clear = ndimage.maximum_filter(sky.starlight, 5) < 60
     lanes, rims = clear & (depth > 1), clear & (depth < 0.02)
     assert record["solver"] == "starlight"

@@ -25,7 +25,7 @@ SMOOTHNESS = 3.0
 """The weight of |∇ log diffuse|²: one over the variance of a step between neighbours."""
 ELECTRONS = (5.0, 20.0, 200.0)
 """The sky's σ in electrons, which tells how the noise grows with light: least, usual and most."""
-TOTAL_VARIATION = 0.05
+TOTAL_VARIATION = 0.16
 """The weight of the total variation, per σ of a step between neighbours."""
 SMALL_STEP = 0.3
 """The step between neighbours, in σ, below which that penalty is quadratic (Charbonnier's)."""

@@ -30,6 +30,8 @@ SAMPLED_PLANES = 9
 """The number of a stack's planes among which the one in best focus is sought."""
 AIRY_RADII = np.geomspace(1.3, 16, 100)
 """The candidates for the first dark ring, in pixels. Nyquist sampling puts it at 2.44."""
+WING_REACH = 12
+"""The kernel's radius, in first dark rings. Beyond it lies 1.4% of an Airy pattern's light."""
 NARROWINGS = np.geomspace(1, 10, 25)
 """The candidates for √(1 + saturation), by which STED narrows a confocal PSF."""
 DETAIL_WINDOW = 31
@@ -92,13 +94,11 @@ def fit_saturation(lens: Sted, plane: Frame, assumptions: Assumptions) -> float:
     return round(float(narrowing**2 - 1), 1)
 
 
-def _fit_airy(spectrum: passband.RingSpectrum, max_side: int | None) -> shapes.Airy:
+def _fit_airy(spectrum: passband.RingSpectrum, max_side: int) -> shapes.Airy:
     transfers = passband.airy_transfer(AIRY_RADII, spectrum.frequencies)
     radius = float(np.exp(passband.posterior(spectrum, transfers) @ np.log(AIRY_RADII)))
-    airy = shapes.Airy(round(radius, 2))
-    if max_side and max_side < len(airy.profile()):
-        return shapes.Airy(airy.radius, (max_side - 1) | 1)
-    return airy
+    side = min(round(2 * WING_REACH * radius), max_side)
+    return shapes.Airy(round(radius, 2), (side - 1) | 1)
 
 
 def _looks_fluorescent(plane: Frame, image: Array, kernel: Array) -> bool:
@@ -144,7 +144,7 @@ def estimate_if_micrograph(
     found, evidence = list[shapes.Airy | None](), None
     for plane in channels:
         image, spectrum = _measure(plane, assumptions)
-        airy = _fit_airy(spectrum, search.size) if spectrum else None
+        airy = _fit_airy(spectrum, search.size or min(image.shape)) if spectrum else None
         found += [airy] * len(plane.channels)
         evidence = evidence or (_evidence(plane, image, airy) if airy else None)
     if not evidence:
