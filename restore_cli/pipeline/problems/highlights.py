@@ -23,8 +23,9 @@ REACH = 10
 ORDINARY_SHARE = 2.0
 """The lit bins away from highlights must outnumber the highlights' by this factor. Otherwise the
 specimen consists of such sources."""
-DOMINANCE = 3.0
-"""Highlights matter from this ratio of their energy to that of extended or distant structure."""
+DOMINANCE = 0.08
+"""Highlights matter from this ratio of their energy to that of extended or distant structure.
+The peaks of generated nuclei and membranes stay below 0.02."""
 
 
 class Highlights(NamedTuple):
