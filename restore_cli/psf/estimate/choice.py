@@ -1,11 +1,13 @@
 """Choose among candidate kernels, by their log-odds against leaving the image unchanged.
 
-The log-odds are a weighted sum of features. The weights come from a multinomial logistic
-regression, which was fitted to pick the candidate most similar to the true kernel in 77 shots of a
-simulated camera and 24 sharp photographs.
+The log-odds are a weighted sum of `Terms`. `training/choice.py` fits the weights on simulated shots,
+and writes them to `choice.json`.
 """
 
+import json
 import math
+from functools import cache
+from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
@@ -24,23 +26,6 @@ COMPACT_RADIUS = 3.2
 COARSE_RADIUS, WIDE_RADIUS = 4.0, 7.0
 """Two RMS radii, in pixels. Above the first, a kernel is scored mainly at the coarse scales. Above
 the second, it cannot be a search that collapsed to the delta solution."""
-FULL_SCALE_WEIGHT, FULL_SCALE_WEIGHT_IF_WIDE, HALF_SCALE_WEIGHT, QUARTER_SCALE_WEIGHT = (
-    0.88,
-    0.11,
-    0.41,
-    0.83,
-)
-"""Log-odds per ten nats of evidence: at full scale for a narrow and for a wide kernel, then at half
-and at quarter scale, where noise and JPEG blocks have averaged out."""
-DISAGREEMENT_PENALTY = 2.4
-"""The log-odds lost by a kernel that resembles no other search's. Wrong kernels seldom agree."""
-FREE_FORM_PENALTY, COMPONENT_PENALTY, AREA_PENALTY = 0.43, 1.14, 0.013
-"""The log-odds that a free-form kernel loses: a constant, a weight on the logarithm of its number
-of components, and a weight on the square root of its area. Camera shake draws one thin path,
-whereas periodic structure in the scene produces separate blobs."""
-INTERCEPT, RADIUS_WEIGHT, EDGE_WIDTH_WEIGHT = -3.1, 3.7, 2.9
-"""The regression's intercept, its weight on the kernel's radius (as a fraction of `WIDE_RADIUS`),
-and its weight on the logarithm of the image's edge width."""
 STRONG_LOG_ODDS = 3.0
 """The log-odds that correspond to 20 to 1."""
 EDGE_WIDTH_RANGE = 0.5, 3.0
@@ -52,8 +37,7 @@ SHARP_EDGE_WIDTH, SOFT_EDGE_WIDTH = 1.0, 1.35
 """Gaussian σ of edges, in pixels. Below the first a subject is in focus, and above the second it
 cannot be."""
 CLEAR_EVIDENCE, STRONG_EVIDENCE = 10.0, 25.0
-"""The evidence at full scale, in nats, that suffices to accept a mild blur. The second value
-applies when the image has sharp edges."""
+"""Two differences in cost, in nats, from which one kernel fits better than another."""
 
 
 def _compress_evidence(nats: float) -> float:
@@ -79,6 +63,50 @@ class Features(NamedTuple):
         return self.score.cost + sum(self.coarse) / len(self.coarse)
 
 
+class Terms(NamedTuple):
+    """The regressors of a candidate's log-odds, or their weights.
+
+    Costs are compressed, and relative to no blur. A kernel is narrow or wide by degrees, as its
+    radius goes from 0 to `COARSE_RADIUS`.
+    """
+
+    intercept: float
+    radius: float
+    """The kernel's RMS radius, as a fraction of `WIDE_RADIUS`, up to 1."""
+    softness: float
+    """The logarithm of the image's edge width."""
+    disagreement: float
+    """Wrong kernels seldom resemble another search's."""
+    narrow_spectrum: float
+    narrow_sparsity: float
+    wide_spectrum: float
+    wide_sparsity: float
+    """These four are the costs at full scale."""
+    half_scale: float
+    quarter_scale: float
+    """The spectrum's costs for a wide kernel, where noise and JPEG blocks have averaged out."""
+    free_form: float
+    components: float
+    area: float
+    """For a free-form kernel: 1, the logarithm of its number of parts, and a tenth of the square
+    root of its area. Shake draws one thin path, whereas a periodic scene gives separate blobs."""
+    ringing: float
+    """The sparsity cost of a free-form kernel, if it is positive."""
+    compact_path: float
+    """1 for a compact free-form kernel under narrow edges, which may only fit the lens."""
+    compact_softness: float
+    compact_gain: float
+    """For a compact kernel: the softness, and the cost at full scale if it is negative. Small
+    kernels resemble the trivial delta solution, so the other terms underrate them."""
+    round_softness: float
+    """The softness for a compact disk or Gaussian, which barely shows in the spectrum."""
+
+
+@cache
+def _weights() -> Terms:
+    return Terms(**json.loads(files(__package__).joinpath("choice.json").read_text("utf-8")))
+
+
 class Candidate(NamedTuple):
     """A kernel with its features. `shape` is None for a free-form kernel."""
 
@@ -96,78 +124,55 @@ class Candidate(NamedTuple):
         return format_kind(self.shape, shapes.KINDS) if self.shape else None
 
     @property
-    def log_odds(self) -> float:
-        """The log-odds that this kernel is the image's blur, against there being no blur."""
+    def terms(self) -> Terms:
         features, radius = self.features, free_form.rms_radius(self.kernel)
-        wide, (half, quarter) = (
-            min(1, radius / COARSE_RADIUS),
-            map(_compress_evidence, features.coarse),
+        spectrum, sparsity, half, quarter = map(
+            _compress_evidence, (*features.score, *features.coarse)
         )
-        penalty = (
-            FULL_SCALE_WEIGHT + wide * (FULL_SCALE_WEIGHT_IF_WIDE - FULL_SCALE_WEIGHT)
-        ) * sum(map(_compress_evidence, features.score))
-        penalty += wide * (
-            HALF_SCALE_WEIGHT * half + QUARTER_SCALE_WEIGHT * quarter
-        ) + DISAGREEMENT_PENALTY * (1 - features.agreement)
-        if not self.shape:
-            penalty += FREE_FORM_PENALTY + COMPONENT_PENALTY * math.log(
-                free_form.count_components(self.kernel)
-            )
-            penalty += AREA_PENALTY * math.sqrt(np.count_nonzero(self.kernel))
+        wide, path = min(1, radius / COARSE_RADIUS), float(self.shape is None)
+        compact = float(np.interp(radius, (COMPACT_RADIUS, COARSE_RADIUS), (1, 0)))
         softness = math.log(np.clip(features.edge_width, *EDGE_WIDTH_RANGE))
-        return (
-            INTERCEPT
-            + RADIUS_WEIGHT * min(1, radius / WIDE_RADIUS)
-            + EDGE_WIDTH_WEIGHT * softness
-            - penalty
+        narrow_edges = np.interp(features.edge_width, (SHARP_EDGE_WIDTH, SOFT_EDGE_WIDTH), (1, 0))
+        return Terms(
+            intercept=1.0,
+            radius=min(1, radius / WIDE_RADIUS),
+            softness=softness,
+            disagreement=1 - features.agreement,
+            narrow_spectrum=(1 - wide) * spectrum,
+            narrow_sparsity=(1 - wide) * sparsity,
+            wide_spectrum=wide * spectrum,
+            wide_sparsity=wide * sparsity,
+            half_scale=wide * half,
+            quarter_scale=wide * quarter,
+            free_form=path,
+            components=path and math.log(free_form.count_components(self.kernel)),
+            area=path * math.sqrt(np.count_nonzero(self.kernel)) / 10,
+            ringing=path * max(sparsity, 0),
+            compact_path=compact * path * float(narrow_edges),
+            compact_softness=compact * softness,
+            compact_gain=compact * min(_compress_evidence(features.score.cost), 0),
+            round_softness=compact
+            * softness
+            * isinstance(self.shape, shapes.Gaussian | shapes.Disk),
         )
 
     @property
-    def is_mild_blur(self) -> bool:
-        """Whether this is a small kernel with enough evidence at full scale to be accepted.
-
-        The classifier underrates small kernels, because they resemble the trivial delta solution.
-        """
-        if (
-            not self.shape and self.features.edge_width < SOFT_EDGE_WIDTH
-        ):  # It may only fit the lens.
-            return False
-        least = STRONG_EVIDENCE if self.features.edge_width < SHARP_EDGE_WIDTH else CLEAR_EVIDENCE
-        return (
-            free_form.rms_radius(self.kernel) < COMPACT_RADIUS and -self.features.score.cost > least
-        )
-
-    @property
-    def is_slight_softness(self) -> bool:
-        """Whether this is a slight isotropic blur, which widens every edge but barely shows in the
-        spectrum."""
-        round_ = isinstance(self.shape, shapes.Gaussian | shapes.Disk)
-        slight = (
-            free_form.rms_radius(self.kernel) < COMPACT_RADIUS
-            and self.features.agreement > CONFIRMING_SIMILARITY
-        )
-        return (
-            round_
-            and slight
-            and self.features.edge_width > SOFT_EDGE_WIDTH
-            and self.features.score.cost < 0
-        )
+    def log_odds(self) -> float:
+        """The log-odds that this kernel restores the image better than no PSF does."""
+        return float(np.dot(self.terms, _weights()))
 
     @property
     def credible(self) -> bool:
-        """Whether to accept the kernel. A free-form one whose restoration rings
-        needs higher odds."""
-        rings = not self.shape and self.features.score.sparsity_cost > CLEAR_EVIDENCE
-        return self.log_odds > STRONG_LOG_ODDS * rings or self.is_mild_blur
+        return self.log_odds > 0
 
 
 def best_candidate(candidates: list[Candidate]) -> Candidate:
-    """Return the candidate with the highest log-odds, preferring credible ones.
+    """Return the candidate with the highest log-odds.
 
     Among near-identical free-form kernels the lowest cost decides. The shape penalties mislead
     there, because a faint stretch can split the most accurate path in two.
     """
-    best = max(candidates, key=lambda each: (each.credible, each.log_odds))
+    best = max(candidates, key=lambda each: each.log_odds)
     if best.shape:
         return best
     paths = (each for each in candidates if not each.shape and each.credible == best.credible)

@@ -396,9 +396,7 @@ def _with_psf(estimator: BlindEstimator, best: Candidate, evidence: dict[str, fl
         field, text = Field.uniform(shape.render()), format_kind(shape, shapes.KINDS)
     else:
         field = binning.upsample_field(field or Field.uniform(kernel), estimator.binning)
-    doubtful = best.log_odds < CONFIDENT_LOG_ODDS and not (
-        best.is_mild_blur or best.is_slight_softness
-    )
+    doubtful = best.log_odds < CONFIDENT_LOG_ODDS
     # A parametric PSF on linear, lossless data is accurate, so deringing would only remove detail.
     exact = text and tone_curve is ToneCurve.LINEAR and not estimator.plane.lossy
     known = tone_curve if estimator.plane.photographic and not exact else None
@@ -415,8 +413,7 @@ def _estimate_at_one_scale(estimator: BlindEstimator) -> Estimate:
     candidates, evidence = estimator.candidates()
     best = estimator.choose(candidates)
     too_fine = estimator.binning > 1 and free_form.rms_radius(best.kernel) < COMPACT_RADIUS
-    accepted = best.credible or (best.is_slight_softness and not _has_confirmed_path(candidates))
-    if too_fine or not accepted:
+    if too_fine or not best.credible:
         return _without_psf(estimator, candidates, evidence)
     if _is_ambiguous(best, candidates):
         return unknown_blur("is out of focus, but the amount of defocus is ambiguous", evidence)
