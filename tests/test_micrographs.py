@@ -49,6 +49,14 @@ def save_as_fiji(name, pixels, info, pixel=0.02):
     tifffile.imwrite(name, pixels, imagej=True, resolution=(1 / pixel,) * 2, metadata=metadata)
 
 
+def test_shaken_highlights_on_a_dark_ground_are_no_micrograph(run):
+    spots = 0.02 + (
+        ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(224, 224)), 4) > 0.11
+    )
+    tifffile.imwrite("in.tif", exposed(spots, sources.parse("shake:size=21").render(), 20000))
+    assert json.loads(run("psf estimate in.tif -o psf.npy --json").stdout)["kind"] == "shake"
+
+
 def test_each_channel_gets_the_airy_radius_of_its_wavelength_as_a_reusable_string(run):
     stack = np.stack([exposed(fibres(), widefield(nm)) for nm in (450, 680)])
     tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "CYX"})

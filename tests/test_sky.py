@@ -124,6 +124,13 @@ def test_blank_sky_gains_nothing_and_faint_stars_keep_their_flux(through):
     assert added == pytest.approx(fluxes_in(light, faint).sum(), rel=0.03)
 
 
+def test_noise_at_the_edge_is_no_star(through):
+    """Half of a source there is unobserved, so its flux is less certain."""
+    image = field(step=60)[1]
+    image[19:22, -1] = LEVEL + np.array([2.5, 3.5, 2.5]) * SIGMA
+    assert through(image)[0][16:25, -4:].max() < LEVEL + 3.5 * SIGMA
+
+
 def test_saturated_cores_are_filled_after_flat_fielding(through):
     sky, image = field(fluxes=(2e4, 1e7))
     flat = np.linspace(0.8, 1, 128) * np.random.default_rng(0).normal(1, 0.01, image.shape)

@@ -140,7 +140,7 @@ def examples(path: Path, data: Path) -> tuple[list[Example], list[Example]]:
 
 def _terms(each: Example) -> Array:
     """Return a row for each candidate, after one of zeros for using no PSF."""
-    return np.pad([candidate.terms for candidate in each.candidates], ((1, 0), (0, 0)))
+    return np.pad([one.terms for one in choice.compared(each.candidates)], ((1, 0), (0, 0)))
 
 
 def fit(shots: list[Example]) -> Array:

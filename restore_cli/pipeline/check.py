@@ -30,7 +30,8 @@ DECISIVE, OVERWHELMING = 16.0, 42.0
 """The log-likelihood ratio by which a rival must win: usually, and where a right PSF can lose."""
 SLOPES = (-2.3, -0.3)
 """The exponent of the power spectrum of a photograph's scene, and of a scene of points."""
-POINTS_SKEWNESS = 1.3
+POINTS_SKEWNESS = {2: 1.3, 3: 2.5}
+"""The skewness of detail from which an image shows points, by its number of dimensions."""
 SPARSER = 0.75
 """A result whose `spread` is below this shows print or the like. Such a scene has a flat spectrum,
 which resembles the effect of a narrower PSF."""
@@ -75,7 +76,7 @@ def _detail(data: Array) -> Array:
 def shows_points(data: Array) -> bool:
     """Tell whether the image consists of point sources, from the skewness of its detail."""
     detail = _detail(data)
-    return bool(np.mean(detail**3) > POINTS_SKEWNESS * np.mean(detail**2) ** 1.5)
+    return bool(np.mean(detail**3) > POINTS_SKEWNESS[data.ndim] * np.mean(detail**2) ** 1.5)
 
 
 def _rivals_lead(data: Array, kernel: Array, slope: float) -> float:

@@ -73,10 +73,11 @@ def detect_stars(channel: Channel) -> Detection:
         rest = np.maximum(image - model, np.minimum(image, level))
         level = BackgroundFit(model / sigma, known, seeing.width)(rest)
     saturated = points.extract_saturated(descent.light, channel.cores, seeing)
-    stars = points.find_candidates(descent.light, model, sigma / norm, seeing)
+    error = sigma / norm * channel.step_size  # It grows where part of the PSF is unobserved.
+    stars = points.find_candidates(descent.light, model, error, seeing)
     stars = points.reject_ridges(stars, image, sigma, seeing)
     rest = (image - level - blur(points.join_stars(saturated, stars).image(blur.grid))) * known
-    stars = points.confirm_stars(stars, rest, sigma / norm, blur.psf)
+    stars = points.confirm_stars(stars, rest, error, blur.psf)
     return Detection(points.join_stars(saturated, stars), level)
 
 

@@ -9,6 +9,14 @@ from restore_cli.psf.estimate.options import Auto, Tick
 from restore_cli.psf.estimate.result import Estimate
 
 
+def _is_clear_shake(found: Estimate) -> bool:
+    """Tell whether a free-form PSF explains the spectrum decisively better than any formula."""
+    if found.kind != "shake" or found.doubtful or not found.evidence:
+        return False
+    rival = min(nll for kind, nll in found.evidence.items() if kind != "shake")
+    return found.evidence["shake"] < rival - micrographs.DECISIVE
+
+
 def estimate_psf(
     planes: list[Frame],
     channels: Iterable[Frame],
@@ -26,4 +34,10 @@ def estimate_psf(
     found = stars.estimate_if_sky(plane, search, assumptions) if search.kind == "any" else None
     if not found and micrographs.applies(plane, search):
         found = micrographs.estimate_if_micrograph(channels, search, assumptions)
-    return found or edges.estimate_from_edges(plane, search, assumptions, tick)
+    if not found:
+        return edges.estimate_from_edges(plane, search, assumptions, tick)
+    if found.kind == "airy" and not plane.microscopic:
+        # Highlights on a dark ground look like fluorescence, but no microscope's PSF is a path.
+        blind = edges.estimate_from_edges(plane, search, assumptions, tick)
+        return blind if _is_clear_shake(blind) else found
+    return found

@@ -1,7 +1,7 @@
 """Choose among candidate kernels, by their log-odds against leaving the image unchanged.
 
-The log-odds are a weighted sum of `Terms`. `training/choice.py` fits the weights on simulated shots,
-and writes them to `choice.json`.
+The log-odds are a weighted sum of `Terms`. `training/choice.py` fits the weights on simulated
+shots, and writes them to `choice.json`.
 """
 
 import json
@@ -56,6 +56,8 @@ class Features(NamedTuple):
     """The greatest similarity to another search's kernel, or 1 if there is no other."""
     edge_width: float
     """The Gaussian σ of the image's sharpest edges, in pixels."""
+    excess: float = 0.0
+    """The nats by which `cost` exceeds the lowest among the candidates."""
 
     @property
     def cost(self) -> float:
@@ -77,6 +79,8 @@ class Terms(NamedTuple):
     """The logarithm of the image's edge width."""
     disagreement: float
     """Wrong kernels seldom resemble another search's."""
+    excess: float
+    """The cost above the best candidate's. Compression hides it where both costs are large."""
     narrow_spectrum: float
     narrow_sparsity: float
     wide_spectrum: float
@@ -133,11 +137,13 @@ class Candidate(NamedTuple):
         compact = float(np.interp(radius, (COMPACT_RADIUS, COARSE_RADIUS), (1, 0)))
         softness = math.log(np.clip(features.edge_width, *EDGE_WIDTH_RANGE))
         narrow_edges = np.interp(features.edge_width, (SHARP_EDGE_WIDTH, SOFT_EDGE_WIDTH), (1, 0))
+        is_round = isinstance(self.shape, shapes.Gaussian | shapes.Disk)
         return Terms(
             intercept=1.0,
             radius=min(1, radius / WIDE_RADIUS),
             softness=softness,
             disagreement=1 - features.agreement,
+            excess=_compress_evidence(features.excess),
             narrow_spectrum=(1 - wide) * spectrum,
             narrow_sparsity=(1 - wide) * sparsity,
             wide_spectrum=wide * spectrum,
@@ -151,9 +157,7 @@ class Candidate(NamedTuple):
             compact_path=compact * path * float(narrow_edges),
             compact_softness=compact * softness,
             compact_gain=compact * min(_compress_evidence(features.score.cost), 0),
-            round_softness=compact
-            * softness
-            * isinstance(self.shape, shapes.Gaussian | shapes.Disk),
+            round_softness=compact * softness * is_round,
         )
 
     @property
@@ -164,6 +168,15 @@ class Candidate(NamedTuple):
     @property
     def credible(self) -> bool:
         return self.log_odds > 0
+
+
+def compared(candidates: list[Candidate]) -> list[Candidate]:
+    """Fill in each candidate's `excess` over the others."""
+    lowest = min(each.features.cost for each in candidates)
+    return [
+        each._replace(features=each.features._replace(excess=each.features.cost - lowest))
+        for each in candidates
+    ]
 
 
 def best_candidate(candidates: list[Candidate]) -> Candidate:

@@ -32,6 +32,7 @@ from restore_cli.psf.estimate.choice import (
     Candidate,
     Features,
     best_candidate,
+    compared,
 )
 from restore_cli.psf.estimate.options import Auto, Tick
 from restore_cli.psf.estimate.pyramid import Pyramid, most_informative_square
@@ -167,7 +168,7 @@ class BlindEstimator:
         """Run two free-form searches, then all, and then more from arcs, until they are clear."""
 
         def make_candidates(some: list[Array]) -> list[Candidate]:
-            return self._each(lambda kernel: self._make_candidate(kernel, some), some)
+            return compared(self._each(lambda kernel: self._make_candidate(kernel, some), some))
 
         rounds = free_form.search_kernels(self.pyramid, self.max_side, self.tick)
         first = next(rounds)
@@ -181,7 +182,7 @@ class BlindEstimator:
                 return found
         kernels = next(rounds)
         best = best_candidate(found := make_candidates(kernels))
-        unrivalled = best.features.cost < min(each.features.cost for each in found) + CLEAR_EVIDENCE
+        unrivalled = best.features.excess < CLEAR_EVIDENCE
         confirmed = best.features.agreement > CONFIRMING_SIMILARITY and unrivalled
         settled = confirmed if best.credible else self.edge_width < SHARP_EDGE_WIDTH
         if settled or self.max_side < 1.5 * free_form.LONG_PATH:
@@ -230,7 +231,9 @@ class BlindEstimator:
             found += self._each(
                 lambda fit: self._make_candidate(fit[2].render(), shakes, fit[2]), fits
             )
-        return found, {kind: round(n + self.scorer.sharp_nll, 2) for kind, n in nlls.items()}
+        return compared(found), {
+            kind: round(n + self.scorer.sharp_nll, 2) for kind, n in nlls.items()
+        }
 
     def choose(self, candidates: list[Candidate]) -> Candidate:
         """Return the best candidate. Among equivalent kernels, the best spectral fit wins.
