@@ -93,7 +93,7 @@ def _defocus(rng: np.random.Generator) -> Array:
     return aperture(rng, rng.uniform(2.5, LARGEST_RADIUS) if wide else rng.uniform(0.8, 4))
 
 
-def _ramp(rng: np.random.Generator, size: int) -> Array:
+def ramp(rng: np.random.Generator, size: int) -> Array:
     """Return a plane that rises by about 1 across the frame, in a random direction."""
     rows, columns = np.mgrid[:size, :size].astype(np.float32) / size - 0.5
     angle = rng.uniform(0, 2 * np.pi)
@@ -103,7 +103,7 @@ def _ramp(rng: np.random.Generator, size: int) -> Array:
 def silhouette(rng: np.random.Generator, size: int) -> Array:
     """Return the opacity of a random object that covers about half of the frame."""
     field = _smoothed(rng.standard_normal((1, size, size), np.float32), size / 8)
-    field = (field - field.mean()) / field.std() + 6 * _ramp(rng, size)
+    field = (field - field.mean()) / field.std() + 6 * ramp(rng, size)
     return (field * size / 8 + 0.5).clip(0, 1)
 
 
@@ -115,7 +115,7 @@ def _at_one_depth(rng: np.random.Generator, light: Array) -> tuple[Array, Array]
             return blurred(light, _defocus(rng)), light
         case "slant":
             radii = rng.uniform(0.5, LARGEST_RADIUS - 3) + np.arange(3) * rng.uniform(0.5, 1.5)
-            depth = (2 * _ramp(rng, light.shape[1]) + 1).clip(0, 2)
+            depth = (2 * ramp(rng, light.shape[1]) + 1).clip(0, 2)
             weights = ((1 - abs(depth - n)).clip(0) for n in range(3))
             layers = (blurred(light, aperture(rng, radius)) for radius in radii)
             return sum(map(np.multiply, weights, layers)), light

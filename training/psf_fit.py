@@ -9,9 +9,10 @@ from restore_cli.imaging.lights import ToneCurve
 from restore_cli.imaging.operators.blur import Blur, gradient_spectrum
 from restore_cli.imaging.perceptron import predict
 from restore_cli.imaging.resampling import bin_image, shrink_kernel
+from restore_cli.methods.network import blind
 from restore_cli.pipeline import psf_fit
 from restore_cli.psf import shapes
-from restore_cli.psf.estimate.free_form import centre_kernel
+from restore_cli.psf.estimate.free_form import centre_kernel, rms_radius
 from training import camera
 from training.degradations import perturb_psf
 from training.perceptron import fit, simulated_tables
@@ -20,8 +21,6 @@ from training.scenes import Scenes, log_uniform
 SIDE, MARGIN = 176, 24
 PENALTY = 0.004
 """The weight on |∇|² of the Wiener filter that stands in for the solver, on data without noise."""
-BLIND_SHARE = 0.4
-"""The assumed fraction of the true PSF's gain on a defocus, in decibels, that needs no PSF."""
 INVISIBLE_ERROR = 6.0
 """A squared error that is added to each one before they are compared, in levels of 255."""
 
@@ -75,26 +74,34 @@ def example(rng: np.random.Generator, scenes: Scenes) -> Array:
     main = random_blur(rng)
     other = _other_blur(rng, *main)
     cover = [0.0, 1.0, camera.silhouette(rng, side)][rng.choice(3, p=[0.4, 0.25, 0.35])]
-    light = attainable = glare = np.zeros_like(sharp)
-    for (kernel, defocus), opacity in ((main, 1 - cover), (other, cover)):
+    if main[1] and rng.random() < 0.4:  # A slanted surface, whose defocus changes gradually.
+        cover = (camera.ramp(rng, side) * rng.uniform(0.5, 2) + 0.5).clip(0, 1)
+        other = shrink_kernel(main[0], log_uniform(rng, 0.6, 1.7)), True
+    light = glare = np.zeros_like(sharp)
+    for (kernel, _), opacity in ((main, 1 - cover), (other, cover)):
         if np.any(opacity):
-            layer = camera.blurred(sharp, kernel)
-            light = light + opacity * layer
+            light = light + opacity * camera.blurred(sharp, kernel)
             if excess is not None:
                 glare = glare + opacity * camera.blurred(excess, kernel)
-            attainable = attainable + opacity * (_deconvolved(layer, kernel) if defocus else layer)
     given = centre_kernel(perturb_psf(rng, main[0])) if rng.random() < 0.7 else main[0]
+    if main[1] and rng.random() < 0.6:  # The search fits a plain disk to any aperture.
+        given = shapes.Disk(2**0.5 * rms_radius(main[0]) * rng.normal(0.97, 0.05)).render()
 
     def cropped(image: Array) -> Array:
         return image[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
 
-    def error(estimate: Array) -> Array:
-        squares = np.square(cropped(curve.values(estimate) - curve.values(sharp))[0])
+    def error(values: Array) -> Array:
+        squares = np.square(values - cropped(curve.values(sharp)))[0]
         means = psf_fit.window_means(bin_image(squares, psf_fit.CELL), psf_fit.WINDOWS[0])
         return 10 * np.log10(means + INVISIBLE_ERROR)
 
-    fallback = (1 - BLIND_SHARE) * error(light) + BLIND_SHARE * error(attainable)
-    gain = fallback - error(_deconvolved(light, given))
+    # Both restorations get the shot without its noise and its glare.
+    clean, levels = (
+        np.float32(cropped(curve.values(light))),
+        np.ones((3, SIDE // 2, SIDE // 2), "f4"),
+    )
+    fallback = blind.restore(clean, levels, 1.0, None)
+    gain = error(fallback) - error(cropped(curve.values(_deconvolved(light, given))))
     seen = np.repeat(cropped(light + glare), 3, axis=0).astype(np.float32)
     noise = camera.sensor_noise(rng, seen, curve, log_uniform(rng, 0.2, 5))
     observed = np.rint(curve.values(seen) + noise).clip(0, 255)

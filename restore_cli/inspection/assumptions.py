@@ -28,6 +28,8 @@ class Assumptions:
     """The transfer function of a photograph, if its blur is to be undone in linear light."""
     blind: bool = False
     """Whether the image is a photograph whose blur was estimated, or could not be."""
+    in_focus: bool = False
+    """Whether that photograph was found to be sharp all over."""
     camera_noise: bool = False
     """Whether the method needs the noise by scale and colour."""
     sky: bool = False

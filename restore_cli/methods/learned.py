@@ -6,6 +6,9 @@ from restore_cli.inspection.scene import Scene
 from restore_cli.methods.base import Method
 from restore_cli.methods.parameters import DefaultParameters
 
+IN_FOCUS_SHARPEN = 0.5
+"""A photograph that looks sharp gets less, because what is soft in it is mostly meant to be."""
+
 
 class Learned(DefaultParameters, frozen=True):
     """The default. It chooses adaptive, starlight, blend, photo or network for each image."""
@@ -45,7 +48,10 @@ class Learned(DefaultParameters, frozen=True):
         if self._wants_photo(scene):
             from restore_cli.methods.photo import Photo
 
-            sharpen = float(scene.assumptions.blind) if self.sharpen is None else self.sharpen
+            usual = (
+                IN_FOCUS_SHARPEN if scene.assumptions.in_focus else float(scene.assumptions.blind)
+            )
+            sharpen = usual if self.sharpen is None else self.sharpen
             return structs.replace(Photo(**structs.asdict(self)), sharpen=sharpen)
         from restore_cli.methods.network.solver import Network
 

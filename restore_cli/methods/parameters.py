@@ -52,7 +52,7 @@ class DefaultParameters(Method, frozen=True):
         Annotated[float, Meta(ge=0, le=2)] | None,
         _help(
             "The amount by which a photograph is sharpened without a PSF. 0 only removes noise. "
-            "Auto is 1, but 0 under --psf none."
+            "Auto is 1, but 0.5 if it looks sharp, and 0 under --psf none."
         ),
     ] = None
 

@@ -41,6 +41,11 @@ SHARED_EVIDENCE = 0.3
 """The weight of the whole frame's mean gain in each cell's. It decides for featureless cells."""
 GAIN_RAMP = -1.0, 0.0
 """The predicted gains, in decibels, between which the deconvolved result is faded in."""
+FULL_GAIN_IF_DEFOCUSED = 3.0
+"""The ramp ends here for a defocus, which the blind network undoes too. The two make different
+errors, so their mean is better than either unless one is clearly ahead."""
+FILL_RAMP = 0.7, 0.9
+"""A kernel counts as a defocus as it fills this fraction of a disk with the same RMS radius."""
 
 
 def second_moments(kernel: Array) -> tuple[Array, Array]:
@@ -144,5 +149,7 @@ def psf_weights(
     if (gains := predicted_gains(frame, inspection, field, curve)) is None:
         return None
     smooth = ndimage.gaussian_filter(gains.factors, 1) + SHARED_EVIDENCE * gains.factors.mean()
-    weights = np.interp(smooth, GAIN_RAMP, (0, 1)).astype(np.float32)
+    fill = 1 / np.square(field.mean).sum() / (2 * np.pi * second_moments(field.mean)[0].sum())
+    full = np.interp(fill, FILL_RAMP, (GAIN_RAMP[1], FULL_GAIN_IF_DEFOCUSED))
+    weights = np.interp(smooth, (GAIN_RAMP[0], full), (0, 1)).astype(np.float32)
     return None if weights.min() == 1 else gains._replace(factors=weights)

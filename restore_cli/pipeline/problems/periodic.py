@@ -234,7 +234,7 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
 
     def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:
         found, assumptions = self.inspection, self.settings.assumptions
-        if self.psf_weights and (fits := self.psf_weights.factors.mean()) < MOSTLY_FITS:
+        if self.psf_weights and (fits := np.mean(self.psf_weights.factors > 0)) < MOSTLY_FITS:
             record.warnings.append(PARTIAL_FIT.format(fits))
             return record
         findings = check.diagnose(frame, result, found, self.field, assumptions)

@@ -37,7 +37,7 @@ from restore_cli.psf.estimate.choice import (
 from restore_cli.psf.estimate.options import Auto, Tick
 from restore_cli.psf.estimate.pyramid import Pyramid, most_informative_square
 from restore_cli.psf.estimate.region import Region, busiest_region, extract_region
-from restore_cli.psf.estimate.result import MAY_BE_SHAKEN, Estimate, no_blur, unknown_blur
+from restore_cli.psf.estimate.result import MAY_BE_SHAKEN, SHARP, Estimate, no_blur, unknown_blur
 from restore_cli.psf.estimate.scoring import Scorer
 from restore_cli.psf.estimate.tone_curve import likeliest_tone_curve
 from restore_cli.specs import format_kind
@@ -381,7 +381,7 @@ def _without_psf(
         return unknown_blur("looks soft, but no PSF was found that explains it", evidence)
     if estimator.has_soft_part():
         return unknown_blur("is sharp in some parts and soft in others", evidence)
-    return no_blur("looks sharp", evidence)
+    return no_blur(SHARP, evidence)
 
 
 def _with_psf(estimator: BlindEstimator, best: Candidate, evidence: dict[str, float]) -> Estimate:

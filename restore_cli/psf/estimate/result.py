@@ -12,6 +12,7 @@ from restore_cli.records import BeadRecord, EstimateRecord
 
 DOUBTFUL_NOISE_FACTOR = 2.0
 """With a doubtful PSF, the noise level is multiplied by this, which regularises more strongly."""
+SHARP = "looks sharp"
 MAY_BE_SHAKEN = "may be shaken, but no PSF was found that explains it"
 """The finding that stays a warning, because a restoration without a PSF leaves the shake."""
 
@@ -58,7 +59,9 @@ class Estimate:
     def update_assumptions(self, assumptions: Assumptions) -> Assumptions:
         """Add the tone curve and the uncertainty of this PSF to the assumptions."""
         factor = DOUBTFUL_NOISE_FACTOR if self.doubtful else 1.0
-        assumptions = replace(assumptions, extra_gain=self.extra_gain)
+        assumptions = replace(
+            assumptions, extra_gain=self.extra_gain, in_focus=self.finding == SHARP
+        )
         linear = assumptions.linear and not self.tone_curve
         assumptions = replace(assumptions, noise_factor=factor, blind=self.photographic)
         return replace(assumptions, linear=linear, tone_curve=self.tone_curve)
