@@ -116,7 +116,7 @@ def main() -> None:
     training, validation = simulated_tables(__doc__, example, 2000, SIDE + 2 * MARGIN)
     fit(psf_fit.WEIGHTS, training[:, :-1], training[:, -1:], 1, nn.SmoothL1Loss(), steps=5000)
     predicted, gain = predict(psf_fit.WEIGHTS, validation[:, :-1])[:, 0], validation[:, -1]
-    rejected = predicted < np.mean(psf_fit.GAIN_RAMP)
+    rejected = predicted < -0.5
     print(f"Held-out cells: the median error is {np.median(np.abs(predicted - gain)):.2f} dB.")
     print(f"The PSF is rejected in {rejected[gain < -1].mean():.1%} of those that lose over 1 dB,")
     print(f"and in {rejected[gain > 1].mean():.1%} of those that gain over 1 dB.")

@@ -37,15 +37,11 @@ NARROWER = 1.5
 """A third trial uses the kernel shrunk by this factor."""
 PART_CELLS = {False: 64, True: 16}
 """The side of the parts that are tried at once, in cells, for a uniform and a varying PSF."""
-SHARED_EVIDENCE = 0.3
+SHARED_EVIDENCE = 0.5
 """The weight of the whole frame's mean gain in each cell's. It decides for featureless cells."""
-GAIN_RAMP = -1.0, 0.0
-"""The predicted gains, in decibels, between which the deconvolved result is faded in."""
-FULL_GAIN_IF_DEFOCUSED = 3.0
-"""The ramp ends here for a defocus, which the blind network undoes too. The two make different
-errors, so their mean is better than either unless one is clearly ahead."""
-FILL_RAMP = 0.7, 0.9
-"""A kernel counts as a defocus as it fills this fraction of a disk with the same RMS radius."""
+GAIN_RAMP = -0.3, 4.0
+"""The sums of those two gains, in decibels, between which the deconvolved result is faded in. The
+two results make different errors, so their mean is better than either unless one is far ahead."""
 
 
 def second_moments(kernel: Array) -> tuple[Array, Array]:
@@ -149,7 +145,5 @@ def psf_weights(
     if (gains := predicted_gains(frame, inspection, field, curve)) is None:
         return None
     smooth = ndimage.gaussian_filter(gains.factors, 1) + SHARED_EVIDENCE * gains.factors.mean()
-    fill = 1 / np.square(field.mean).sum() / (2 * np.pi * second_moments(field.mean)[0].sum())
-    full = np.interp(fill, FILL_RAMP, (GAIN_RAMP[1], FULL_GAIN_IF_DEFOCUSED))
-    weights = np.interp(smooth, (GAIN_RAMP[0], full), (0, 1)).astype(np.float32)
+    weights = np.interp(smooth, GAIN_RAMP, (0, 1)).astype(np.float32)
     return None if weights.min() == 1 else gains._replace(factors=weights)
