@@ -23,7 +23,7 @@ from benchmarks.common import arguments, table
 from benchmarks.trials import METHODS, SCENES, Recipe, Trial, draw
 from restore_cli.imaging import Array
 
-SEED = 4
+SEED = 1000
 """The seed of the table in the docs. Those under 1000 were used in development."""
 COUNT = 300
 TOLERANCE = 0.5
