@@ -172,7 +172,7 @@ def parse_memory(text: str) -> int:
 def _options(values: Mapping[str, Any], what: str) -> Options:
     given = {key: value for key, value in values.items() if key not in SECTIONS}
     for key in ("voxel_size", "region"):
-        if isinstance(numbers := given.get(key), list | tuple) or np.ndim(numbers) == 1:
+        if isinstance(numbers := given.get(key, ""), list | tuple) or np.ndim(numbers) == 1:
             given[key] = ",".join(map(str, numbers))
     return build(Options, given, what)
 
