@@ -31,11 +31,13 @@ from restore_cli.psf.estimate.region import busiest_region
 from training import camera
 from training.scenes import Scenes, log_uniform, photo_paths, text
 
-COUNTS = 480, 120
-"""The number of shots for fitting, and of those that show the held-out photographs."""
-SIDES = 192, 256, 256, 400, 512, 640
-"""The shots' sides in pixels, which take turns."""
-MARGIN = 32
+COUNTS, LONG_COUNTS = (480, 120), (120, 30)
+"""The number of shots for fitting, and of those that show the held-out photographs: with any blur,
+and with a long shake."""
+SIDES, MARGIN = (192, 256, 256, 400, 512, 640), 32
+"""The shots' sides in pixels, which take turns, and the width of the scene around them."""
+LONG_SIDE, LONG_MARGIN, LONG_SHAKES = 552, 64, (50, 130)
+"""The same for a long shake, and the range of its size."""
 PENALTY = 0.004
 """The weight on |∇|² of the Wiener filter that stands in for the solver, without noise."""
 BLIND_GAIN = 0.3
@@ -46,6 +48,20 @@ RIDGE = 1.0
 """The precision of the Gaussian prior on each weight."""
 
 
+class Shot(NamedTuple):
+    side: int
+    held_out: bool
+    long: bool = False
+
+    @property
+    def margin(self) -> int:
+        return LONG_MARGIN if self.long else MARGIN
+
+
+SHOTS = [Shot(SIDES[n % len(SIDES)], n >= COUNTS[0]) for n in range(sum(COUNTS))]
+SHOTS += [Shot(LONG_SIDE, n >= LONG_COUNTS[0], long=True) for n in range(sum(LONG_COUNTS))]
+
+
 class Example(NamedTuple):
     candidates: list[choice.Candidate]
     gains: Array
@@ -53,12 +69,14 @@ class Example(NamedTuple):
     kind: str
 
 
-def _true_blur(rng: np.random.Generator, side: int) -> tuple[str, Array]:
+def _true_blur(rng: np.random.Generator, shot: Shot) -> tuple[str, Array]:
     shares = {"sharp": 26, "shake": 40, "motion": 10, "defocus": 14, "soft": 10}
-    kind, longest = str(rng.choice([*shares], p=np.array([*shares.values()]) / 100)), side / 7
+    kind = str(rng.choice([*shares], p=np.array([*shares.values()]) / 100))
+    kind, shortest, longest = ("shake", *LONG_SHAKES) if shot.long else (kind, 7, shot.side / 7)
     match kind:
         case "shake":
-            kernel = shapes.Shake(int(log_uniform(rng, 7, longest)) | 1, int(rng.integers(2**31)))
+            size = int(log_uniform(rng, shortest, longest)) | 1
+            kernel = shapes.Shake(size, int(rng.integers(2**31)))
         case "motion":
             kernel = shapes.Motion(log_uniform(rng, 3, longest), rng.uniform(0, 180))
         case "defocus":
@@ -92,20 +110,21 @@ def _gain(scene: Array, true: Array, given: Array, sigma: float) -> float:
     return float(10 * np.log10(without / with_psf)) - BLIND_GAIN
 
 
-def example(rng: np.random.Generator, scenes: Scenes, side: int) -> Example:
+def example(rng: np.random.Generator, scenes: Scenes, shot: Shot) -> Example:
     """Photograph a scene, and search the shot as `--psf auto` does."""
-    padded, linear = side + 2 * MARGIN, rng.random() < 0.3
+    margin = shot.margin
+    padded, linear = shot.side + 2 * margin, rng.random() < 0.3
     scene = (text if rng.random() < 0.06 else scenes.photo)(rng, padded)
     scene = np.broadcast_to(np.float32(scene), (3, padded, padded))
     curve = camera.ToneCurve(1.0 if linear else rng.uniform(1.6, 2.5))
-    light, (kind, true) = curve.light(scene), _true_blur(rng, side)
+    light, (kind, true) = curve.light(scene), _true_blur(rng, shot)
     light = camera.with_highlights(rng, light) if rng.random() < 0.3 else light
     light, level = camera.blurred(light, true), log_uniform(rng, 0.4, 6)
     if linear:
         noise = level * rng.standard_normal(light.shape)
     else:
         noise = camera.sensor_noise(rng, light, curve, level)
-    inner, lossy = np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN], not linear and rng.random() < 0.6
+    inner, lossy = np.s_[:, margin:-margin, margin:-margin], not linear and rng.random() < 0.6
     observed = np.rint(curve.values(light) + noise).clip(0, 255)[inner]
     observed = np.uint8(camera.compressed(rng, observed) if lossy else observed)
     plane = Frame(observed[1:2] if linear else observed, rgb=not linear, lossy=lossy)
@@ -129,13 +148,14 @@ def examples(path: Path, data: Path) -> tuple[list[Example], list[Example]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.touch()
     found, load = list(_kept(path)), cache(lambda v: Scenes(photo_paths(data, validation=v), 3))
-    for number in range(len(found), sum(COUNTS)):
-        scenes, side = copy(load(number >= COUNTS[0])), SIDES[number % len(SIDES)]
-        scenes.photos = [each for each in scenes.photos if min(each.shape[1:]) >= side + 2 * MARGIN]
-        found.append(example(np.random.default_rng([3, number]), scenes, side))
+    for number, shot in enumerate(SHOTS[len(found) :], len(found)):
+        scenes, padded = copy(load(shot.held_out)), shot.side + 2 * shot.margin
+        scenes.photos = [each for each in scenes.photos if min(each.shape[1:]) >= padded]
+        found.append(example(np.random.default_rng([3, number]), scenes, shot))
         with path.open("ab") as stream:
             stream.write(pickle.dumps(tuple(found[-1])))
-    return found[: COUNTS[0]], found[COUNTS[0] :]
+    pairs = list(zip(found, SHOTS, strict=True))
+    return [e for e, shot in pairs if not shot.held_out], [e for e, shot in pairs if shot.held_out]
 
 
 def _terms(each: Example) -> Array:

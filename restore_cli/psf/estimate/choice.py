@@ -152,7 +152,7 @@ class Candidate(NamedTuple):
             quarter_scale=wide * quarter,
             free_form=path,
             components=path and math.log(free_form.count_components(self.kernel)),
-            area=path * math.sqrt(np.count_nonzero(self.kernel)) / 10,
+            area=path * math.sqrt(free_form.area(self.kernel)) / 10,
             ringing=path * max(sparsity, 0),
             compact_path=compact * path * float(narrow_edges),
             compact_softness=compact * softness,

@@ -277,6 +277,11 @@ def rms_radius(kernel: Array) -> float:
     return float((np.square(offsets).sum(axis=-1).T * kernel).sum() ** 0.5)
 
 
+def area(kernel: Array) -> int:
+    """Count the kernel's pixels, without the faint ones that upsampling leaves all over it."""
+    return int(np.count_nonzero(kernel > GAP_THRESHOLD * kernel.max()))
+
+
 def count_components(kernel: Array) -> int:
     """Count the kernel's connected components, after smoothing by σ = 1 px."""
     smooth = ndimage.gaussian_filter(np.pad(kernel, 3), 1)
