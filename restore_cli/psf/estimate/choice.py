@@ -36,8 +36,8 @@ CONFIRMING_SIMILARITY = 0.9
 SHARP_EDGE_WIDTH, SOFT_EDGE_WIDTH = 1.0, 1.35
 """Gaussian σ of edges, in pixels. Below the first a subject is in focus, and above the second it
 cannot be."""
-CLEAR_EVIDENCE, STRONG_EVIDENCE = 10.0, 25.0
-"""Two differences in cost, in nats, from which one kernel fits better than another."""
+CLEAR_EVIDENCE = 10.0
+"""The difference in cost, in nats, from which one kernel fits better than another."""
 
 
 def _compress_evidence(nats: float) -> float:
@@ -58,6 +58,8 @@ class Features(NamedTuple):
     """The Gaussian σ of the image's sharpest edges, in pixels."""
     excess: float = 0.0
     """The nats by which `cost` exceeds the lowest among the candidates."""
+    consensus: float = 0.0
+    """The highest `agreement` among the free-form candidates."""
 
     @property
     def cost(self) -> float:
@@ -75,10 +77,17 @@ class Terms(NamedTuple):
     intercept: float
     radius: float
     """The kernel's RMS radius, as a fraction of `WIDE_RADIUS`, up to 1."""
+    extent: float
+    """The logarithm of that fraction, where it is above 1."""
     softness: float
     """The logarithm of the image's edge width."""
     disagreement: float
-    """Wrong kernels seldom resemble another search's."""
+    log_disagreement: float
+    """Wrong kernels seldom resemble another search's. The logarithm rewards a very close match."""
+    parametric_disagreement: float
+    contradiction: float
+    """The disagreement of a parametric kernel with the free-form ones; and five times that, as far
+    as those confirm each other."""
     excess: float
     """The cost above the best candidate's. Compression hides it where both costs are large."""
     narrow_spectrum: float
@@ -89,6 +98,8 @@ class Terms(NamedTuple):
     half_scale: float
     quarter_scale: float
     """The spectrum's costs for a wide kernel, where noise and JPEG blocks have averaged out."""
+    motion: float
+    """1 for linear motion, which a scene's own lines can mimic."""
     free_form: float
     components: float
     area: float
@@ -137,12 +148,17 @@ class Candidate(NamedTuple):
         compact = float(np.interp(radius, (COMPACT_RADIUS, COARSE_RADIUS), (1, 0)))
         softness = math.log(np.clip(features.edge_width, *EDGE_WIDTH_RANGE))
         narrow_edges = np.interp(features.edge_width, (SHARP_EDGE_WIDTH, SOFT_EDGE_WIDTH), (1, 0))
+        confirmed = float(np.interp(features.consensus, (CONFIRMING_SIMILARITY, 1), (0, 1)))
         is_round = isinstance(self.shape, shapes.Gaussian | shapes.Disk)
         return Terms(
             intercept=1.0,
             radius=min(1, radius / WIDE_RADIUS),
+            extent=math.log(max(1, radius / WIDE_RADIUS)),
             softness=softness,
             disagreement=1 - features.agreement,
+            log_disagreement=math.log(1.01 - features.agreement) / 2,
+            parametric_disagreement=(1 - path) * (1 - features.agreement),
+            contradiction=(1 - path) * (1 - features.agreement) * 5 * confirmed,
             excess=_compress_evidence(features.excess),
             narrow_spectrum=(1 - wide) * spectrum,
             narrow_sparsity=(1 - wide) * sparsity,
@@ -150,6 +166,7 @@ class Candidate(NamedTuple):
             wide_sparsity=wide * sparsity,
             half_scale=wide * half,
             quarter_scale=wide * quarter,
+            motion=float(isinstance(self.shape, shapes.Motion)),
             free_form=path,
             components=path and math.log(free_form.count_components(self.kernel)),
             area=path * math.sqrt(free_form.area(self.kernel)) / 10,
@@ -171,12 +188,14 @@ class Candidate(NamedTuple):
 
 
 def compared(candidates: list[Candidate]) -> list[Candidate]:
-    """Fill in each candidate's `excess` over the others."""
+    """Fill in the features that depend on the other candidates."""
     lowest = min(each.features.cost for each in candidates)
-    return [
-        each._replace(features=each.features._replace(excess=each.features.cost - lowest))
-        for each in candidates
-    ]
+    consensus = max((each.features.agreement for each in candidates if not each.shape), default=0)
+
+    def completed(features: Features) -> Features:
+        return features._replace(excess=features.cost - lowest, consensus=consensus)
+
+    return [each._replace(features=completed(each.features)) for each in candidates]
 
 
 def best_candidate(candidates: list[Candidate]) -> Candidate:

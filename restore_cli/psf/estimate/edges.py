@@ -27,7 +27,6 @@ from restore_cli.psf.estimate.choice import (
     CONFIRMING_SIMILARITY,
     SHARP_EDGE_WIDTH,
     SOFT_EDGE_WIDTH,
-    STRONG_EVIDENCE,
     STRONG_LOG_ODDS,
     Candidate,
     Features,
@@ -236,10 +235,7 @@ class BlindEstimator:
         }
 
     def choose(self, candidates: list[Candidate]) -> Candidate:
-        """Return the best candidate. Among equivalent kernels, the best spectral fit wins.
-
-        Odds that differ little cannot outweigh a rival's much lower cost.
-        """
+        """Return the best candidate. Among equivalent kernels, the best spectral fit wins."""
 
         def cost(each: Candidate) -> float:
             nll = self.scorer.best_fit(each.kernel).nll(each.kernel)
@@ -250,10 +246,6 @@ class BlindEstimator:
         if shakes:
             rivals.append(best_candidate(shakes))
         rivals = [each for each in rivals if each.credible]
-        close = (each for each in rivals if each.log_odds > best.log_odds - CONFIDENT_LOG_ODDS)
-        cheapest = min(close, key=lambda each: each.features.cost, default=best)
-        if cheapest.features.cost < best.features.cost - STRONG_EVIDENCE:
-            best = cheapest
         equivalent = (
             each
             for each in rivals
