@@ -91,12 +91,19 @@ def camera() -> str:
         shots = {name: (model.develop(x), model.shot(x, blur, rng)) for name, x in lights.items()}
         rows.append(_row(label, shots, png=not model.curve))
     model, subject = Camera(), np.hypot(*np.indices((SIDE, SIDE)) - SIDE * 0.6) < SIDE / 6
-    subject, shots = ndimage.gaussian_filter(np.float32(subject), 1), {}
-    for name, picture in scenes.items():
-        light = model.light(picture, rng)
-        light += (1 - subject) * (apply_blur(light, _uniform("disk:radius=7"), "reflect") - light)
-        shots[name] = model.develop(light), model.shot(light, _uniform("none"), rng)
-    return table(HEADER, [*rows, _row("A sharp subject, a soft background", shots)])
+    subject = ndimage.gaussian_filter(np.float32(subject), 1)
+    for label, radius, intended in (
+        ("A sharp subject, and missed focus of radius 7 behind it", 7, False),
+        ("A sharp subject, and a background blurred by radius 18", 18, True),
+    ):
+        shots, blur = {}, _uniform(f"disk:radius={radius}")
+        for name, picture in scenes.items():
+            sharp = model.light(picture, rng)
+            light = sharp + (1 - subject) * (apply_blur(sharp, blur, "reflect") - sharp)
+            truth = model.develop(light if intended else sharp)
+            shots[name] = truth, model.shot(light, _uniform("none"), rng)
+        rows.append(_row(label, shots))
+    return table(HEADER, rows)
 
 
 def large() -> str:

@@ -93,7 +93,8 @@ def _volume(rng: Generator) -> Array:
     return scene / scene.max() + rng.uniform(0, 0.05)
 
 
-SCENES: dict[str, Callable[[Generator], Array]] = {
+SceneMakers = Mapping[str, Callable[[Generator], Array]]
+SCENES: SceneMakers = {
     "grey photograph": lambda rng: _dead_leaves(rng, 1),
     "colour photograph": lambda rng: _dead_leaves(rng, 3),
     "document": _document,
@@ -149,9 +150,9 @@ class Trial:
     """A mask of (rows, columns)."""
 
 
-def _recipe(rng: Generator, number: int) -> Recipe:
+def _recipe(rng: Generator, number: int, scenes: SceneMakers) -> Recipe:
     """Scenes and disturbances take turns, so that each pair of them occurs. The rest is drawn."""
-    scene = list(SCENES)[number % len(SCENES)]
+    scene = list(scenes)[number % len(scenes)]
     method, knowledge = _choose(rng, METHODS), _choose(rng, KNOWLEDGE)
     psfs = MICROSCOPES if scene == "volume" else list(PSFS)[: 3 if scene == "sky" else None]
     if scene == "volume" and method == "huber":
@@ -245,11 +246,11 @@ def _damage(values: Array, disturbed: Array, recipe: Recipe, bright: float) -> N
             values[:, disturbed] = values.max()
 
 
-def draw(seed: int, number: int) -> Trial:
+def draw(seed: int, number: int, scenes: SceneMakers = SCENES) -> Trial:
     """Return one of the seed's trials. It does not depend on the others."""
     rng = np.random.default_rng([seed, number])
-    recipe = _recipe(rng, number)
-    scene, (true_psf, given_psf) = SCENES[recipe.scene](rng), _kernels(rng, recipe)
+    recipe = _recipe(rng, number, scenes)
+    scene, (true_psf, given_psf) = scenes[recipe.scene](rng), _kernels(rng, recipe)
     sides = VOLUME if recipe.scene == "volume" else PLANE
     frame = (..., *(slice(SURROUNDINGS, SURROUNDINGS + side) for side in sides))
     scene = scene / np.quantile(_blurred(scene, true_psf, frame), 0.999)

@@ -1,15 +1,15 @@
 """Train the test of where a PSF fits: python -m training.psf_fit runs/fits.npz"""
 
 import numpy as np
+import torch
 from scipy import ndimage
-from torch import nn
+from torch import Tensor
 
+from restore_cli import restore_with_record
 from restore_cli.imaging import Array
 from restore_cli.imaging.lights import ToneCurve
-from restore_cli.imaging.operators.blur import Blur, gradient_spectrum
 from restore_cli.imaging.perceptron import predict
 from restore_cli.imaging.resampling import bin_image, shrink_kernel
-from restore_cli.methods.network import blind
 from restore_cli.pipeline import psf_fit
 from restore_cli.psf import shapes
 from restore_cli.psf.estimate.free_form import centre_kernel, rms_radius
@@ -19,10 +19,10 @@ from training.perceptron import fit, simulated_tables
 from training.scenes import Scenes, log_uniform
 
 SIDE, MARGIN = 176, 24
-PENALTY = 0.004
-"""The weight on |∇|² of the Wiener filter that stands in for the solver, on data without noise."""
+SHARPENED_RADII = 7.0, 10.0
+"""The RMS radii of blur, in pixels, between which the blind network stops sharpening."""
 INVISIBLE_ERROR = 6.0
-"""A squared error that is added to each one before they are compared, in levels of 255."""
+"""A squared error that is added to each one before its logarithm is taken, in levels of 255."""
 
 
 def random_blur(rng: np.random.Generator) -> tuple[Array, bool]:
@@ -50,8 +50,8 @@ def _other_blur(rng: np.random.Generator, kernel: Array, defocus: bool) -> tuple
 def _highlights(rng: np.random.Generator, light: Array) -> Array:
     """Return the light above white, of bright surfaces and of lamps.
 
-    The pipeline removes it before deconvolution, so it does not count toward the gain. It makes the
-    trial restorations ring, which the perceptron must not take for a wrong PSF.
+    The pipeline removes it before deconvolution, but it makes the trial restorations ring, which
+    the perceptron must not take for a wrong PSF.
     """
     lamps, count = np.zeros_like(light), rng.integers(25)
     lamps[0, *rng.integers(light.shape[1], size=(2, count))] = 10 ** rng.uniform(1, 3, count)
@@ -59,14 +59,20 @@ def _highlights(rng: np.random.Generator, light: Array) -> Array:
     return surfaces + ndimage.gaussian_filter(lamps, (0, *[rng.uniform(0.5, 2)] * 2))
 
 
-def _deconvolved(light: Array, kernel: Array) -> Array:
-    blur = Blur(kernel, light.shape[1:])
-    penalty = PENALTY * gradient_spectrum(blur.grid)
-    return blur.filter(light, blur.transfer.conj() / (blur.power + penalty))
+def _restorations(observed: Array, kernel: Array, curve: ToneCurve, binning: int) -> list[Array]:
+    """Restore a shot with the PSF and without it. A binned shot stands for one with wider blur."""
+    sharpen = float(np.interp(binning * rms_radius(kernel), SHARPENED_RADII, (1, 0)))
+    return [
+        restore_with_record(observed, kernel, "network", tone_curve=curve.value).image,
+        restore_with_record(observed, "none", "photo", params={"sharpen": sharpen}).image,
+    ]
 
 
 def example(rng: np.random.Generator, scenes: Scenes) -> Array:
-    """Return a row for some cells of one shot: the features, then the gain in decibels."""
+    """Return a row for some cells of one shot: the features, then three means.
+
+    Those are of the squared error with the PSF, of that without it, and of the errors' product.
+    """
     side, linear = SIDE + 2 * MARGIN, rng.random() < 0.2
     curve = camera.ToneCurve(1.0 if linear else rng.uniform(1.6, 2.5))
     sharp = curve.light(camera.random_scene(rng, scenes, side).mean(axis=0, keepdims=True))
@@ -90,36 +96,37 @@ def example(rng: np.random.Generator, scenes: Scenes) -> Array:
     def cropped(image: Array) -> Array:
         return image[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
 
-    def error(values: Array) -> Array:
-        squares = np.square(values - cropped(curve.values(sharp)))[0]
-        means = psf_fit.window_means(bin_image(squares, psf_fit.CELL), psf_fit.WINDOWS[0])
-        return 10 * np.log10(means + INVISIBLE_ERROR)
-
-    # Both restorations get the shot without its noise and its glare.
-    clean, levels = (
-        np.float32(cropped(curve.values(light))),
-        np.ones((3, SIDE // 2, SIDE // 2), "f4"),
-    )
-    fallback = blind.restore(clean, levels, 1.0, None)
-    gain = error(fallback) - error(cropped(curve.values(_deconvolved(light, given))))
     seen = np.repeat(cropped(light + glare), 3, axis=0).astype(np.float32)
     noise = camera.sensor_noise(rng, seen, curve, log_uniform(rng, 0.2, 5))
     observed = np.rint(curve.values(seen) + noise).clip(0, 255)
     observed = camera.compressed(rng, observed) if rng.random() < 0.55 else observed
     assumed = ToneCurve.LINEAR if linear else ToneCurve.SRGB
-    features = psf_fit.cell_features(observed.mean(axis=0, dtype=np.float32), given, assumed)
-    rows = np.dstack([features, gain.clip(-6, 6)])[::2, ::2]
+    observed = np.uint8(observed.mean(axis=0).round())
+    binning = 1 + (rms_radius(given) > psf_fit.LARGEST_RADIUS / 2 and rng.random() < 0.35)
+    truth = cropped(curve.values(sharp if excess is None else sharp + excess))[0].clip(0, 255)
+    first, second = (each - truth for each in _restorations(observed, given, assumed, binning))
+    products = bin_image(np.stack([first**2, second**2, first * second]), psf_fit.CELL)
+    means = ndimage.uniform_filter(products, psf_fit.WINDOWS[0], axes=(1, 2))
+    features = psf_fit.cell_features(np.float32(observed), given, assumed, binning)
+    rows = np.dstack([features, *means])[::2, ::2]
     return rows.reshape(-1, rows.shape[2]).astype(np.float32)
 
 
+def error(logits: Tensor, means: Tensor) -> Tensor:
+    """Return the mean over the cells of the mixture's error, in decibels."""
+    weight, (first, second, product) = torch.sigmoid(logits[:, 0]), means.T
+    mixed = weight**2 * first + (1 - weight) ** 2 * second + 2 * weight * (1 - weight) * product
+    return 10 * torch.log10(mixed + INVISIBLE_ERROR).mean()
+
+
 def main() -> None:
-    training, validation = simulated_tables(__doc__, example, 2000, SIDE + 2 * MARGIN)
-    fit(psf_fit.WEIGHTS, training[:, :-1], training[:, -1:], 1, nn.SmoothL1Loss(), steps=5000)
-    predicted, gain = predict(psf_fit.WEIGHTS, validation[:, :-1])[:, 0], validation[:, -1]
-    rejected = predicted < -0.5
-    print(f"Held-out cells: the median error is {np.median(np.abs(predicted - gain)):.2f} dB.")
-    print(f"The PSF is rejected in {rejected[gain < -1].mean():.1%} of those that lose over 1 dB,")
-    print(f"and in {rejected[gain > 1].mean():.1%} of those that gain over 1 dB.")
+    training, validation = simulated_tables(__doc__, example, 2400, SIDE + 2 * MARGIN)
+    fit(psf_fit.WEIGHTS, training[:, :-3], training[:, -3:], 1, error, steps=5000)
+    logits = torch.from_numpy(predict(psf_fit.WEIGHTS, validation[:, :-3]))
+    means = torch.from_numpy(validation[:, -3:])
+    for label, fixed in (("with", 20), ("without", -20)):
+        gain = error(torch.full_like(logits, fixed), means) - error(logits, means)
+        print(f"Held-out cells: the mixture gains {gain:.2f} dB over restoring {label} the PSF.")
 
 
 if __name__ == "__main__":

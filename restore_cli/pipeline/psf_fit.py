@@ -2,7 +2,8 @@
 
 A moving subject, or a surface at another distance, has its own blur, and deconvolution makes it
 ring. Each cell of the frame gets trial restorations by Wiener filters. From their local statistics,
-a perceptron predicts how much deconvolution gains there over a restoration without the PSF.
+a perceptron predicts the best mixture there of the restorations with and without the PSF. The two
+make different errors, so a mixture beats both unless one is far ahead.
 """
 
 import math
@@ -38,10 +39,9 @@ NARROWER = 1.5
 PART_CELLS = {False: 64, True: 16}
 """The side of the parts that are tried at once, in cells, for a uniform and a varying PSF."""
 SHARED_EVIDENCE = 0.5
-"""The weight of the whole frame's mean gain in each cell's. It decides for featureless cells."""
-GAIN_RAMP = -0.3, 4.0
-"""The sums of those two gains, in decibels, between which the deconvolved result is faded in. The
-two results make different errors, so their mean is better than either unless one is far ahead."""
+"""The weight of the whole frame's mean logit in each cell's. It decides for featureless cells."""
+DECISIVE_LOGIT = 2.5
+"""The deconvolved result is faded in between this logit's negative and itself."""
 
 
 def second_moments(kernel: Array) -> tuple[Array, Array]:
@@ -49,6 +49,11 @@ def second_moments(kernel: Array) -> tuple[Array, Array]:
     places = np.indices(kernel.shape).reshape(2, -1)
     variances, axes = np.linalg.eigh(np.cov(places, aweights=kernel.clip(0).ravel(), bias=True))
     return variances.clip(0), axes
+
+
+def kernel_features(kernel: Array) -> list[float]:
+    """Return its two variances, and two measures of its area."""
+    return [*second_moments(kernel)[0], 1 / np.square(kernel).sum(), 1 / kernel.max()]
 
 
 def _trials(image: Array, kernel: Array, curve: ToneCurve) -> Iterator[tuple[Array, Array]]:
@@ -96,8 +101,8 @@ def window_means(cells: Array, window: int) -> Array:
     return np.asarray(ndimage.uniform_filter(cells, window, axes=(-2, -1)).clip(0))
 
 
-def cell_features(image: Array, kernel: Array, curve: ToneCurve) -> Array:
-    """Return (rows, columns, features) for a grey image on a scale of 255."""
+def cell_features(image: Array, kernel: Array, curve: ToneCurve, binning: int) -> Array:
+    """Return (rows, columns, features) for a grey image on a scale of 255, binned so."""
     rows, columns = (side // CELL for side in image.shape)
     cells = np.stack(
         [
@@ -106,44 +111,44 @@ def cell_features(image: Array, kernel: Array, curve: ToneCurve) -> Array:
         ]
     )
     cells = cells.reshape(-1, rows, columns, CELL).mean(axis=3)
-    shape = [*second_moments(kernel)[0], 1 / np.square(kernel).sum(), 1 / kernel.max(), curve.gamma]
+    shape = [*kernel_features(kernel), curve.gamma, min(binning, 2) ** 3]
     constants = np.broadcast_to(np.reshape(shape, (-1, 1, 1)), (len(shape), rows, columns))
     features = np.concatenate([*(window_means(cells, side) for side in WINDOWS), constants])
     return np.asarray(np.moveaxis(np.log(features + 0.02), 0, -1))
 
 
-def predicted_gains(
+def predicted_logits(
     frame: Frame, inspection: PlaneInspection, field: Field, curve: ToneCurve
 ) -> VarianceMap | None:
-    """Return each cell's gain in decibels, or None if the frame is too small to tell."""
+    """Return the logit of each cell's weight, or None if the frame is too small to tell."""
     factor = max(1, math.ceil(second_moments(field.mean)[0].sum() ** 0.5 / LARGEST_RADIUS))
     cell, halo = CELL * factor, WINDOWS[1] // 2
-    gains = np.zeros([side // cell for side in frame.extent], np.float32)
-    if min(gains.shape) < WINDOWS[1]:
+    logits = np.zeros([side // cell for side in frame.extent], np.float32)
+    if min(logits.shape) < WINDOWS[1]:
         return None
 
     def try_part(box: boxes.Box) -> None:
-        spans = list(zip(box, gains.shape, strict=True))
+        spans = list(zip(box, logits.shape, strict=True))
         wider = [slice(max(0, s.start - halo), min(n, s.stop + halo)) for s, n in spans]
         tile = Tile.of_box(tuple(slice(s.start * cell, s.stop * cell) for s in wider))
         image, classes = inspection.classify(frame, tile)
         kernel = field.at(*((s.start + s.stop) / (2 * n) for s, n in spans))
         kernel = shrink_kernel(kernel, factor) if factor > 1 else kernel
-        features = cell_features(bin_image(image.mean(axis=0), factor), kernel, curve)
+        features = cell_features(bin_image(image.mean(axis=0), factor), kernel, curve, factor)
         foreign = bin_image((classes == PixelClass.FOREIGN).any(axis=0), cell) > 0
         found = predict(WEIGHTS, features)[..., 0] * ~ndimage.maximum_filter(foreign, WINDOWS[0])
-        boxes.paste(gains[box], box, found, [s.start for s in wider])
+        boxes.paste(logits[box], box, found, [s.start for s in wider])
 
-    threads.for_all(try_part, boxes.grid(gains.shape, [PART_CELLS[field.varies]] * 2))
-    return VarianceMap(gains, cell)
+    threads.for_all(try_part, boxes.grid(logits.shape, [PART_CELLS[field.varies]] * 2))
+    return VarianceMap(logits, cell)
 
 
 def psf_weights(
     frame: Frame, inspection: PlaneInspection, field: Field, curve: ToneCurve
 ) -> VarianceMap | None:
     """Return the weight of the deconvolved result in each cell, or None if it is 1 everywhere."""
-    if (gains := predicted_gains(frame, inspection, field, curve)) is None:
+    if (logits := predicted_logits(frame, inspection, field, curve)) is None:
         return None
-    smooth = ndimage.gaussian_filter(gains.factors, 1) + SHARED_EVIDENCE * gains.factors.mean()
-    weights = np.interp(smooth, GAIN_RAMP, (0, 1)).astype(np.float32)
-    return None if weights.min() == 1 else gains._replace(factors=weights)
+    smooth = ndimage.gaussian_filter(logits.factors, 1) + SHARED_EVIDENCE * logits.factors.mean()
+    weights = np.interp(smooth, (-DECISIVE_LOGIT, DECISIVE_LOGIT), (0, 1)).astype(np.float32)
+    return None if weights.min() == 1 else logits._replace(factors=weights)

@@ -1,81 +1,106 @@
 """Find out whether any part of a result rings, or has far more noise than its input.
 
-Sharpening moves the values of a small area mostly one way: upward at a spot, downward in print, and
-hardly at all at an edge. Ringing and amplified noise spread them both ways. So does a fine texture,
-but that is seldom darker than all the rest of the image.
+Sharpening an edge, a spot or a texture adds detail in proportion to what the input shows at coarser
+scales. Ringing and amplified noise do not. From the Laplacian pyramids of the input and the result,
+a perceptron gives each cell's odds of having become worse.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
-from scipy import ndimage
 
-from restore_cli.imaging import Array
-from restore_cli.inspection import Inspection, PixelClass
+from restore_cli import threads
+from restore_cli.imaging import Array, boxes
+from restore_cli.imaging.perceptron import predict
+from restore_cli.imaging.resampling import bin_image
+from restore_cli.imaging.units import Scale
+from restore_cli.pipeline.psf_fit import kernel_features, window_means
 
-BLOCK = 16
-"""The side of the squares that are compared, in pixels."""
-TAIL = 0.1
-"""The quantile at each end of a square's values, and of all squares, that is taken as that end."""
-GROWTH = 3.0
-"""By how many times the input's own amplitude both ends must have moved. Rightly restored grass and
-gravel, under a box of 9×9 pixels and little noise, reach 2.3."""
-DETAIL_GROWTH = 8.0
-"""By how many times the input's fine detail a square must change both ways. This finds ringing
-across an edge or a slope, whose own amplitude is large. That grass reaches 7.3."""
-LEAST_UNDERSHOOT = 0.25
-"""The fraction of that fall which must lie below the image's dark level. A thin dark object, such
-as a tripod's leg, falls far too, but ends near that level."""
-DETAIL = 9
-"""Fine detail is the difference from the mean over a square of this side, in pixels."""
-LEAST_AMPLITUDE = 3.0
-"""It is added to the input's amplitude, so that faint grain is passed over. On a scale of 255."""
+WEIGHTS = "pipeline/ringing.npz"
+"""The multilayer perceptron, which `training/ringing.py` fits on generated inputs."""
+CELL, WINDOWS = 16, (1, 3, 7)
+"""The side of a cell in pixels, and the sides of the windows around it, in cells."""
+LEVELS = 4
+PART_CELLS = 32
+"""The side of the parts that are judged at once, in cells."""
+TRAINED_CELLS = 80
+"""The number of cells in a training image."""
+DECISIVE_LOG_ODDS = 2.0
+"""The log-odds from which a cell is reported, in an image of that size. A larger image has more
+chances of a false alarm, so it needs higher odds."""
+SQUARED_CHANGE = 5
+"""The index of the statistic that is the mean square of the change in detail."""
+LEAST_CHANGE = 3.0
+"""A cell whose detail changed by less, on a scale of 255, is not reported, as few would see it."""
+INVISIBLE, BRIGHTEST = 0.03, 1e6
+"""The least amplitude of detail and the greatest value that count, on a scale of 255."""
 RINGS_IN_PLACES = (
     "part of the result rings or is very noisy; if that is around a defect, an overlay or a very "
     "bright source, cover it with --mask, and otherwise try a higher --noise"
 )
 
 
-def _squares(pixels: Array, row: int, inspection: Inspection) -> Array:
-    """Return one row of grey squares as (columns, height, width), with NaN for foreign pixels."""
-    strip = np.s_[:, row * BLOCK : (row + 1) * BLOCK, : pixels.shape[2] // BLOCK * BLOCK]
-    values = inspection.scale.inward(pixels[strip])
-    values[inspection.marks[strip] == PixelClass.FOREIGN.value] = np.nan
-    return np.asarray(values.mean(axis=0).reshape(BLOCK, -1, BLOCK).swapaxes(0, 1))
+def grey(pixels: Array, scale: Scale) -> Array:
+    """Return the mean of the channels on a scale of 255, with 0 where there is no value."""
+    return np.asarray(np.nan_to_num(scale.inward(pixels).mean(axis=0).clip(-BRIGHTEST, BRIGHTEST)))
 
 
-def _ends(squares: Array) -> Array:
-    """Return the low and the high end of each square's values, or NaN if it lacks any."""
-    ordered, rank = np.sort(squares.reshape(-1, BLOCK**2)), round(TAIL * (BLOCK**2 - 1))
-    return np.where(np.isfinite(ordered[:, -1]), ordered[:, [rank, -1 - rank]].T, np.nan)
+def _smoothed(images: Array) -> Array:
+    """Average over 3×3 pixels, several times as fast as `scipy.ndimage.uniform_filter`."""
+    padded = np.pad(images, ((0, 0), (1, 1), (1, 1)), "edge")
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    return np.asarray((rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9)
 
 
-def _amplitude(ends: Array) -> Array:
-    return np.asarray((ends[1] - ends[0]) / 2 + LEAST_AMPLITUDE)
+def _statistics(before: Array, after: Array) -> Iterator[list[Array]]:
+    """Yield each level's means over the cells: three of magnitudes, and then four of squares."""
+    pair = np.stack([before, after])
+    for level in range(LEVELS):
+        smooth = _smoothed(pair)
+        old, new = pair - smooth
+        magnitudes = [np.abs(each) for each in (old, new, new - old)]
+        squares = [np.square(each) for each in (*magnitudes, new.clip(0))]
+        yield [bin_image(each, CELL >> level) for each in (*magnitudes, *squares)]
+        pair = bin_image(smooth, 2)
 
 
-def _rings(before: Array, after: Array, ends: Array, dark: float) -> bool:
-    """Judge squares, given the `ends` of those of the input and the level of its dark parts."""
-    low, high = _ends(after)
-    undershoot = np.minimum(ends[0], dark) - low
-    if (np.minimum(undershoot, high - ends[1]) > GROWTH * _amplitude(ends)).any():
-        return True
-    before, after, undershoot = (each[undershoot > 0] for each in (before, after, undershoot))
-    detail = before - ndimage.uniform_filter(before, (1, DETAIL, DETAIL))
-    down, up = _ends(after - before)
-    swings = np.minimum(-down, up) > DETAIL_GROWTH * _amplitude(_ends(detail))
-    return bool((swings & (undershoot > -down * LEAST_UNDERSHOOT)).any())
+def cell_statistics(before: Array, after: Array) -> Array:
+    """Return (levels, statistics, rows, columns) for grey images that consist of whole cells."""
+    return np.array(list(_statistics(before, after)))
 
 
-def diagnose(pixels: Array, result: Array, inspection: Inspection) -> list[str]:
-    """Return a warning if any square of a restored plane rings. Both are in the file's units."""
-    if min(pixels.shape[1:]) < BLOCK:
+def cell_features(cells: Array, kernel: Array) -> Array:
+    """Return (rows, columns, features) for the `cell_statistics`."""
+    amplitudes = np.array([window_means(cells, side) for side in WINDOWS])
+    amplitudes[:, :, 3:] **= 0.5
+    logarithms = np.log(amplitudes + INVISIBLE)
+    contrast = logarithms[1, :, 0].mean(axis=0)
+    relative = 3 * (logarithms - contrast).reshape(-1, *contrast.shape)
+    constants = (np.full_like(contrast, np.log(each + 0.1)) for each in kernel_features(kernel))
+    return np.stack([*relative, contrast, *constants], axis=-1)
+
+
+def excess_log_odds(pixels: Array, result: Array, kernel: Array, scale: Scale) -> float:
+    """Return the highest log-odds of any cell, less the allowance for the number of cells."""
+    shape = [side // CELL for side in pixels.shape[1:]]
+
+    def worst(box: boxes.Box) -> float:
+        part = (..., *(slice(span.start * CELL, span.stop * CELL) for span in box))
+        with np.errstate(all="ignore"):
+            cells = cell_statistics(grey(pixels[part], scale), grey(result[part], scale))
+        visible = cells[:, SQUARED_CHANGE].sum(axis=0) > LEAST_CHANGE**2
+        return float(predict(WEIGHTS, cell_features(cells, kernel)[visible]).max(initial=-np.inf))
+
+    counts = [-(-side // PART_CELLS) for side in shape]
+    sides = [-(-side // count) for side, count in zip(shape, counts, strict=True)]
+    highest = max(threads.each(worst, boxes.evenly_spaced(shape, sides, counts)))
+    return highest - math.log(max(1, math.prod(shape) / TRAINED_CELLS)) / 2
+
+
+def diagnose(pixels: Array, result: Array, kernel: Array, scale: Scale) -> list[str]:
+    """Return a warning if any cell of a restored plane rings. Both are in the file's units."""
+    if kernel.size == 1 or min(pixels.shape[1:]) < WINDOWS[1] * CELL:
         return []
-    rows = range(pixels.shape[1] // BLOCK)
-    with np.errstate(all="ignore"):
-        ends = np.array([_ends(_squares(pixels, row, inspection)) for row in rows])
-        lows = ends[:, 0][np.isfinite(ends[:, 0])]
-        dark = float(np.quantile(lows, TAIL)) if lows.size else np.nan
-        for row in rows:
-            before, after = (_squares(each, row, inspection) for each in (pixels, result))
-            if _rings(before, after, ends[row], dark):
-                return [RINGS_IN_PLACES]
-    return []
+    rings = excess_log_odds(pixels, result, kernel, scale) > DECISIVE_LOG_ODDS
+    return [RINGS_IN_PLACES] if rings else []

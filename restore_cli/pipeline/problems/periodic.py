@@ -44,8 +44,9 @@ PILOT = 384
 COMPLETION_STEPS = 14
 SEAM = 7
 """The padding beyond the PSF's reach, in which the scene's opposite edges meet, in pixels."""
-MOSTLY_FITS = 0.95
-"""A warning is given if the PSF fits less than this fraction of a photograph."""
+MOSTLY_FITS, FITTING_WEIGHT = 0.95, 0.2
+"""A warning is given if the PSF fits less than this fraction of a photograph. It fits where the
+deconvolved result has this weight."""
 PARTIAL_FIT = (
     "the PSF fits {:.0%} of the image, and the rest is restored without it; "
     "--region restores a part that has another blur"
@@ -234,11 +235,13 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
 
     def review(self, frame: Frame, result: Array, record: PlaneRecord) -> PlaneRecord:
         found, assumptions = self.inspection, self.settings.assumptions
-        if self.psf_weights and (fits := np.mean(self.psf_weights.factors > 0)) < MOSTLY_FITS:
+        fits = np.mean(self.psf_weights.factors > FITTING_WEIGHT) if self.psf_weights else 1
+        if fits < MOSTLY_FITS:
             record.warnings.append(PARTIAL_FIT.format(fits))
             return record
         findings = check.diagnose(frame, result, found, self.field, assumptions)
         # Photon counts get larger gradients under any method.
         findings = [each for each in findings if not (found.count and each == check.RINGING)]
-        record.warnings += findings or ringing.diagnose(frame.pixels, result, found)
+        findings = findings or ringing.diagnose(frame.pixels, result, self.field.mean, found.scale)
+        record.warnings += findings
         return record
