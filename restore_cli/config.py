@@ -33,7 +33,7 @@ from restore_cli.specs import Count, Positive, Spec, build, unknown
 MAX_BYTES = 2**18
 SECTIONS = ("psf", "psfs", "mask", "noise", "method", "params", "stop", "channels")
 PATHS = ("history", "html", "plot", "reference", "residual", "mask", "save_config")
-OF_THE_PSF = ("psfs", "psf_exact", "tone_curve", "noise_factor")
+OF_THE_PSF = ("psfs", "psf_exact", "tone_curve", "noise_factor", "psf_bias")
 """The keys that a config loses when an option gives another PSF."""
 STEM = "{stem}"
 
@@ -55,6 +55,7 @@ class Options(Spec, frozen=True):
     psf_exact: bool = False
     tone_curve: Literal["sRGB", "linear"] | None = None
     noise_factor: Annotated[float, Meta(ge=0.01, le=100)] = 1.0
+    psf_bias: Annotated[float, Meta(ge=-100, le=100)] = 0.0
     voxel_size: str | None = None
     nodata: float | None = None
     detect: bool = True
@@ -296,6 +297,7 @@ def settings(values: Mapping[str, Any], *, restoring: bool) -> Settings:
     assumptions = replace(
         assumptions,
         noise_factor=options.noise_factor,
+        psf_bias=options.psf_bias,
         tone_curve=ToneCurve(options.tone_curve) if options.tone_curve else None,
         linear=options.linear and not options.tone_curve,
         channels=_channels(values),

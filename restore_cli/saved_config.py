@@ -98,6 +98,7 @@ def _with_stated_psf(settings: Settings) -> Settings:
         psf_exact=not text,
         linear=assumptions.linear,
         noise_factor=assumptions.noise_factor,
+        psf_bias=assumptions.psf_bias,
         tone_curve=assumptions.tone_curve and assumptions.tone_curve.value,
     )
     return settings._replace(psf=each if len(each) > 1 else each[0], options=options)

@@ -21,7 +21,8 @@ Causes = dict[tuple[str, str], object]
 RESTORE_ONLY = (
     *("method", "params", "stop", "history", "plot"),
     *("reference", "memory", "detect", "residual", "region", "exposure"),
-    *("series", "save_config", "channels", "tone_curve", "noise_factor", "html", "strict"),
+    *("series", "save_config", "channels", "tone_curve", "noise_factor", "psf_bias"),
+    *("html", "strict"),
 )
 DEGRADE_ONLY = ("seed",)
 NOISE_FLOOR = 1.5

@@ -22,6 +22,9 @@ class Assumptions:
     """Whether the method needs a scene that is nowhere negative."""
     noise_factor: float = 1.0
     """A factor on the noise level, which makes the result smoother under an uncertain PSF."""
+    psf_bias: float = 0.0
+    """The log-odds for a photograph's PSF, less those of a trusted one. Below 0, the restoration
+    without a PSF gets more weight."""
     extra_gain: float = 0.0
     """The PSF's error, as the variance that it adds per unit of light, in the file's units."""
     tone_curve: ToneCurve | None = None

@@ -23,7 +23,7 @@ from restore_cli.imaging.perceptron import predict
 from restore_cli.imaging.resampling import bin_image, shrink_kernel
 from restore_cli.imaging.tiles import Tile
 from restore_cli.imaging.unobserved import Unobserved, extend_periodically
-from restore_cli.inspection import PixelClass
+from restore_cli.inspection import Assumptions, PixelClass
 from restore_cli.inspection.plane import PlaneInspection
 
 WEIGHTS = "pipeline/psf_fit.npz"
@@ -144,11 +144,13 @@ def predicted_logits(
 
 
 def psf_weights(
-    frame: Frame, inspection: PlaneInspection, field: Field, curve: ToneCurve
+    frame: Frame, inspection: PlaneInspection, field: Field, assumptions: Assumptions
 ) -> VarianceMap | None:
     """Return the weight of the deconvolved result in each cell, or None if it is 1 everywhere."""
+    curve = assumptions.tone_curve or ToneCurve.LINEAR
     if (logits := predicted_logits(frame, inspection, field, curve)) is None:
         return None
-    smooth = ndimage.gaussian_filter(logits.factors, 1) + SHARED_EVIDENCE * logits.factors.mean()
+    biased = logits.factors + assumptions.psf_bias
+    smooth = ndimage.gaussian_filter(biased, 1) + SHARED_EVIDENCE * biased.mean()
     weights = np.interp(smooth, (-DECISIVE_LOGIT, DECISIVE_LOGIT), (0, 1)).astype(np.float32)
     return None if weights.min() == 1 else logits._replace(factors=weights)

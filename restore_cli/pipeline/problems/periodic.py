@@ -156,8 +156,8 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
         shape, inverts = scene.frame.extent, field.varies and settings.method.takes_fields
         invertible, weights = subdivide_field(field, shape) if inverts else field, None
         if settings.method.restores_photographs and field.mean.size > 1:
-            curve = settings.assumptions.tone_curve or ToneCurve.LINEAR
-            weights = psf_fit.psf_weights(inspection.part_of(scene.frame), inspection, field, curve)
+            part = inspection.part_of(scene.frame)
+            weights = psf_fit.psf_weights(part, inspection, field, settings.assumptions)
         return cls(inspection, settings, field, invertible, shape, weights)
 
     def _photograph(self, frame: Frame, tile: Tile, image: Array) -> Photograph:

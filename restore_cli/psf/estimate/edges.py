@@ -396,7 +396,8 @@ def _with_psf(estimator: BlindEstimator, best: Candidate, evidence: dict[str, fl
     exact = text and tone_curve is ToneCurve.LINEAR and not estimator.plane.lossy
     known = tone_curve if estimator.plane.photographic and not exact else None
     remark = DOUBTFUL_WARNING if doubtful else ""
-    return Estimate((field,), kind, text, remark, doubtful, evidence, tone_curve=known)
+    bias = round(best.log_odds - STRONG_LOG_ODDS, 2)
+    return Estimate((field,), kind, text, remark, doubtful, evidence, tone_curve=known, bias=bias)
 
 
 def _estimate_at_one_scale(estimator: BlindEstimator) -> Estimate:

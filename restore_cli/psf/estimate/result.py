@@ -44,6 +44,8 @@ class Estimate:
     """The widths of each channel's PSF, if it was measured from a stack of beads."""
     photographic: bool = False
     """Whether it is from the edges of a photograph, which may be restored without a PSF too."""
+    bias: float = 0.0
+    """The confidence in a photograph's PSF, as `Assumptions.psf_bias`."""
     finding: str = ""
     """If there is no PSF, what was seen. It completes "the image ..."."""
 
@@ -64,7 +66,7 @@ class Estimate:
         )
         linear = assumptions.linear and not self.tone_curve
         assumptions = replace(assumptions, noise_factor=factor, blind=self.photographic)
-        return replace(assumptions, linear=linear, tone_curve=self.tone_curve)
+        return replace(assumptions, linear=linear, tone_curve=self.tone_curve, psf_bias=self.bias)
 
     def for_method(self, *, restores_photographs: bool) -> Self:
         """Say what becomes of a photograph with no PSF, if the method does not leave it alone."""
