@@ -95,7 +95,8 @@ def _fingerprint(source: Path, settings: Settings, choice: Choice) -> str | None
         return None
     options, mask = settings.options, settings.foreign.mask
     stated = options.dtype, options.nodata, options.voxel_size, settings.restoration
-    estimate = choice.estimate and (choice.estimate.doubtful, choice.estimate.tone_curve)
+    found = choice.estimate
+    estimate = found and (found.doubtful, found.bias, found.tone_curve)
     facts = __version__, spool.content_hash(source), _budget(settings), stated, estimate
     digest = hashlib.sha256(ascii(facts).encode())
     kernels = [field.kernels for model in choice.models for field in model.fields]
