@@ -25,10 +25,12 @@ from training.scenes import Scenes
 
 SEEDS = 10**6, 2**31
 """The range of the trials' seeds. The benchmark's are smaller."""
-WINDOW = 9
-"""The σ of the Gaussian window in which a cell's errors are averaged, in pixels."""
-INVISIBLE_ERROR = 0.5
+WINDOW, PATCH = 9, 2
+"""The σ of the Gaussian windows of a cell, and of the patches in it, in pixels."""
+INVISIBLE_ERROR = 4.0
 """A squared error that is added to each one before they are compared, in levels of 255."""
+RINGING_SOURCES = ("lamp", "hot cluster", "cosmic ray", "hole")
+"""These disturbances are drawn more often than the others."""
 TOLERANCE = 1.0
 """The loss in dB at which a cell has even odds of counting as worse."""
 
@@ -49,11 +51,27 @@ def _trial(rng: np.random.Generator, scenes: Scenes) -> trials.Trial:
 
     planes = {name: make for name, make in trials.SCENES.items() if name != "volume"}
     generated = rng.random() < 0.45
-    seed, number = map(int, (rng.integers(*SEEDS), rng.integers(1000)))
+    disturbance = rng.choice([*trials.DISTURBANCES, *RINGING_SOURCES, *RINGING_SOURCES[:1] * 3])
+    number = trials.DISTURBANCES.index(disturbance) + len(trials.DISTURBANCES) * rng.integers(99)
+    seed, number = int(rng.integers(*SEEDS)), int(number)
     trial = trials.draw(seed, number, planes if generated else {"photograph": photograph})
-    if generated or rng.random() < 0.6:
+    if generated or rng.random() < 0.7:
         return trial
     return _through_a_camera(rng, trial, photograph(rng))
+
+
+def _gains(before: Array, after: Array, truth: Array) -> Array:
+    """Return each cell's gain in dB: that of its mean error, or the mean of its patches' gains.
+
+    The lower one counts, because a sharpened lamp would outweigh the rings around it.
+    """
+
+    def decibels(sigma: float) -> Array:
+        old, new = (ndimage.gaussian_filter((each - truth) ** 2, sigma) for each in (before, after))
+        return 10 * np.log10((old + INVISIBLE_ERROR) / (new + INVISIBLE_ERROR))
+
+    gains = np.minimum(decibels(WINDOW), ndimage.gaussian_filter(decibels(PATCH), WINDOW))
+    return gains[ringing.CELL // 2 :: ringing.CELL, ringing.CELL // 2 :: ringing.CELL]
 
 
 def example(rng: np.random.Generator, scenes: Scenes) -> Array:
@@ -73,13 +91,8 @@ def example(rng: np.random.Generator, scenes: Scenes) -> Array:
     scale = Scale(record.planes[0].black, record.planes[0].data_range)
     result = np.moveaxis(np.atleast_3d(image), -1, 0)
     before, after, truth = (ringing.grey(each, scale) for each in (observed, result, trial.truth))
-    centres = (slice(ringing.CELL // 2, None, ringing.CELL),) * 2
-    old, new = (
-        ndimage.gaussian_filter(np.square(each - truth), WINDOW)[centres] + INVISIBLE_ERROR
-        for each in (before, after)
-    )
     features = ringing.cell_features(ringing.cell_statistics(before, after), kernel)
-    rows = np.dstack([features, 10 * np.log10(old / new)])
+    rows = np.dstack([features, _gains(before, after, truth)])
     return rows.reshape(-1, rows.shape[2]).astype(np.float32)
 
 
@@ -89,7 +102,7 @@ def loss(outputs: Tensor, gains: Tensor) -> Tensor:
 
 
 def main() -> None:
-    training, validation = simulated_tables(__doc__, example, 5000, trials.SIDE)
+    training, validation = simulated_tables(__doc__, example, 4000, trials.SIDE)
     fit(ringing.WEIGHTS, training[:, :-1], training[:, -1:], 1, loss, steps=30000)
     images = validation.reshape(-1, ringing.TRAINED_CELLS, validation.shape[1])
     odds = predict(ringing.WEIGHTS, images[..., :-1]).max(axis=(1, 2))

@@ -31,8 +31,9 @@ DECISIVE_LOG_ODDS = 2.0
 chances of a false alarm, so it needs higher odds."""
 SQUARED_CHANGE = 5
 """The index of the statistic that is the mean square of the change in detail."""
-LEAST_CHANGE = 3.0
-"""A cell whose detail changed by less, on a scale of 255, is not reported, as few would see it."""
+LEAST_CHANGE = 8.0
+"""A cell whose detail changed by less, on a scale of 255, is not reported. Every linear filter
+leaves such faint ripples in flat areas."""
 INVISIBLE, BRIGHTEST = 0.03, 1e6
 """The least amplitude of detail and the greatest value that count, on a scale of 255."""
 RINGS_IN_PLACES = (
@@ -86,9 +87,10 @@ def excess_log_odds(pixels: Array, result: Array, kernel: Array, scale: Scale) -
     shape = [side // CELL for side in pixels.shape[1:]]
 
     def worst(box: boxes.Box) -> float:
-        part = (..., *(slice(span.start * CELL, span.stop * CELL) for span in box))
+        rows, columns = (slice(span.start * CELL, span.stop * CELL) for span in box)
+        before, after = pixels[:, rows, columns], result[:, rows, columns]
         with np.errstate(all="ignore"):
-            cells = cell_statistics(grey(pixels[part], scale), grey(result[part], scale))
+            cells = cell_statistics(grey(before, scale), grey(after, scale))
         visible = cells[:, SQUARED_CHANGE].sum(axis=0) > LEAST_CHANGE**2
         return float(predict(WEIGHTS, cell_features(cells, kernel)[visible]).max(initial=-np.inf))
 
