@@ -24,7 +24,8 @@ from benchmarks.trials import METHODS, SCENES, Recipe, Trial, draw
 from restore_cli.imaging import Array
 
 SEED = 1000
-"""The seed of the table in the docs. Those under 1000 were used in development."""
+"""The seed of the table in the docs. Those under 1000 were used in development, and those
+from a million in training."""
 COUNT = 300
 TOLERANCE = 0.5
 """The loss of PSNR, in dB, above which a result is worse than its input."""

@@ -159,3 +159,16 @@ def test_a_long_shake_may_pass_the_default_memory_but_not_a_stated_one(monkeypat
     assert len(plane_tiles(shape, field, settings)) > 1
     with pytest.raises(RestoreError, match="needs at least --memory"):
         plane_tiles(shape, field, replace(settings, memory=2**31))
+
+
+def test_upsampling_a_long_path_does_not_inflate_its_area():
+    path = shapes.Shake(61, 2).render()
+    faint = path + 1e-9
+    assert free_form.area(faint) == free_form.area(path) < path.size / 10
+
+
+def test_a_defocus_that_is_found_exactly_is_restored_as_well_as_when_it_is_given(camera):
+    scene = camera[60:316, 140:396]
+    shot = degrade(scene, "disk:radius=4", 1.5)
+    found, given = (restore_with_record(shot, psf).image for psf in ("auto", "disk:radius=4"))
+    assert psnr(found, scene) > psnr(given, scene) - 0.3
