@@ -85,7 +85,8 @@ def example(rng: np.random.Generator, scenes: Scenes) -> Array:
     kernel = trial.psf
     if blind:
         found = record.psf_estimate and record.psf_estimate.kernel
-        kernel = sources.parse(record.psf).render() if found is None else np.asarray(found)
+        formula = record.psf.split(" | ")[-1]
+        kernel = sources.parse(formula).render() if found is None else np.asarray(found)
     if kernel.size == 1 or record.planes[0].solver == "starlight":
         return example(rng, scenes)
     scale = Scale(record.planes[0].black, record.planes[0].data_range)
