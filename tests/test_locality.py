@@ -7,6 +7,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from restore_cli import restore, restore_with_record
+from restore_cli.pipeline.problems.highlights import find_highlights
 
 PSF = "gaussian:sigma=1.4"
 FAR = np.s_[..., 90:]
@@ -115,3 +116,12 @@ def test_specks_are_removed_from_a_bitonal_page_and_the_ink_stays():
     scan = ink ^ (np.random.default_rng(0).random(ink.shape) < 0.003)
     found = restore(np.where(scan, 0, 255).astype("u1"), "none") < 128
     assert found[ink].mean() > 0.95 and (found != ink).sum() < (scan != ink).sum()
+
+
+def test_a_body_in_its_own_haze_is_no_highlight_but_beads_in_that_haze_are():
+    haze, centre = np.full((12, 40, 40), 10.0), np.indices((12, 40, 40)).T - (6, 8, 8)
+    body, beads = haze + 200 * (np.linalg.norm(centre, axis=-1).T < 3.5), haze.copy()
+    body[6, 7:10, 7:10] += 400
+    beads[6, 8, 8:16:4] = 2000
+    assert find_highlights(body, 1.0, 4) is None
+    assert find_highlights(beads, 1.0, 4).ordinary[-1, -1]

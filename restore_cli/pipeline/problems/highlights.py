@@ -23,9 +23,10 @@ REACH = 10
 ORDINARY_SHARE = 2.0
 """The lit bins away from highlights must outnumber the highlights' by this factor. Otherwise the
 specimen consists of such sources."""
-DOMINANCE = 0.08
-"""Highlights matter from this ratio of their energy to that of extended or distant structure.
-The peaks of generated nuclei and membranes stay below 0.02."""
+OVER_DISTANT, OVER_EXTENDED = 0.08, 0.75
+"""Highlights matter from these ratios of their energy to that of distant structure, and to that of
+the extended structure around them. The second keeps a body in its own haze from passing for a
+highlight: solid balls reach 0.45."""
 
 
 class Highlights(NamedTuple):
@@ -53,5 +54,7 @@ def find_highlights(scene: Array, sigma: float, side: int) -> Highlights | None:
     extended = ndimage.grey_opening(scene, (1, 3, 3), mode="nearest")
     # Only the excess counts, or the peaks of ordinary bodies would pass for highlights.
     own = np.square(scene - np.maximum(extended, level), dtype=float).sum(where=bright)
-    rest = np.square(np.where(ordinary, scene, extended), dtype=float).sum(where=lit)
-    return Highlights(level, ordinary, side) if own > DOMINANCE * rest else None
+    distant = np.square(scene, dtype=float).sum(where=lit & ordinary)
+    around = np.square(extended, dtype=float).sum(where=lit & ~ordinary)
+    dominant = own > OVER_DISTANT * distant + OVER_EXTENDED * around
+    return Highlights(level, ordinary, side) if dominant else None
