@@ -177,7 +177,7 @@ class BlindEstimator:
         if short and self.region.image.size >= MIN_SHORTCUT_PIXELS:
             best = best_candidate(found := make_candidates(first))
             agreed = best.features.agreement > EQUIVALENT_SIMILARITY
-            if agreed and best.log_odds > STRONG_LOG_ODDS:
+            if agreed and best.log_odds > CONFIDENT_LOG_ODDS:
                 return found
         kernels = next(rounds)
         best = best_candidate(found := make_candidates(kernels))
