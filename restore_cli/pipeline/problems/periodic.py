@@ -240,8 +240,9 @@ class PeriodicFormulation(Formulation[PlaneInspection, Problem]):
             record.warnings.append(PARTIAL_FIT.format(fits))
             return record
         findings = check.diagnose(frame, result, found, self.field, assumptions)
-        # Photon counts get larger gradients under any method.
-        findings = [each for each in findings if not (found.count and each == check.RINGING)]
-        findings = findings or ringing.diagnose(frame.pixels, result, self.field.mean, found.scale)
+        if found.count:  # Sparse photon counts get more detail under any method.
+            findings = [each for each in findings if each != check.RINGING]
+        elif not findings:
+            findings = ringing.diagnose(frame.pixels, result, self.field.mean, found.scale)
         record.warnings += findings
         return record
