@@ -48,7 +48,7 @@ def grey(pixels: Array, scale: Scale) -> Array:
 
 
 def _smoothed(images: Array) -> Array:
-    """Average over 3×3 pixels, several times as fast as `scipy.ndimage.uniform_filter`."""
+    """Average over 3×3 pixels."""
     padded = np.pad(images, ((0, 0), (1, 1), (1, 1)), "edge")
     rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
     return np.asarray((rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9)
